@@ -1,0 +1,76 @@
+"""Arrays from whatever users hold: lists, NumPy, JAX, pandas and Polars."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def as_arrays(tree: Any, name: str) -> Any:
+    """The same pytree with real arrays as leaves. A list of numbers is one array."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: _as_array(leaf, name + jax.tree_util.keystr(path)),
+        tree,
+        is_leaf=lambda node: isinstance(node, list) and _holds_numbers(node),
+    )
+
+
+def _holds_numbers(node: Any) -> bool:
+    if isinstance(node, list | tuple):
+        return all(_holds_numbers(item) for item in node)
+    return isinstance(node, numbers.Number | np.generic)
+
+
+def _as_array(leaf: Any, name: str) -> Any:
+    if isinstance(leaf, jax.Array | np.memmap):
+        array = leaf
+    elif hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):
+        columns = [_as_array(leaf[c], f"column {c!r} of {name}") for c in leaf.columns]
+        if not columns:
+            raise ValueError(f"{name} has no columns.")
+        if any(column.ndim != 1 for column in columns):
+            raise ValueError(f"{name} has two columns of one name: {list(leaf.columns)}.")
+        array = np.stack(columns).T
+    elif np.ma.is_masked(leaf):
+        raise ValueError(f"{name} has masked entries; fill or drop them first.")
+    else:
+        if isinstance(getattr(leaf, "name", None), str) and leaf.name and "column" not in name:
+            name = f"{name} (column {leaf.name!r})"
+        array = _from_sequence(leaf, name)
+    kinds = (jnp.floating, jnp.integer, jnp.bool_, jax.dtypes.prng_key)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds) or array.dtype == "m8":
+        raise TypeError(
+            f"{name} must hold real numbers or booleans, got dtype {array.dtype}. "
+            "Encode text, categories and dates as numbers first."
+        )
+    if type(array) is np.ndarray:
+        check_integers_fit(array, name)
+    return array
+
+
+def _from_sequence(leaf: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular: its rows differ in length.") from error
+    if array.dtype != object:
+        return array
+    # Nullable columns arrive as objects. A missing entry becomes NaN, which the solver reports.
+    items = [np.nan if x is None or type(x).__name__ == "NAType" else x for x in array.flat]
+    if not _holds_numbers(items):
+        return array
+    return np.array(items).reshape(array.shape)
+
+
+def check_integers_fit(array: np.ndarray, name: str) -> None:
+    """With x64 off, JAX would wrap large integers around without a word."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind in "iu" and dtype != array.dtype and array.size:
+        limits = np.iinfo(dtype)
+        if array.min() < limits.min or array.max() > limits.max:
+            raise ValueError(
+                f"{name} holds integers that do not fit {dtype}. Convert it to floats, or set "
+                'jax.config.update("jax_enable_x64", True).'
+            )

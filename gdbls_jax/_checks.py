@@ -1,0 +1,53 @@
+"""Checks on plain Python options, with errors that name the argument."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real(name: str, value: Any) -> float:
+    if is_traced(value):
+        raise TypeError(
+            f"{name} must be a Python number, got a traced value. It shapes the compiled "
+            "program: close over it, or mark it static in jax.jit."
+        )
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def in_interval(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+    """Return `value` if it lies between the limits; `ends` holds the two brackets."""
+    number = real(name, value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}.")
+    return number
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    number = real(name, value)
+    if not math.isfinite(number) or number != int(number) or number < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, got {value!r}.")
+    return int(number)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, got {value!r}.")

@@ -1,0 +1,102 @@
+"""What the driver needs from a method."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from gdbls_jax import _checks
+from gdbls_jax._box import Box
+from gdbls_jax._count import Count
+from gdbls_jax._objective import Answer, Point, Query
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Budget units per sample.
+
+    Args:
+        value: One value of `f` (the paper's C_eval).
+        grad: One gradient (C_grad).
+        hvp: One Hessian-vector product.
+    """
+
+    value: int = 1
+    grad: int = 1
+    hvp: int = 2
+
+    def __post_init__(self) -> None:
+        for name in ("value", "grad", "hvp"):
+            object.__setattr__(self, name, _checks.whole(f"Cost.{name}", getattr(self, name)))
+
+
+class Task(NamedTuple):
+    """What is known on the host before a run."""
+
+    budget: int
+    cost: Cost
+    size: int  # of theta
+    rows: int | None  # None for a sampler
+
+    def require(self, price: int, samples: int, remedy: str = "") -> None:
+        if self.budget < price:
+            raise ValueError(
+                f"budget={self.budget:,} is too small for one step, which costs {price:,} on "
+                f"{samples:,} samples. Raise the budget{remedy}."
+            )
+
+
+class Context(NamedTuple):
+    """What a method may consult during a run."""
+
+    box: Box
+    remaining: Count
+    eps: float  # the relative rounding of the loss
+
+
+class Reply(NamedTuple):
+    granted: Array  # False if the budget could not pay; the answer then means nothing
+    paid: Count
+    answer: Answer
+
+
+class Report(NamedTuple):
+    """Where a method stands."""
+
+    status: Array  # RUNNING, or a Status
+    point: Point
+    residual: Array  # the gradient that optimisation has not yet removed
+    samples: Count  # the estimate uses the first this many
+    effective: Array  # as a sample size for the variance; less if they are weighted
+    settled: Array  # the sample size whose standard error the residual is judged by
+    strict: Array  # it had the means to converge, so a small residual already counts against it
+    stage: Array  # stages started
+    tolerance: Array
+    iterations: Array  # in this stage
+
+
+class Plan(Protocol):
+    """A method fitted to one task: a pytree, so that its numbers compile nothing."""
+
+    @property
+    def max_stages(self) -> int: ...
+
+    def init(self, x: Array) -> Any: ...
+
+    def ask(self, state: Any, context: Context) -> tuple[Query, Count]:
+        """The next evaluation, and its price."""
+
+    def tell(self, state: Any, reply: Reply, context: Context) -> Any: ...
+
+    def report(self, state: Any) -> Report: ...
+
+
+class Method(abc.ABC):
+    """A method's options, as users pass them."""
+
+    @abc.abstractmethod
+    def _plan(self, task: Task) -> tuple[Plan, int]:
+        """The plan, and how many samples it may come back to."""

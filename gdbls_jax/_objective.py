@@ -1,0 +1,204 @@
+"""Values, gradients and curvature of the loss, summed over samples. It never decides a step."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from gdbls_jax._count import Count
+from gdbls_jax._loss import Loss
+from gdbls_jax._sources import Cache
+from gdbls_jax._sweep import Chunk, Sweep, Tally
+
+DENSE_LIMIT = 512  # past this many parameters, no method or check holds a d-by-d matrix
+
+
+class Query(NamedTuple):
+    """What to compute on samples [start, stop). The value and gradient at `x` always come.
+
+    A field left at None is not compiled in.
+    """
+
+    x: Array
+    start: Count
+    stop: Count
+    probes: Array | None = None  # more points, for values only, while each chunk is in cache
+    num_probes: Array | int = 0
+    squares: Array | None = None  # whether to sum the squares of the gradients
+    scatter: Array | None = None  # whether to sum their outer products
+    hessian_stop: Count | None = None  # sum Hessians over [start, hessian_stop)
+
+    def wants_moments(self) -> Array:
+        flags = [flag for flag in (self.squares, self.scatter) if flag is not None]
+        if self.hessian_stop is not None:
+            flags.append(self.start < self.hessian_stop)
+        return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
+
+
+class Point(NamedTuple):
+    """F_n and its gradient at x."""
+
+    x: Array
+    value: Array
+    magnitude: Array  # the mean of |f|, which sets the rounding of the value
+    grad: Array
+
+    @staticmethod
+    def unknown(x: Array) -> Point:
+        zero = jnp.zeros((), x.dtype)
+        return Point(x, zero, zero, jnp.zeros_like(x))
+
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.grad).all()
+
+    def rounding(self, eps: float) -> Array:
+        """Values closer than this cannot be told apart."""
+        return 8 * eps * self.magnitude
+
+    def extended(self, fresh: Point, share: Array) -> Point:
+        """The means once `fresh` samples, a share of the new total, have joined."""
+        means = (old + share * (new - old) for old, new in zip(self[1:], fresh[1:], strict=True))
+        return Point(self.x, *means)
+
+
+class MomentSums(NamedTuple):
+    """One device's second-order sums. They may be large, so they are only changed in place."""
+
+    squares: Any
+    scatter: Any
+    hessians: Any  # over the even and the odd samples: their gap measures the noise
+
+
+class Workspace(NamedTuple):
+    """What each device keeps to itself."""
+
+    cache: Cache
+    moments: MomentSums
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    """Means over the samples of a Query, each worked out only where it is read."""
+
+    query: Query
+    first_order: Array  # sums of the value, magnitude, gradient and probes, in one vector
+    moments: MomentSums
+    sweep: Sweep
+
+    @property
+    def point(self) -> Point:
+        means = self.first_order / self._count(self.query.stop)
+        return Point(self.query.x, means[0], means[1], means[2 : 2 + self.query.x.size])
+
+    @property
+    def probes(self) -> Array:
+        return self.first_order[2 + self.query.x.size :] / self._count(self.query.stop)
+
+    @property
+    def squares(self) -> Array:
+        return self.sweep.over_devices(self.moments.squares) / self._count(self.query.stop)
+
+    @property
+    def scatter(self) -> Array:
+        return self.sweep.over_devices(self.moments.scatter) / self._count(self.query.stop)
+
+    @property
+    def hessians(self) -> Array:
+        """Over two halves of the samples."""
+        assert self.query.hessian_stop is not None
+        sums = self.sweep.over_devices(self.moments.hessians)
+        return sums * (2 / self._count(self.query.hessian_stop))
+
+    def _count(self, stop: Count) -> Array:
+        return jnp.maximum((stop - self.query.start).approx(self.query.x.dtype), 1)
+
+
+class Objective:
+    def __init__(self, loss: Loss, sweep: Sweep) -> None:
+        self.loss, self.sweep = loss, sweep
+
+    def empty_workspace(self, query: Query) -> Workspace:
+        d = query.x.size
+        asked = (query.squares, query.scatter, query.hessian_stop)
+        sums = (
+            None if flag is None else jnp.zeros(shape, query.x.dtype)
+            for flag, shape in zip(asked, ((d,), (d, d), (2, d, d)), strict=True)
+        )
+        return Workspace(self.sweep.empty_cache(), MomentSums(*sums))
+
+    def sum(
+        self, query: Query, span: tuple[Count, Count], workspace: Workspace
+    ) -> tuple[Array, Workspace]:
+        """First-order sums over `span`, a part of the query's range. Moments add up in place."""
+        in_order, wants_moments = self.sweep.is_whole(query.start, query.stop), query.wants_moments()
+        if query.hessian_stop is not None:
+            in_order &= (query.hessian_stop <= query.start) | (query.stop <= query.hessian_stop)
+        is_first = wants_moments & (span[0] <= query.start)
+        moments = _update_if(is_first, lambda sums, _: optax.tree.zeros_like(sums), workspace.moments)
+
+        def update(sums: tuple[Tally, MomentSums], chunk: Chunk) -> tuple[Tally, MomentSums]:
+            add = functools.partial(self._add_moments, query, chunk)
+            return sums[0].add(self._first_order(query, chunk)), _update_if(wants_moments, add, sums[1])
+
+        start = Tally.zeros_like(zero_sums(query)), moments
+        (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)
+        return self.sweep.over_devices(tally.total), Workspace(cache, moments)
+
+    def _first_order(self, query: Query, chunk: Chunk) -> Array:
+        loss, weights = self.loss, chunk.inside.astype(query.x.dtype)
+        values, pull_back = jax.vjp(lambda x: loss.each(x, chunk.samples), query.x)
+        parts = [jnp.stack([values, jnp.abs(values)]) @ weights, *pull_back(weights)]
+        if (probes := query.probes) is not None:
+
+            def probe(k: Array, sums: Array) -> Array:
+                return sums.at[k].set(loss.total(probes[k], chunk.samples, chunk.inside))
+
+            parts.append(lax.fori_loop(0, query.num_probes, probe, jnp.zeros_like(probes[:, 0])))
+        return jnp.concatenate(parts)
+
+    def _add_moments(self, query: Query, chunk: Chunk, sums: MomentSums, live: Array) -> MomentSums:
+        def grads() -> Array:
+            return jnp.where(chunk.inside[:, None], self.loss.each_grad(query.x, chunk.samples), 0)
+
+        def scatter() -> Array:
+            rows = grads()
+            return rows.T @ rows
+
+        def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
+            if total is None:
+                return None
+            return total + lax.cond(live & wanted, compute, lambda: jnp.zeros_like(total))
+
+        curved = chunk.before(query.hessian_stop or query.start)
+        return MomentSums(
+            add(sums.squares, query.squares, lambda: jnp.sum(grads() ** 2, axis=0)),
+            add(sums.scatter, query.scatter, scatter),
+            add(sums.hessians, curved.any(), lambda: self._half_hessians(query.x, chunk, curved)),
+        )
+
+    def _half_hessians(self, x: Array, chunk: Chunk, inside: Array) -> Array:
+        halves = jax.tree.map(lambda a: jnp.stack([a[::2], a[1::2]]), (chunk.samples, inside))
+        return lax.map(lambda half: self.loss.hessian(x, *half), halves)
+
+
+def _update_if(wanted: Array, update: Callable[[Any, Array], Any], sums: Any) -> Any:
+    """A loop of at most one trip, since a cond may copy what it passes through.
+
+    `update` also gets the loop's flag. Work that does not depend on it is hoisted by XLA, and
+    then done whether it is wanted or not.
+    """
+    if not jax.tree.leaves(sums):
+        return sums
+    return lax.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (sums, wanted))[0]
+
+
+def zero_sums(query: Query) -> Array:
+    num_probes = 0 if query.probes is None else query.probes.shape[0]
+    return jnp.zeros(2 + query.x.size + num_probes, query.x.dtype)

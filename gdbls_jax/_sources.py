@@ -1,0 +1,127 @@
+"""Sources give chunk k of the sample sequence: drawn, cached or read. They never see theta.
+
+A sampler draws block k from `fold_in(key, k)`. A chunk, the unit of evaluation, is one block on
+CPU and many on an accelerator, so the samples depend on neither the platform nor the cache.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdbls_jax import _shuffle
+from gdbls_jax._storage import is_on_disk
+from gdbls_jax._tracing import Traced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Drawn:
+    sampler: Traced
+    block: int = dataclasses.field(metadata={"static": True})
+
+    rows = None
+    is_cached = True
+
+    def sample_shapes(self) -> Any:
+        return jax.tree.map(_without_rows, self.sampler.program.output)
+
+    def seed(self, key: Array) -> Array:
+        return key
+
+    def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
+        def draw(block_index: Array) -> chex.ArrayTree:
+            return self.sampler(jax.random.fold_in(seed, block_index))
+
+        width = size // self.block
+        if width == 1:
+            return draw(index)
+        # Only threefry draws the same numbers under vmap as it does key by key.
+        indices = index * width + jnp.arange(width, dtype=jnp.int32)
+        is_threefry = "threefry" in str(jax.random.key_impl(seed))
+        blocks = jax.vmap(draw)(indices) if is_threefry else lax.map(draw, indices)
+        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), blocks)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    data: Any
+    rows: int = dataclasses.field(metadata={"static": True})
+    shuffle: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_cached(self) -> bool:
+        return self.shuffle
+
+    @property
+    def on_disk(self) -> bool:
+        return any(map(is_on_disk, jax.tree.leaves(self.data, is_leaf=is_on_disk)))
+
+    def sample_shapes(self) -> Any:
+        return jax.tree.map(_without_rows, self.data, is_leaf=is_on_disk)
+
+    def seed(self, key: Array) -> Array:
+        return _shuffle.round_keys(key)
+
+    def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
+        positions = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), self.rows - 1)
+        return self.take(_shuffle.permute(seed, positions, self.rows))
+
+    def take(self, rows: Array) -> chex.ArrayTree:
+        return jax.tree.map(lambda leaf: _take(leaf, rows), self.data, is_leaf=is_on_disk)
+
+    def run_of(self, first: Array, size: int) -> chex.ArrayTree:
+        """`size` consecutive rows, all of which exist."""
+        if self.on_disk or size > self.rows:
+            return self.take(first + jnp.arange(size, dtype=jnp.int32))
+        return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size), self.data)
+
+
+Source = Drawn | Rows
+
+
+def _without_rows(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+def _take(leaf: Any, rows: Array) -> Array:
+    return leaf[rows] if is_on_disk(leaf) else leaf.at[rows].get(mode="clip")
+
+
+class Cache(NamedTuple):
+    """One device's chunks. The last slot takes in turn every chunk that does not fit."""
+
+    chunks: chex.ArrayTree
+    held: Array  # the chunk in each slot, or -1
+
+    @staticmethod
+    def empty(source: Source, slots: int, size: int) -> Cache:
+        def allocate(leaf: Any) -> Array:
+            return jnp.zeros((slots, size, *leaf.shape), leaf.dtype)
+
+        return Cache(jax.tree.map(allocate, source.sample_shapes()), jnp.full(slots, -1, jnp.int32))
+
+    def load(self, source: Source, seed: Array, index: Array, slot: Array, wanted: Array) -> Cache:
+        """Make `slot` hold chunk `index`, if it is wanted."""
+        size = jax.tree.leaves(self.chunks)[0].shape[1]
+
+        # A loop of at most one trip updates in place where a cond may copy the cache. The index
+        # rides in the carry, or XLA would hoist the draw out and make it every time.
+        def fill(state: tuple[Cache, Array]) -> tuple[Cache, Array]:
+            cache, missing = state
+            entry = Cache(source.chunk(seed, missing, size), missing)
+            write = lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0)  # noqa: E731
+            return jax.tree.map(write, cache, entry), ~missing
+
+        missing = jnp.where(wanted & (self.held[slot] != index), index, -1)
+        return lax.while_loop(lambda state: state[1] >= 0, fill, (self, missing))[0]
+
+    def read(self, slot: Array, offsets: Array | None = None) -> chex.ArrayTree:
+        chunk = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, slot, 0, False), self.chunks)
+        return chunk if offsets is None else jax.tree.map(lambda leaf: _take(leaf, offsets), chunk)

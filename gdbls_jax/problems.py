@@ -1,0 +1,129 @@
+"""Test problems with known minimisers: the paper's three examples, and a badly scaled one."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gdbls_jax import _checks, samplers
+
+__all__ = ["Problem", "heavy_tailed", "logistic_regression", "poisson", "poisson_regression"]
+
+_CORRELATION = 0.9
+
+
+class Problem(NamedTuple):
+    """The first three fields are the arguments of `minimize`."""
+
+    f: Callable[[Any, Any], Array]
+    theta0: Array
+    sampler: Callable[[Array, int], Any]
+    theta_star: Array
+
+
+def poisson() -> Problem:
+    """Example 1: f = exp(theta x) - theta x y, for z = (x, y), two independent Poisson(1)."""
+    return Problem(_poisson_loss, jnp.ones(()), _poisson_pair, jnp.zeros(()))
+
+
+def poisson_regression(d: int = 20) -> Problem:
+    """Example 2: f = exp(theta . x) - y theta . x, for z = (x, y).
+
+    x[0] is Poisson(1), the other columns are uniform on [-1, 1], and y is Poisson with rate
+    exp(theta_star . x). theta_star is 0 and then a fixed draw from N(0, I).
+    """
+    d = _checks.whole("d", d)
+    sampler, theta_star = _poisson_rows(d)
+    return Problem(_poisson_regression_loss, jnp.ones(d), sampler, jnp.asarray(theta_star))
+
+
+def heavy_tailed(df: float = 1.501) -> Problem:
+    """Example 3: example 1 plus w theta, for z = (w, x, y) and w from Student's t.
+
+    The gradient has moments of order below `df`, so the right alpha is under df - 1.
+    """
+    sampler = _heavy_tailed_triple(_checks.in_interval("df", df, 1, math.inf))
+    return Problem(_heavy_tailed_loss, jnp.ones(()), sampler, jnp.zeros(()))
+
+
+def logistic_regression(d: int = 30) -> Problem:
+    """Logistic regression on z = (x, y), with a Hessian whose condition number is about 3e5.
+
+    x is Gaussian, with correlations 0.9^|i - j| and scales from 1 to 100. theta_star is a fixed
+    draw from N(0, 0.3^2), over the scale.
+    """
+    d = _checks.whole("d", d)
+    sampler, theta_star = _logistic_rows(d)
+    return Problem(_logistic_loss, jnp.zeros(d), sampler, jnp.asarray(theta_star))
+
+
+def _poisson_loss(theta: Array, z: tuple[Array, Array]) -> Array:
+    x, y = z
+    return jnp.exp(theta * x) - y * x * theta
+
+
+def _poisson_regression_loss(theta: Array, z: tuple[Array, Array]) -> Array:
+    x, y = z
+    predictor = x @ theta
+    return jnp.exp(predictor) - y * predictor
+
+
+def _heavy_tailed_loss(theta: Array, z: tuple[Array, Array, Array]) -> Array:
+    return _poisson_loss(theta, z[1:]) + z[0] * theta
+
+
+def _logistic_loss(theta: Array, z: tuple[Array, Array]) -> Array:
+    x, y = z
+    predictor = x @ theta
+    return jnp.logaddexp(0, predictor) - y * predictor
+
+
+def _poisson_pair(key: Array, n: int) -> tuple[Array, Array]:
+    x, y = samplers.poisson(key, 1, (2, n))
+    return x, y
+
+
+# The factories are cached: a new sampler object would compile the solver again.
+@functools.cache
+def _poisson_rows(d: int) -> tuple[Callable, np.ndarray]:
+    theta_star = np.append(0, np.random.default_rng(0).normal(size=d - 1))
+
+    def sampler(key: Array, n: int) -> tuple[Array, Array]:
+        keys = jax.random.split(key, 3)
+        counts = samplers.poisson(keys[1], 1, (n, 1))
+        x = jnp.concatenate([counts, samplers.uniform(keys[0], (n, d - 1), minval=-1.0)], axis=1)
+        return x, samplers.poisson(keys[2], jnp.exp(x @ jnp.asarray(theta_star)))
+
+    return sampler, theta_star
+
+
+@functools.cache
+def _heavy_tailed_triple(df: float) -> Callable:
+    def sampler(key: Array, n: int) -> tuple[Array, Array, Array]:
+        keys = jax.random.split(key)
+        return samplers.t(keys[0], df, n), *_poisson_pair(keys[1], n)
+
+    return sampler
+
+
+@functools.cache
+def _logistic_rows(d: int) -> tuple[Callable, np.ndarray]:
+    scales = np.logspace(0, 2, d)
+    theta_star = 0.3 * np.random.default_rng(0).normal(size=d) / scales
+
+    def next_column(previous: Array, noise: Array) -> tuple[Array, Array]:
+        return _CORRELATION * previous + math.sqrt(1 - _CORRELATION**2) * noise, previous
+
+    def sampler(key: Array, n: int) -> tuple[Array, Array]:
+        keys = jax.random.split(key)
+        noise = samplers.normal(keys[0], (d + 1, n))
+        x = lax.scan(next_column, noise[0], noise[1:])[1].T * jnp.asarray(scales)[None]
+        chance = jax.nn.sigmoid(x @ jnp.asarray(theta_star))
+        return x, (samplers.uniform(keys[1], n) < chance).astype(x.dtype)
+
+    return sampler, theta_star
