@@ -12,6 +12,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+_nothing = jax.jit(lambda: False)
+
+
+def is_eager(tree: Any) -> bool:
+    """Under jit even constant inputs are staged, so the inputs alone do not tell."""
+    return not is_traced(tree) and not is_traced(_nothing())
+
+
 def real(name: str, value: Any) -> float:
     if is_traced(value):
         raise TypeError(

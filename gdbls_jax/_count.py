@@ -15,6 +15,7 @@ _BITS = 24
 _BASE = 1 << _BITS
 CEILING = 2**54 - 1
 MAX_BUDGET = 2**53
+_SMALL = 128
 
 
 @jax.tree_util.register_dataclass
@@ -38,16 +39,21 @@ class Count:
         return Count(jnp.stack([high, value - high * _BASE], axis=-1).astype(jnp.int32))
 
     def __add__(self, other: Count) -> Count:
-        return _carried(self.words + other.words)
+        return _carried(*jnp.unstack(jnp.add(self.words, other.words), axis=-1))
 
     def __sub__(self, other: Count) -> Count:
-        return _carried(self.words - other.words)
+        return _carried(*jnp.unstack(jnp.subtract(self.words, other.words), axis=-1))
 
     def __mul__(self, factor: int) -> Count:
-        if factor <= 1:
-            return Count(self.words * factor)
-        half = self * (factor // 2)
-        return half + half + self if factor % 2 else half + half
+        if factor < _SMALL:
+            return self.times(factor)
+        return (self * (factor // (_SMALL - 1))).times(_SMALL - 1) + self.times(factor % (_SMALL - 1))
+
+    def times(self, small: Array | int) -> Count:
+        """By a factor under 128, which may be traced."""
+        most = (CEILING >> _BITS) // jnp.maximum(small, 1) + 1
+        high, low = self.words[..., 0], self.words[..., 1]
+        return _carried(jnp.minimum(high, most) * small, low * small)
 
     def __mod__(self, divisor: Count) -> Count:
         def subtract_a_multiple(rest: Count) -> Count:
@@ -95,8 +101,7 @@ class Count:
         return float(int(self))
 
 
-def _carried(words: Array) -> Count:
-    high, low = words[..., 0], words[..., 1]
+def _carried(high: Array, low: Array) -> Count:
     high = jnp.minimum(high + (low >> _BITS), CEILING >> _BITS)
     return Count(jnp.stack([high, low & (_BASE - 1)], axis=-1))
 

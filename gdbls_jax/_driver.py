@@ -36,7 +36,8 @@ class Driver:
     def __init__(self, job: Job, plan: Plan) -> None:
         self.job, self.plan, self.objective = job, plan, Objective(job.loss, job.sweep())
 
-    def start(self) -> tuple[Progress, Workspace]:
+    def start(self, room: Any = None) -> tuple[Progress, Workspace]:
+        """`room` is memory for the cache, with any contents."""
         state = self.plan.init(self.job.box.project(self.job.x0))
         query, _ = self.plan.ask(state, self._context(ZERO))
         history = jax.tree.map(
@@ -45,7 +46,7 @@ class Driver:
         )
         tally, stage = Tally.zeros_like(zero_sums(query)), jnp.zeros((), jnp.int32)
         progress = Progress(state, ZERO, ZERO, tally, stage, history)
-        return progress, self.objective.empty_workspace(query)
+        return progress, self.objective.empty_workspace(query, room)
 
     def run(self, progress: Progress, workspace: Workspace, trips: Array | None = None) -> tuple:
         """To the end, or for at most `trips` trips."""

@@ -14,7 +14,7 @@ from gdbls_jax import _checks
 from gdbls_jax._box import Box
 from gdbls_jax._count import ZERO
 from gdbls_jax._loss import Loss, make_loss
-from gdbls_jax._methods.line_search import Line, Search
+from gdbls_jax._methods.line_search import Line
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective import Point
 from gdbls_jax._parameters import flatten_start
@@ -50,13 +50,14 @@ def _descend(loss: Loss, x0: Array, steps: Array, beta: Array, eps: float) -> Po
     def step(_: Array, here: Point) -> Point:
         line = Line(here, beta.astype(x0.dtype), Context(Box(None, None), ZERO, eps))
 
-        def attempt(trial: Array) -> Search:
-            return Search(trial, trial, trial, trial, evaluate(line.at(trial)))
+        def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+            point = evaluate(line.at(state[0]))
+            return state[0] + 1, point, line.passes(state[0], point)
 
-        def goes_on(search: Search) -> Array:
-            return here.is_finite() & ~line.passes(search) & (line.step_size(search.trial) > 0)
+        def goes_on(state: tuple[Array, Point, Array]) -> Array:
+            return here.is_finite() & ~state[2] & (line.step_size(state[0]) > 0)
 
-        found = lax.while_loop(goes_on, lambda s: attempt(s.trial + 1), attempt(jnp.int32(0)))
-        return lax.cond(line.passes(found), lambda: found.candidate, lambda: here)
+        _, point, passes = lax.while_loop(goes_on, attempt, (jnp.int32(0), here, jnp.asarray(False)))
+        return lax.cond(passes, lambda: point, lambda: here)
 
     return lax.fori_loop(0, steps, step, evaluate(x0))

@@ -124,14 +124,14 @@ class Objective:
     def __init__(self, loss: Loss, sweep: Sweep) -> None:
         self.loss, self.sweep = loss, sweep
 
-    def empty_workspace(self, query: Query) -> Workspace:
+    def empty_workspace(self, query: Query, room: Any = None) -> Workspace:
         d = query.x.size
         asked = (query.squares, query.scatter, query.hessian_stop)
         sums = (
             None if flag is None else jnp.zeros(shape, query.x.dtype)
             for flag, shape in zip(asked, ((d,), (d, d), (2, d, d)), strict=True)
         )
-        return Workspace(self.sweep.empty_cache(), MomentSums(*sums))
+        return Workspace(self.sweep.empty_cache(room), MomentSums(*sums))
 
     def sum(
         self, query: Query, span: tuple[Count, Count], workspace: Workspace

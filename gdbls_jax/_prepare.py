@@ -57,14 +57,14 @@ def prepare(
     samples = _make_source(source, key, budget, layout)
     loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     plan, revisited = method._plan(Task(budget, cost, d, samples.rows))
-    on_cpu = _tiling.is_cpu(mesh)
+    is_eager = _checks.is_eager((loss, samples, key, x0, box))
     cache_bytes = _checks.whole("cache_bytes", cache_bytes, least=0)
     settings = Settings(
         layout=layout,
-        tiling=_tiling.choose(samples, layout, budget, revisited, cache_bytes, mesh, on_cpu),
+        tiling=_tiling.choose(samples, layout, budget, revisited, cache_bytes, mesh, is_eager),
         eps=eps,
         mesh=mesh,
-        on_cpu=on_cpu,
+        on_cpu=_tiling.is_cpu(mesh),
         # The check's Hessians are not charged, so they must not dwarf the run.
         dense_audit=d <= 64 or (d <= DENSE_LIMIT and budget >= 40 * d**2),
         covariance=bool(covariance),

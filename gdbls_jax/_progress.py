@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 from tqdm.auto import tqdm
 
-from gdbls_jax._checks import is_traced
+from gdbls_jax._checks import is_eager
 from gdbls_jax._count import MAX_BUDGET
 from gdbls_jax._driver import Progress
 from gdbls_jax._job import EVERYWHERE, Job
@@ -91,7 +91,7 @@ class HostLoop:
 
 
 def check_host_loop(job: Job, mesh: jax.sharding.Mesh | None) -> None:
-    if is_traced((job, jax.numpy.zeros(()))):
+    if not is_eager(job):
         raise ValueError(
             "progress=True needs an eager call: it cannot run under jit, vmap or grad. Drop it, "
             "or use gb.replicate for many runs."

@@ -16,11 +16,12 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from tqdm.auto import tqdm
 
-from gdbls_jax._checks import is_traced
+from gdbls_jax._checks import is_eager
+from gdbls_jax._count import ZERO
 from gdbls_jax._job import EVERYWHERE, Job
 from gdbls_jax._progress import Glimpse, HostLoop, catching_interrupt, check_host_loop
 from gdbls_jax._result import Result
-from gdbls_jax._solve import solve
+from gdbls_jax._solve import solve, solve_eagerly
 from gdbls_jax._storage import count_cores
 from gdbls_jax._sweep import AXIS
 from gdbls_jax._tiling import sample_bytes
@@ -32,15 +33,15 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     keys = jax.random.split(job.key, count)
     devices = jax.local_devices() if mesh is None else mesh.local_devices
     spans_hosts = mesh is not None and len(devices) < mesh.size
-    is_eager = not is_traced((job, keys))
+    eager = is_eager(job)
     if progress:
         check_host_loop(job, mesh)
-    if progress or (is_eager and job.settings.on_cpu and not spans_hosts):
+    if progress or (eager and job.settings.on_cpu and not spans_hosts):
         workers = max(len(devices), count_cores()) if job.settings.on_cpu else len(devices)
         workers = min(workers, count)
         pool = _Threads(_sharing_cache(job, workers, cache_bytes), keys, devices[:workers], workers)
         return pool.run_with_bar() if progress else pool.run()
-    if mesh is None and is_eager and len(devices) > 1:
+    if mesh is None and eager and len(devices) > 1:
         mesh = Mesh(np.array(devices), (AXIS,))
     workers = 1 if mesh is None else len(devices)
     return _map_compiled(_sharing_cache(job, workers, cache_bytes), keys, mesh)
@@ -83,7 +84,7 @@ class _Threads:
         self.words, self.impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
 
     def run(self) -> Result:
-        return _stack(self._map([solve.lower(job).compile() for job in self.jobs]))
+        return _stack(self._map([_compiled_once(job) for job in self.jobs]))
 
     def run_with_bar(self) -> Result:
         loops, count = [HostLoop(job) for job in self.jobs], len(self.words)
@@ -125,6 +126,12 @@ class _Threads:
         for future in futures:
             future.result()
         return results
+
+
+def _compiled_once(job: Job) -> Callable[[Job], Result]:
+    """Threads that start together would each compile the solve."""
+    solve_eagerly(dataclasses.replace(job, budget=jax.device_put(ZERO, job.x0.sharding)))
+    return solve_eagerly
 
 
 def _stack(results: list[Result]) -> Result:

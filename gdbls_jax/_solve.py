@@ -1,9 +1,13 @@
-"""The compiled solve: one at a time, or under vmap."""
+"""The compiled solve: called eagerly, or inside jit, vmap and grad."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.experimental.buffer_callback import buffer_callback
 
 from gdbls_jax._implicit import differentiable
 from gdbls_jax._job import Job
@@ -11,15 +15,37 @@ from gdbls_jax._pipeline import finish, make_driver
 from gdbls_jax._result import Result
 
 
-def run(job: Job) -> Result:
-    def from_start_to_end(job: Job) -> Result:
-        driver = make_driver(job)
-        return finish(job, *driver.run(*driver.start()))
-
-    return job.spread(from_start_to_end)(job)
+def _run(job: Job, room: Any) -> tuple[Result, Any]:
+    progress, workspace = (driver := make_driver(job)).run(*driver.start(room))
+    return finish(job, progress, workspace), workspace.cache.chunks
 
 
-_traced_once = jax.jit(run)
+@functools.partial(jax.jit, donate_argnums=1)
+def _run_in(job: Job, room: Any) -> tuple[Result, Any]:
+    return job.spread(_run)(job, room)
+
+
+@functools.cache
+def _allocator(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
+    """Memory that nothing has written to, which costs nothing until it is used.
+
+    A run fills a small part of the cache that it might need, but inside a compiled program the
+    whole of it has to be zeroed. A callback that leaves its output alone avoids that.
+    """
+    if shape.size < 2**19 or not jnp.issubdtype(shape.dtype, jnp.number):
+        return functools.partial(jnp.zeros, shape.shape, shape.dtype)
+    return jax.jit(buffer_callback(lambda context, output: None, shape))
+
+
+def solve_eagerly(job: Job) -> Result:
+    """On one CPU device."""
+    shapes = job.settings.tiling.cache_shapes(job.source)
+    return _run_in(job, jax.tree.map(lambda shape: _allocator(shape)(), shapes))[0]
+
+
+@jax.jit
+def _traced_once(job: Job) -> Result:
+    return job.spread(lambda job: _run(job, None)[0])(job)
 
 
 @custom_vmap

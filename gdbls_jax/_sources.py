@@ -100,13 +100,6 @@ class Cache(NamedTuple):
     chunks: chex.ArrayTree
     held: Array  # the chunk in each slot, or -1
 
-    @staticmethod
-    def empty(source: Source, slots: int, size: int) -> Cache:
-        def allocate(leaf: Any) -> Array:
-            return jnp.zeros((slots, size, *leaf.shape), leaf.dtype)
-
-        return Cache(jax.tree.map(allocate, source.sample_shapes()), jnp.full(slots, -1, jnp.int32))
-
     def load(self, source: Source, seed: Array, index: Array, slot: Array, wanted: Array) -> Cache:
         """Make `slot` hold chunk `index`, if it is wanted."""
         size = jax.tree.leaves(self.chunks)[0].shape[1]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from gdbls_jax._count import ZERO, Count
@@ -24,6 +25,12 @@ class Tiling:
     chunk: int
     slots: int
     devices: int = 1
+
+    def cache_shapes(self, source: Source) -> Any:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((self.slots, self.chunk, *leaf.shape), leaf.dtype),
+            source.sample_shapes(),
+        )
 
 
 class Chunk(NamedTuple):
@@ -72,8 +79,10 @@ class Sweep:
         self.source, self.tiling = source, tiling
         self.seed = source.seed(key)
 
-    def empty_cache(self) -> Cache:
-        return Cache.empty(self.source, self.tiling.slots, self.tiling.chunk)
+    def empty_cache(self, room: Any = None) -> Cache:
+        if room is None:
+            room = optax.tree.zeros_like(self.tiling.cache_shapes(self.source))
+        return Cache(room, jnp.full(self.tiling.slots, -1, jnp.int32))
 
     def is_whole(self, start: Count, stop: Count) -> Array:
         """A pass over every row needs no shuffle, and runs at the speed of memory without one."""

@@ -11,11 +11,11 @@ from gdbls_jax._sweep import Tiling
 
 # Small budgets have small stages, and the padding of a stage's last block is real work. From
 # 4,096 on, XLA's CPU sums take a slower path.
-_BLOCK_BY_BUDGET = ((4e3, 32), (1e5, 128), (3e6, 512), (math.inf, 2048))
+_BLOCK_BY_BUDGET = ((4e3, 32), (1e5, 128), (3e6, 512), (3e7, 1024), (math.inf, 2048))
 _BLOCK_BYTES = 2**20  # stays in a core's cache while several trial points are evaluated
 _DISK_CHUNK_BYTES = 2**23  # each read is a call into Python
 _ACCELERATOR_CHUNK_BYTES = 2**26
-_LEAST_CACHE_BYTES = 2**21  # costs nothing, and lets small budgets share a compilation
+_LEAST_CACHE_BYTES = 2**21
 
 
 def is_cpu(mesh: Mesh | None) -> bool:
@@ -40,8 +40,9 @@ def choose(
     revisited: int,
     cache_bytes: int,
     mesh: Mesh | None,
-    on_cpu: bool,
+    is_eager: bool,
 ) -> Tiling:
+    on_cpu = is_cpu(mesh)
     chunk = source.block if isinstance(source, Drawn) else block_size(budget, layout, source)
     if not on_cpu or (isinstance(source, Rows) and source.on_disk):
         room = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
@@ -52,7 +53,10 @@ def choose(
     if not source.is_cached:
         return Tiling(chunk, 1, devices)
     chunk_bytes = chunk * sample_bytes(source)
-    wanted = max(_round_up(revisited / chunk / devices), _LEAST_CACHE_BYTES // chunk_bytes)
+    wanted = math.ceil(revisited / chunk / devices) + 1
+    if is_eager and on_cpu and mesh is None:
+        # Here unused slots cost nothing, and a round number lets budgets share a compilation.
+        wanted = max(_round_up(wanted ** (1 / 3)) ** 3, _LEAST_CACHE_BYTES // chunk_bytes)
     if source.rows is not None:
         wanted = min(wanted, math.ceil(source.rows / chunk / devices))
     sharing = 1 if mesh is None else len(mesh.local_devices)

@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from gdbls_jax._count import ZERO, Count
-from gdbls_jax._methods.line_search import Line, Search
+from gdbls_jax._methods.line_search import LOOK_AHEAD, Line, Search
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.rules import Rule
 from gdbls_jax._objective import Answer, Point, Query
@@ -18,13 +18,14 @@ from gdbls_jax._objective import Answer, Point, Query
 OPENING = 0  # the first gradient; only the samples new to this stage are evaluated
 VALUE = 1  # a value that is already in hand
 GRADIENT = 2  # a gradient that is already in hand
-TRIAL = 3
-PAID_TRIAL = 4  # nothing: a trial's value looks good, and now its gradient is needed
-PROPOSAL = 5  # the point that the descent rule suggests
+TRIALS = 3  # the ones known to fail, and the next unless this trip only looks ahead
+PROPOSAL = 4  # the point that the descent rule suggests
+FAILING = 5  # all the trials that are still affordable, which are known to fail
 IDLING = 6  # all the trials that the pseudo-code would waste once rounding has stopped it
 # How a stage ends.
 CONVERGED, REFUSED, NONFINITE = 7, 8, 9
 
+_LEAST_SCOUTED = 1024
 _PATIENCE = 30  # iterations lost in rounding before a stage counts as stalled
 
 
@@ -66,37 +67,51 @@ class Descender(NamedTuple):
     context: Context
 
     def ask(self, state: Descent, spendable: Count) -> tuple[Query, Count]:
-        stage, phase, search = self.stage, state.phase, state.search
-        is_trial = (phase == TRIAL) | (phase == PAID_TRIAL)
-        points = self._line(state).points(search)
-        x = jnp.where(is_trial, points[search.reach()], state.here.x)
-        has_work = (phase == OPENING) | (is_trial & search.needs_work())
-        pays_value = (phase == VALUE) | (phase == TRIAL)
+        stage, phase, search, line = self.stage, state.phase, state.search, self._line(state)
+        is_trials = phase == TRIALS
+        is_looking = is_trials & (search.held != search.trial)
+        # The trip that pays for a gradient makes the next search's first pass, if there is one.
+        opens_search = (phase == VALUE) | ((phase == GRADIENT) & self.rule.uses_values)
+        is_looking |= opens_search & (self._norm(state) > stage.tolerance)
+        # Never work on a trial that the budget cannot reach.
+        affordable = jnp.minimum(spendable.approx() / stage.value_price.approx(), 99)
+        reach = jnp.minimum(search.reach(), affordable.astype(jnp.int32) - 1)
+        reach = jnp.where(is_looking, jnp.maximum(reach, 0), 0)
+        x = jnp.where(is_looking, line.at(search.first() + reach), state.here.x)
+        has_work, pays_grad = is_looking | (phase == OPENING), (phase == OPENING) | (phase == GRADIENT)
         if self.rule.proposes:
             proposal = self.context.box.project(self.rule.propose(state.memory, state.here))
             x = jnp.where(phase == PROPOSAL, proposal, x)
             has_work |= phase == PROPOSAL
-            pays_value |= (phase == PROPOSAL) & self.rule.uses_values
-        idle = spendable.where(phase == IDLING, ZERO)
-        price = stage.value_price.where(pays_value, stage.grad_price)
-        price = (idle - idle % stage.value_price).where(
-            (phase == IDLING) | (phase == PAID_TRIAL), price
-        )
+            pays_grad |= (phase == PROPOSAL) & (not self.rule.uses_values)
+        values = jnp.where(is_trials, search.trial - search.paid + (reach == 0).astype(jnp.int32), 1)
+        price = stage.grad_price.where(pays_grad, stage.value_price.times(values))
+        burnt = spendable.where(phase >= FAILING, ZERO)
+        price = (burnt - burnt % stage.value_price).where(phase >= FAILING, price)
         start = stage.known.where(phase == OPENING, ZERO).where(has_work, stage.samples)
-        num_probes = jnp.where(is_trial, search.reach(), 0)
-        return Query(x, start, stage.samples, points[:-1], num_probes), price
+        query = Query(x, start, stage.samples, line.probes(search), reach)
+        # On many samples a wrong guess costs another pass, so that trip scouts first.
+        n = stage.samples.approx()
+        scouted = Count.floor(jnp.maximum(n / 32, _LEAST_SCOUTED)).round_down(_LEAST_SCOUTED)
+        scouts = is_looking & ~is_trials & (n >= 8 * _LEAST_SCOUTED) & (affordable > LOOK_AHEAD + 1)
+        scouting = query._replace(x=state.here.x, stop=scouted, num_probes=LOOK_AHEAD)
+        return optax.tree.where(scouts, scouting, query), price
 
     def tell(self, state: Descent, answer: Answer, granted: Array) -> Descent:
-        steps = [
-            lambda: self._open(state, answer),
-            lambda: self._check(state),
-            lambda: self._judge_trial(state, answer),
-            lambda: state.to(jnp.where(granted, CONVERGED, REFUSED)),
-        ]
-        step_of_phase = jnp.array([0, 1, 1, 2, 2, 4, 3], jnp.int32)
+        phase = state.phase
+
+        def stop() -> Descent:
+            ending = jnp.where(granted & (phase == IDLING), CONVERGED, REFUSED)
+            return state.to(jnp.where(phase == TRIALS, FAILING, ending))
+
+        steps = [stop, lambda: self._open(state, answer), lambda: self._search(state, answer)]
+        step = jnp.where(phase == OPENING, 1, jnp.where(phase <= TRIALS, 2, 3))
         if self.rule.proposes:
             steps.append(lambda: self._judge_proposal(state, answer))
-        return lax.switch(jnp.where(granted, step_of_phase[state.phase], 3), steps)
+        return lax.switch(jnp.where(granted & (phase < FAILING), step, 0), steps)
+
+    def _norm(self, state: Descent) -> Array:
+        return self.context.box.grad_norm(state.here.x, state.here.grad)
 
     def _line(self, state: Descent) -> Line:
         return Line(state.here, self.beta, self.context)
@@ -110,13 +125,13 @@ class Descender(NamedTuple):
 
     def _check(self, state: Descent) -> Descent:
         """The head of the outer loop, with the gradient paid for."""
-        norm = self.context.box.grad_norm(state.here.x, state.here.grad)
+        norm = self._norm(state)
         futile = jnp.where(norm < state.best_norm, 0, state.futile)
         # A gradient of exactly zero, after steps, is rounding too.
         is_stalled = futile > jnp.maximum(_PATIENCE, state.iterations // 2)
         is_stalled |= (norm == 0) & (state.iterations > 0) & (futile < state.futile)
         skips_search = (not self.rule.uses_values) & (state.phase != VALUE)
-        onward = jnp.where(skips_search, PROPOSAL, TRIAL)
+        onward = jnp.where(skips_search, PROPOSAL, TRIALS)
         phase = jnp.where(norm > self.stage.tolerance, onward, CONVERGED)
         state = state._replace(best_norm=jnp.minimum(norm, state.best_norm), futile=futile)
         return state.to(jnp.where(is_stalled, self._stall(), phase))
@@ -124,26 +139,32 @@ class Descender(NamedTuple):
     def _stall(self) -> Array:
         return jnp.where(self.stage.tolerance > 0, CONVERGED, IDLING)
 
-    def _judge_trial(self, state: Descent, answer: Answer) -> Descent:
-        line, search = self._line(state), state.search
-        search = lax.cond(search.needs_work(), lambda: line.record(search, answer), lambda: search)
+    def _search(self, state: Descent, answer: Answer) -> Descent:
+        line, search, query = self._line(state), state.search, answer.query
+        search = search._replace(paid=search.trial)
+        search = optax.tree.where(
+            query.stop < self.stage.samples,
+            line.scout(search, answer),
+            optax.tree.where(query.start < query.stop, line.record(search, answer), search),
+        )
+        state = state._replace(search=search)
 
         def accept() -> Descent:
             memory = self.rule.after_search(state.memory, state.here, line.step_size(search.trial))
-            following = search._replace(guess=search.trial)
-            following = following.restart(self.rule.first_trial(search.trial))
+            following = search.accepted().restart(self.rule.first_trial(search.trial))
             moved = self._move(state, search.candidate)._replace(search=following, memory=memory)
             phase = jnp.where(self.rule.extrapolates(memory), PROPOSAL, GRADIENT)
             return moved.to(jnp.where((moved.here.x == state.here.x).all(), self._stall(), phase))
 
-        def go_on() -> Descent:
-            is_pending = search.needs_work()
-            following = search._replace(trial=search.trial + (~is_pending).astype(jnp.int32))
+        def reject() -> Descent:
+            following = search._replace(paid=search.trial + 1, trial=search.trial + 1)
             # With a step of zero, nothing is left to shrink.
-            phase = jnp.where(line.step_size(search.trial) > 0, TRIAL, self._stall())
-            return state._replace(search=following).to(jnp.where(is_pending, PAID_TRIAL, phase))
+            phase = jnp.where(line.step_size(search.trial) > 0, TRIALS, self._stall())
+            return state._replace(search=following).to(phase)
 
-        return lax.cond(line.passes(search), accept, go_on)
+        verdict = jnp.where(line.passes(search.trial, search.candidate), 2, 3)
+        choice = jnp.where(state.phase != TRIALS, 0, jnp.where(query.num_probes > 0, 1, verdict))
+        return lax.switch(choice, [lambda: self._check(state), lambda: state, accept, reject])
 
     def _judge_proposal(self, state: Descent, answer: Answer) -> Descent:
         here, proposal, rule = state.here, answer.point, self.rule

@@ -1,8 +1,10 @@
 """Algorithm 2: try steps 1, beta, beta^2, ... until F falls by step |G|^2 / 2.
 
-Trials are charged one at a time, as in the paper. The real work runs ahead of the charge: one
-pass over memory gives the values of all trials before the one that passed last time, and that
-one's value and gradient.
+Every trial is charged, as in the paper. The real work runs ahead of the charge: one pass over
+memory gives the values of all trials before the one expected to pass, and that one's gradient.
+
+On a large sample, a subsample scouts the line first. The trials that fail there are then taken
+to fail on all samples once the shortest of them does, which is certain if F_n is convex.
 """
 
 from __future__ import annotations
@@ -21,27 +23,35 @@ LOOK_AHEAD = 8
 class Search(NamedTuple):
     """Trial k has step beta^k."""
 
-    trial: Array  # the one to judge next
-    hopeful: Array  # trials before this one are known to fail
-    guess: Array  # the one expected to pass
+    paid: Array  # trials before this one are charged
+    trial: Array  # the first that is not known to fail
     held: Array  # the one whose value and gradient are in `candidate`, or -1
+    guess: Array  # the one expected to pass
+    last: Array  # the one that passed in the search before
+    is_scouted: Array
     candidate: Point
 
     @staticmethod
     def init(x: Array) -> Search:
         zero = jnp.zeros((), jnp.int32)
-        return Search(zero, zero, zero, zero - 1, Point.unknown(x))
+        return Search(zero, zero, zero - 1, zero, zero, jnp.asarray(False), Point.unknown(x))
 
     def restart(self, first: Array | int = 0) -> Search:
         first = jnp.asarray(first, jnp.int32)
-        return self._replace(trial=first, hopeful=first, held=jnp.full((), -1, jnp.int32))
+        none, no = jnp.full((), -1, jnp.int32), jnp.asarray(False)
+        return self._replace(paid=first, trial=first, held=none, is_scouted=no)
 
-    def needs_work(self) -> Array:
-        return (self.hopeful <= self.trial) & (self.held != self.trial)
+    def accepted(self) -> Search:
+        """Gradient descent zigzags, so the search before last is the better guide."""
+        return self._replace(guess=self.last, last=self.trial)
+
+    def first(self) -> Array:
+        """Where the next pass starts."""
+        return jnp.where(self.is_scouted, jnp.maximum(self.trial, self.guess - 1), self.trial)
 
     def reach(self) -> Array:
-        """How many trials past the next the coming pass covers."""
-        return jnp.clip(self.guess - self.trial, 0, LOOK_AHEAD)
+        """How many more trials it should cover."""
+        return jnp.clip(self.guess - self.first(), 0, LOOK_AHEAD)
 
 
 class Line(NamedTuple):
@@ -57,29 +67,40 @@ class Line(NamedTuple):
     def at(self, trial: Array) -> Array:
         return self.context.box.project(self.here.x - self.step_size(trial) * self.here.grad)
 
-    def points(self, search: Search) -> Array:
-        """The next LOOK_AHEAD + 1 trial points."""
+    def probes(self, search: Search) -> Array:
         return self.at(_window(search))
 
     def record(self, search: Search, answer: Answer) -> Search:
-        """Take in a pass over `points(search)`."""
-        required = self._required(self.step_size(_window(search))[:-1])[0]
-        may_pass = jnp.stack(self._test_value(answer.probes[:LOOK_AHEAD], required)).any(axis=0)
-        offsets = jnp.arange(LOOK_AHEAD, dtype=jnp.int32)
-        hopeful = search.trial + jnp.min(jnp.where(may_pass, offsets, LOOK_AHEAD))
-        held = search.trial + search.reach()
-        hopeful = jnp.minimum(hopeful, held)
-        return Search(search.trial, hopeful, hopeful, held, answer.point)
+        """Take in a pass over the first `probes(search)` and the trial after them."""
+        required = self._required(self.step_size(_window(search)))[0]
+        may_pass = jnp.logical_or(*self._test_value(answer.probes, required))
+        reach = jnp.asarray(answer.query.num_probes, jnp.int32)
+        failures = jnp.where(may_pass, jnp.arange(LOOK_AHEAD, dtype=jnp.int32), reach).min()
+        hopeful, held = search.first() + jnp.minimum(failures, reach), search.first() + reach
+        trial = jnp.where(hopeful > search.first(), hopeful, search.trial)
+        guess = jnp.where(hopeful < held, hopeful, search.guess)
+        return search._replace(trial=trial, held=held, guess=guess, candidate=answer.point)
 
-    def passes(self, search: Search) -> Array:
-        """Armijo's test on the next trial; by derivatives where rounding hides the decrease."""
-        trial = search.candidate
-        required, direction = self._required(self.step_size(search.trial))
-        by_value, undecided = self._test_value(trial.value, required)
+    def scout(self, search: Search, answer: Answer) -> Search:
+        """Guess from a subsample, evaluated at `here` and at all of `probes(search)`.
+
+        A subsample's slope along the line is too noisy to use, but its curvature is not.
+        """
+        steps = self.step_size(_window(search))
+        required, direction = self._required(steps)
+        tilt = (steps * direction) @ (answer.point.grad - self.here.grad)
+        may_pass = answer.point.value - answer.probes - tilt >= required
+        guess = search.trial + may_pass.argmax().astype(jnp.int32)
+        is_clear = may_pass.any()
+        return search._replace(guess=jnp.where(is_clear, guess, search.guess), is_scouted=is_clear)
+
+    def passes(self, trial: Array, point: Point) -> Array:
+        """Armijo's test; by derivatives where rounding hides the decrease."""
+        required, direction = self._required(self.step_size(trial))
+        by_value, undecided = self._test_value(point.value, required)
         # On a quadratic this is Armijo's test exactly. Without bounds it reads G' . G >= 0.
-        by_slope = (trial.grad - (self.here.grad - direction)) @ direction >= 0
-        is_held = search.held == search.trial
-        return is_held & trial.is_finite() & (by_value | (undecided & by_slope))
+        by_slope = (point.grad - (self.here.grad - direction)) @ direction >= 0
+        return point.is_finite() & (by_value | (undecided & by_slope))
 
     def _required(self, step: Array) -> tuple[Array, Array]:
         """The decrease that a step must bring, and its direction after projection."""
@@ -96,4 +117,4 @@ class Line(NamedTuple):
 
 
 def _window(search: Search) -> Array:
-    return search.trial + jnp.arange(LOOK_AHEAD + 1, dtype=jnp.int32)[:, None]
+    return search.first() + jnp.arange(LOOK_AHEAD, dtype=jnp.int32)[:, None]
