@@ -34,7 +34,7 @@ class Count:
     @staticmethod
     def floor(value: Array) -> Count:
         """From a non-negative float."""
-        value = jnp.minimum(value, MAX_BUDGET)
+        value = jnp.minimum(value, float(MAX_BUDGET))
         high = jnp.floor(value / _BASE)
         return Count(jnp.stack([high, value - high * _BASE], axis=-1).astype(jnp.int32))
 

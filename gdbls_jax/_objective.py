@@ -176,14 +176,16 @@ class Objective:
                 return None
             return total + lax.cond(live & wanted, compute, lambda: jnp.zeros_like(total))
 
-        curved = chunk.before(query.hessian_stop or query.start)
+        hessian_stop = query.hessian_stop or query.start
+        room = jnp.where(query.start < hessian_stop, chunk.room_before(hessian_stop), 0)
         return MomentSums(
             add(sums.squares, query.squares, lambda: jnp.sum(grads() ** 2, axis=0)),
             add(sums.scatter, query.scatter, scatter),
-            add(sums.hessians, curved.any(), lambda: self._half_hessians(query.x, chunk, curved)),
+            add(sums.hessians, room > 0, lambda: self._half_hessians(query.x, chunk, room)),
         )
 
-    def _half_hessians(self, x: Array, chunk: Chunk, inside: Array) -> Array:
+    def _half_hessians(self, x: Array, chunk: Chunk, room: Array) -> Array:
+        inside = chunk.inside & (jnp.arange(chunk.inside.size, dtype=jnp.int32) < room)
         halves = jax.tree.map(lambda a: jnp.stack([a[::2], a[1::2]]), (chunk.samples, inside))
         return lax.map(lambda half: self.loss.hessian(x, *half), halves)
 

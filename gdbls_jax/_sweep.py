@@ -43,9 +43,9 @@ class Chunk(NamedTuple):
     number: Array
     inside: Array
 
-    def before(self, stop: Count) -> Array:
-        size = self.inside.shape[0]
-        return self.inside & (jnp.arange(size, dtype=jnp.int32) < _offset(stop, self.number, size))
+    def room_before(self, stop: Count) -> Array:
+        """How many of the chunk's places come before a position."""
+        return _offset(stop, self.number, self.inside.size)
 
 
 def _offset(position: Count, number: Array, size: int) -> Array:

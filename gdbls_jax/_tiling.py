@@ -12,7 +12,9 @@ from gdbls_jax._sweep import Tiling
 # Small budgets have small stages, and the padding of a stage's last block is real work. From
 # 4,096 on, XLA's CPU sums take a slower path.
 _BLOCK_BY_BUDGET = ((4e3, 32), (1e5, 128), (3e6, 512), (3e7, 1024), (math.inf, 2048))
-_BLOCK_BYTES = 2**20  # stays in a core's cache while several trial points are evaluated
+# A block stays in one core's cache while several trial points are evaluated. XLA splits the copy
+# of a larger one between cores. Wide samples may take more, to keep their matrix products fast.
+_BLOCK_BYTES, _WIDE_BLOCK_BYTES, _WIDE_BLOCK = 2**18, 2**21, 256
 _DISK_CHUNK_BYTES = 2**23  # each read is a call into Python
 _ACCELERATOR_CHUNK_BYTES = 2**26
 _LEAST_CACHE_BYTES = 2**21
@@ -30,7 +32,8 @@ def sample_bytes(source: Source | None) -> int:
 def block_size(budget: int, layout: Layout, source: Source | None = None) -> int:
     """It fixes a sampler's samples, so it must not depend on the method, cache or platform."""
     by_budget = next(size for limit, size in _BLOCK_BY_BUDGET if budget < limit)
-    return min(by_budget, _fitting(_BLOCK_BYTES, layout, source))
+    wide = min(_WIDE_BLOCK, _fitting(_WIDE_BLOCK_BYTES, layout, source))
+    return min(by_budget, max(wide, _fitting(_BLOCK_BYTES, layout, source)))
 
 
 def choose(

@@ -1,0 +1,41 @@
+"""Losses and data that tests share, so that they share compilations too."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+may_be_flagged = pytest.mark.filterwarnings("ignore::gdbls_jax.ConvergenceWarning")
+
+
+def poisson_loss(theta, z):
+    x, y = z
+    return jnp.exp(x @ theta) - y * (x @ theta)
+
+
+def logistic_loss(theta, z):
+    x, y = z
+    return jnp.logaddexp(0, x @ theta) - y * (x @ theta)
+
+
+def squared_loss(theta, z):
+    x, y = z
+    return (y - x @ theta) ** 2
+
+
+def poisson_rows(seed=0, rows=3000):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 2)) @ [[1, 0.6], [0, 0.4]]])
+    return x, rng.poisson(np.exp(x @ [1.0, 0.5, -0.3])).astype(float)
+
+
+def run(runs, index):
+    return jax.tree.map(lambda leaf: leaf[index], runs)
+
+
+def assert_same_run(first, second, atol=1e-12):
+    for ours, theirs in zip(*map(jax.tree.leaves, (first.theta, second.theta)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=atol)
+    assert first.spent == second.spent
+    assert first.num_stages == second.num_stages
+    assert first.status == second.status
