@@ -20,8 +20,10 @@ from gdbls_jax._status import RUNNING, Status
 
 _FIRST_SAMPLES = 4096  # a fault seen on these is confirmed on all: a rare category may mimic one
 _VISITS = 8
-# The paper's tolerances leave a few standard errors to go, and more where there is little noise.
+# How long the Newton step that is left may be, in standard errors and against the distance
+# travelled. The paper's tolerances leave a few errors to go, and more where there is little noise.
 _FAR_IN_ERRORS, _FAR_IN_TRAVEL = 10.0, 0.02
+_BEFORE_HALFWAY_IN_ERRORS = 5.0
 _STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
 _SOUND = Status.CONVERGED
 
@@ -31,7 +33,6 @@ class _Findings(NamedTuple):
 
     value: Array
     step: Array  # Newton's
-    errors: Array
     is_far: Array
     is_singular: Array
     is_kinked: Array  # no curvature, yet the gradients pin theta down, as for a median
@@ -48,7 +49,7 @@ class Walk(NamedTuple):
     @staticmethod
     def init(x: Array) -> Walk:
         zero, no, first = jnp.zeros((), x.dtype), jnp.asarray(False), jnp.zeros((), jnp.int32)
-        return Walk(first + RUNNING, first, no, x, zero, _Findings(zero, x, x, no, no, no))
+        return Walk(first + RUNNING, first, no, x, zero, _Findings(zero, x, no, no, no))
 
 
 class Auditor:
@@ -75,7 +76,7 @@ class Auditor:
             num_probes=(~is_first & walk.findings.is_singular).astype(jnp.int32),
         )
         if self.is_dense:
-            return query._replace(scatter=is_first, hessian_stop=stop)
+            return query._replace(scatter=jnp.asarray(True), hessian_stop=stop)
         return query._replace(squares=is_first)
 
     def tell(self, walk: Walk, answer: Answer) -> Walk:
@@ -122,28 +123,32 @@ class Auditor:
             return (Inverse.of(hessian, free, self.eps) if is_bounded else inverse).matrix @ vector
 
         target = self.box.newton(point.x, point.grad, hessian, solve)
-        step = target - point.x
+        step, n = target - point.x, self._stop(walk).approx()
+        spread = jnp.sqrt(jnp.maximum(jnp.diag(inverse.sandwich(answer.scatter, point.grad)), 0))
+
+        def errors(samples: Array) -> Array:
+            return spread / jnp.sqrt(samples).astype(spread.dtype)
 
         def find() -> _Findings:
-            variances = jnp.diag(inverse.sandwich(answer.scatter, point.grad))
-            spread = jnp.sqrt(jnp.maximum(variances, 0))
             left = self.box.newton(point.x, self.report.residual, hessian, solve) - point.x
-            is_far = self._is_far(left, spread / jnp.sqrt(self.report.settled).astype(left.dtype))
+            is_far = self._is_far(left, errors(self.report.settled), self.report.strict)
             is_singular = inverse.is_singular & ~inverse.is_indefinite
             is_far = jnp.where(is_singular, self._scores_high(answer), is_far)
-            errors = spread / jnp.sqrt(self._stop(walk).approx(step.dtype))
-            return _Findings(point.value, step, errors, is_far, is_singular, has_noise)
+            return _Findings(point.value, step, is_far, is_singular, has_noise)
 
         seen = lax.cond(is_first, find, lambda: walk.findings)
         # Near a minimum Newton's steps collapse. Toward one at infinity they keep their length.
         negligible = 1e-4 * jnp.abs(point.x) + self.noise
         small = jnp.where(is_first, 0.01 * jnp.abs(self.travel), jnp.inf)
-        small = jnp.minimum(small, 0.03 * seen.errors + 0.05 * jnp.abs(seen.step))
+        small = jnp.minimum(small, 0.03 * errors(n) + 0.05 * jnp.abs(seen.step))
         has_arrived = ~inverse.is_singular & (jnp.abs(step) <= negligible + small).all()
         has_risen = ~is_first & ~(point.value <= walk.value + 10 * point.rounding(self.eps))
+        # A few wild gradients can inflate the errors at the estimate, but not at the minimum.
+        errors_there = errors(jnp.minimum(n, self.report.settled))
+        is_far = seen.is_far | self._is_far(target - self.x, errors_there, strict=False)
         verdict = _first_true(
             (inverse.is_indefinite | (has_risen & ~has_arrived), Status.NOT_CONVERGED),
-            (has_arrived & seen.is_far, Status.NOT_CONVERGED),
+            (has_arrived & is_far, Status.NOT_CONVERGED),
             (has_arrived, _SOUND),
             (inverse.is_singular | (walk.visit + 1 >= _VISITS), Status.RUNAWAY),
             otherwise=RUNNING,
@@ -152,16 +157,17 @@ class Auditor:
 
     def _skip_newton(self, walk: Walk, answer: Answer) -> tuple:
         yes = jnp.asarray(True)
-        found = _Findings(answer.point.value, self.x, self.x, self._scores_high(answer), yes, yes)
+        found = _Findings(answer.point.value, self.x, self._scores_high(answer), yes, yes)
         seen = lax.cond(walk.visit == 0, lambda: found, lambda: walk.findings)
         return seen, self.x0, walk.verdict, ~yes
 
-    def _is_far(self, step: Array, errors: Array) -> Array:
-        step = jnp.abs(step) - self.noise
-        is_off = (step > _STRICT_IN_ERRORS * errors + _STRICT_IN_TRAVEL * jnp.abs(self.travel)).any()
-        is_long = jnp.linalg.norm(step) > _FAR_IN_TRAVEL * jnp.linalg.norm(self.travel)
-        is_far = is_long & (step > _FAR_IN_ERRORS * errors).any()
-        return is_far | (self.report.strict & is_off)
+    def _is_far(self, step: Array, errors: Array, strict: Array | bool) -> Array:
+        step, travel = jnp.maximum(jnp.abs(step) - self.noise, 0), jnp.abs(self.travel)
+        is_off = (step > _STRICT_IN_ERRORS * errors + _STRICT_IN_TRAVEL * travel).any()
+        share = jnp.linalg.norm(step) / jnp.linalg.norm(travel)
+        limit = jnp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, _FAR_IN_ERRORS)
+        is_far = (share > _FAR_IN_TRAVEL) & (step > limit * errors).any()
+        return is_far | (strict & is_off)
 
     def _scores_high(self, answer: Answer) -> Array:
         """Whether some coordinate of the gradient is far outside its own sampling noise."""

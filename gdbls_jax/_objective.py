@@ -34,6 +34,18 @@ class Query(NamedTuple):
     squares: Array | None = None  # whether to sum the squares of the gradients
     scatter: Array | None = None  # whether to sum their outer products
     hessian_stop: Count | None = None  # sum Hessians over [start, hessian_stop)
+    damping: Array | None = None  # in those two, shrink each gradient g until g^2 . damping <= 1
+
+    def where(self, keep: Array, other: Query) -> Query:
+        """This query or the other, with the fields that either compiles in."""
+
+        def select(mine: Any, theirs: Any) -> Any:
+            if mine is None or theirs is None:
+                blank = optax.tree.zeros_like(theirs if mine is None else mine)
+                mine, theirs = (blank if side is None else side for side in (mine, theirs))
+            return optax.tree.where(keep, mine, theirs)
+
+        return Query(*map(select, self, other))
 
     def wants_moments(self) -> Array:
         flags = [flag for flag in (self.squares, self.scatter) if flag is not None]
@@ -165,7 +177,10 @@ class Objective:
 
     def _add_moments(self, query: Query, chunk: Chunk, sums: MomentSums, live: Array) -> MomentSums:
         def grads() -> Array:
-            return jnp.where(chunk.inside[:, None], self.loss.each_grad(query.x, chunk.samples), 0)
+            rows = jnp.where(chunk.inside[:, None], self.loss.each_grad(query.x, chunk.samples), 0)
+            if query.damping is None:
+                return rows
+            return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
 
         def scatter() -> Array:
             rows = grads()

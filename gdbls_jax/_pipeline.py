@@ -5,11 +5,9 @@ Sharing the driver's loop means that the sampler and the loss are compiled once,
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from gdbls_jax import _covariance
@@ -44,10 +42,10 @@ class Pipeline:
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
         report = self.method.report(state.method)
         query, price = self.method.ask(state.method, context)
-        query = _either(state.phase == _SOLVING, query, Auditor(self.job, report).ask(state.walk))
+        query = query.where(state.phase == _SOLVING, Auditor(self.job, report).ask(state.walk))
         if self.job.settings.covariance:
             moments = _covariance.moments_query(self.job, report)
-            query = _either(state.phase != _MEASURING, query, moments)
+            query = query.where(state.phase != _MEASURING, moments)
         return query, price.where(state.phase == _SOLVING, ZERO)
 
     def tell(self, state: State, reply: Reply, context: Context) -> State:
@@ -76,20 +74,6 @@ class Pipeline:
         report = self.method.report(state.method)
         status = Auditor(self.job, report).status(state.walk)
         return report._replace(status=jnp.where(state.phase == _DONE, status, RUNNING))
-
-
-def _either(keep: Array, first: Query, second: Query) -> Query:
-    """Select between two queries that may compile in different fields."""
-    no, rows = jnp.asarray(False), first.probes.shape[0]  # type: ignore[union-attr]
-    probe = second.x if second.probes is None else second.probes
-    second = second._replace(probes=jnp.broadcast_to(probe, (rows, second.x.size)))
-
-    def fill(query: Query, other: Query) -> Query:
-        blanks = {"squares": no, "scatter": no, "hessian_stop": ZERO}
-        missing = (k for k in blanks if getattr(query, k) is None and getattr(other, k) is not None)
-        return functools.reduce(lambda q, k: q._replace(**{k: blanks[k]}), missing, query)
-
-    return optax.tree.where(keep, fill(first, second), fill(second, first))
 
 
 def make_driver(job: Job) -> Driver:

@@ -32,14 +32,15 @@ _ACCELERATOR_BATCH_BYTES = 2**29
 def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_bytes: int) -> Result:
     keys = jax.random.split(job.key, count)
     devices = jax.local_devices() if mesh is None else mesh.local_devices
-    spans_hosts = mesh is not None and len(devices) < mesh.size
     eager = is_eager(job)
     if progress:
         check_host_loop(job, mesh)
-    if progress or (eager and job.settings.on_cpu and not spans_hosts):
-        workers = max(len(devices), count_cores()) if job.settings.on_cpu else len(devices)
-        workers = min(workers, count)
-        pool = _Threads(_sharing_cache(job, workers, cache_bytes), keys, devices[:workers], workers)
+    on_cpu = job.settings.on_cpu
+    if progress or (eager and on_cpu and mesh is None):
+        # CPU devices share the same cores, so threads on one of them use all there is.
+        workers = min(count, count_cores() if on_cpu else len(devices))
+        job = _sharing_cache(job, workers, cache_bytes)
+        pool = _Threads(job, keys, [None] if on_cpu else devices[:workers], workers)
         return pool.run_with_bar() if progress else pool.run()
     if mesh is None and eager and len(devices) > 1:
         mesh = Mesh(np.array(devices), (AXIS,))
@@ -84,7 +85,9 @@ class _Threads:
         self.words, self.impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
 
     def run(self) -> Result:
-        return _stack(self._map([_compiled_once(job) for job in self.jobs]))
+        # A run with nothing to spend compiles the solve; threads would each do that again.
+        solve_eagerly(dataclasses.replace(self.jobs[0], budget=ZERO))
+        return _stack(self._map([solve_eagerly]))
 
     def run_with_bar(self) -> Result:
         loops, count = [HostLoop(job) for job in self.jobs], len(self.words)
@@ -126,12 +129,6 @@ class _Threads:
         for future in futures:
             future.result()
         return results
-
-
-def _compiled_once(job: Job) -> Callable[[Job], Result]:
-    """Threads that start together would each compile the solve."""
-    solve_eagerly(dataclasses.replace(job, budget=jax.device_put(ZERO, job.x0.sharding)))
-    return solve_eagerly
 
 
 def _stack(results: list[Result]) -> Result:

@@ -1,6 +1,15 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Nearly all of the suite's time is compilation, so it asks XLA for less. The tests that start a
+# new process run with the default flags.
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)

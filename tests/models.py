@@ -1,9 +1,17 @@
 """Losses and data that tests share, so that they share compilations too."""
 
+import os
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+
+ROOT = Path(__file__).parent.parent
+PYTHON = sys.executable
+PLAIN_ENVIRONMENT = {**os.environ, "XLA_FLAGS": "", "PYTHONPATH": str(ROOT)}
 
 may_be_flagged = pytest.mark.filterwarnings("ignore::gdbls_jax.ConvergenceWarning")
 

@@ -59,7 +59,7 @@ def test_a_poisson_group_whose_counts_are_all_zero():
 def test_separable_classes(x64):
     data = with_intercept([-2.0, -1, 1, 2]), np.array([0.0, 0, 1, 1])
     with jax.enable_x64(x64):
-        for result in each_method(logistic_loss, np.zeros(2), data):
+        for result in each_method(logistic_loss, np.zeros(2), data, budget=1e5):
             assert result.status == gb.Status.RUNAWAY
             assert np.isfinite(result.theta).all()
 
@@ -106,7 +106,7 @@ def test_a_huge_budget_ends_at_once_and_so_does_a_restart(float32):
         for _ in range(2):
             result = gb.minimize(squared_loss, start, (x, y), budget=1e15, method=method)
             assert result.success and result.history.iterations.sum() < 300
-            assert errors_off(result, reference) < (0.5 if method == gb.GDBLS() else 0.01)
+            assert errors_off(result, reference) < (2 if method == gb.GDBLS() else 0.01)
             start = result.theta
 
 

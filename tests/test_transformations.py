@@ -1,5 +1,7 @@
 """jit, vmap and replicate against single runs; and what compiles again."""
 
+import re
+
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -63,7 +65,8 @@ def test_the_solve_lowers_for_cuda_without_callbacks(method, monkeypatch):
         return gb.minimize(*problem, budget=1e8, key=key, method=method, covariance=True).stderr
 
     text = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["cuda"])(KEYS).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    targets = re.findall(r"custom_call @(\w+)", text)
+    assert "stablehlo.while" in text and not any("callback" in target for target in targets)
     products = [line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line]
     assert products and all("HIGHEST" in line for line in products)
 

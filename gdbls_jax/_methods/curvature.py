@@ -37,6 +37,15 @@ class Moments(NamedTuple):
     def pooled(self, fresh: Moments) -> Moments:
         return Moments(*_pool(*self[:2], *fresh[:2]), *_pool(*self[2:], *fresh[2:]))
 
+    def damping(self, samples: Array) -> Array:
+        """For the next measurement: no gradient may weigh more than one parameter's worth.
+
+        Far from the minimum a few rows can make up all of S, in just the directions that a step
+        must take. Damping them also makes the score larger, so stopping stays safe.
+        """
+        entries = diagonal(self.scatter)
+        return jnp.where(entries > 0, 1 / (samples * entries), 0)
+
     def is_full_rank(self) -> Array:
         """Whether there are samples enough to see every direction."""
         return (self.scatter.ndim == 2) & (self.scatter_samples >= 2 * self.scatter.shape[0])

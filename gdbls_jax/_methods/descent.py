@@ -23,7 +23,7 @@ PROPOSAL = 4  # the point that the descent rule suggests
 FAILING = 5  # all the trials that are still affordable, which are known to fail
 IDLING = 6  # all the trials that the pseudo-code would waste once rounding has stopped it
 # How a stage ends.
-CONVERGED, REFUSED, NONFINITE = 7, 8, 9
+CONVERGED, STALLED, REFUSED, NONFINITE = 7, 8, 9, 10
 
 _LEAST_SCOUTED = 1024
 _PATIENCE = 30  # iterations lost in rounding before a stage counts as stalled
@@ -101,7 +101,7 @@ class Descender(NamedTuple):
         phase = state.phase
 
         def stop() -> Descent:
-            ending = jnp.where(granted & (phase == IDLING), CONVERGED, REFUSED)
+            ending = jnp.where(granted & (phase == IDLING), STALLED, REFUSED)
             return state.to(jnp.where(phase == TRIALS, FAILING, ending))
 
         steps = [stop, lambda: self._open(state, answer), lambda: self._search(state, answer)]
@@ -137,7 +137,7 @@ class Descender(NamedTuple):
         return state.to(jnp.where(is_stalled, self._stall(), phase))
 
     def _stall(self) -> Array:
-        return jnp.where(self.stage.tolerance > 0, CONVERGED, IDLING)
+        return jnp.where(self.stage.tolerance > 0, STALLED, IDLING)
 
     def _search(self, state: Descent, answer: Answer) -> Descent:
         line, search, query = self._line(state), state.search, answer.query

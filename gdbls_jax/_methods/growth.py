@@ -55,13 +55,12 @@ class Growth:
         """Whether to open on all rows in file order, which is faster but pays for some twice."""
         return self.is_whole(samples) & (samples * (8 * self.price) <= remaining)
 
-    def following(self, samples: Count, remaining: Array, iterations: Array, rechecks: Array) -> Count:
+    def following(self, samples: Count, remaining: Array, steps: Array, rechecks: Array) -> Count:
         """The next stage's size; `samples` itself if no larger one is worth opening."""
         n = samples.approx()
         opening = self.price + self.cost.value * rechecks.astype(n.dtype)
-        # The largest stage that could open, and take about as many steps as this one did.
-        steps = jnp.clip(iterations, 1, 3).astype(n.dtype)
-        largest = (0.985 * remaining + opening * n) / (opening + steps * self.price)
+        # The largest stage that could open and then take `steps` steps.
+        largest = (0.985 * remaining + opening * n) / (opening + steps.astype(n.dtype) * self.price)
         is_last = largest <= 2 * _FACTOR * n
         size = jnp.where(is_last, largest, jnp.minimum(_FACTOR * n, largest / _FACTOR))
         following = Count.floor(size).where(size >= 1.2 * n, samples)

@@ -29,6 +29,7 @@ OPENING, MEASURING, TRYING = 0, 1, 2
 _STAGE_SCORE = 0.25  # per parameter: the next stage's samples will move the minimiser further
 _FINAL_SCORE = 0.007**2
 _STAGE_ITERATIONS = 25  # a small sample may have no minimum
+_REPEATS = 5
 _EASY_ITERATIONS = 2  # a stage that took more is checked on fresh samples
 
 
@@ -52,6 +53,7 @@ class Effort(NamedTuple):
     iterations: Array
     doublings: Array  # of the subsample on which noise and curvature are measured
     age: Array  # iterations since the preconditioner was built
+    repeats: Array  # of this measurement
     rejections: Array  # in this line search
     futile: Array  # iterations lost in rounding
     best_score: Array
@@ -60,7 +62,7 @@ class Effort(NamedTuple):
     @staticmethod
     def none(x: Array, budget: Array) -> Effort:
         zero = jnp.zeros((), jnp.int32)
-        return Effort(zero, zero, zero, zero, zero, jnp.full((), jnp.inf, x.dtype), budget)
+        return Effort(zero, zero, zero, zero, zero, zero, jnp.full((), jnp.inf, x.dtype), budget)
 
 
 class State(NamedTuple):
@@ -123,6 +125,7 @@ class Stages:
             stop,
             probes=state.anchor.x[None],
             num_probes=rechecks.astype(jnp.int32),
+            damping=state.moments.damping(measured.approx(x.dtype)),
         )
         if x.size <= DENSE_LIMIT:
             query = query._replace(scatter=is_measuring, hessian_stop=hessians)
@@ -134,7 +137,7 @@ class Stages:
         before = context._replace(remaining=context.remaining + reply.paid)
         steps = [
             lambda: self._open(state, reply.answer, before),
-            lambda: self._decide(self._measure(state, reply.answer, before), context),
+            lambda: self._measure(state, reply.answer, before, context),
             lambda: self._judge(state, reply.answer.point, context),
             lambda: state._replace(status=jnp.int32(Status.BUDGET_SPENT)),
         ]
@@ -165,7 +168,7 @@ class Stages:
         effort, d = state.effort, state.here.x.size
         measured = self.growth.measured(state.samples, d, effort.doublings)
         hessians = self.growth.hessians(measured, state.samples, d, context.remaining)
-        return measured, hessians.where(effort.age == 0, ZERO)
+        return measured, hessians.where((effort.age == 0) & (effort.repeats == 0), ZERO)
 
     def _open(self, state: State, answer: Answer, context: Context) -> State:
         fresh, dtype = answer.point, state.here.x.dtype
@@ -189,30 +192,37 @@ class Stages:
         is_worse |= (iterations > 0) & ~here.is_finite()
         return optax.tree.where(is_worse, undone, optax.tree.where(here.is_finite(), opened, failed))
 
-    def _measure(self, state: State, answer: Answer, context: Context) -> State:
-        x, grad = state.here.x, state.here.grad
-        measured, hessians = (count.approx(x.dtype) for count in self._subsamples(state, context))
-        n = state.samples.approx(x.dtype)
-        # A rare category may be missing from the subsample. One row would give it this much.
-        is_dense = x.size <= DENSE_LIMIT
+    def _measure(self, state: State, answer: Answer, before: Context, after: Context) -> State:
+        x, grad, effort, moments = state.here.x, state.here.grad, state.effort, state.moments
+        measured, hessians = (count.approx(x.dtype) for count in self._subsamples(state, before))
+        n, is_dense = state.samples.approx(x.dtype), x.size <= DENSE_LIMIT
         scatter = answer.scatter if is_dense else answer.squares
+        # A rare category may be missing from the subsample. One row would give it this much.
         unseen = jnp.where(curvature.diagonal(scatter) == 0, n * grad**2, 0)
         scatter += jnp.diag(unseen) if is_dense else unseen
-        moments = state.moments._replace(scatter=scatter, scatter_samples=measured)
+        if is_dense:
+            fresh = moments._replace(hessians=answer.hessians, hessian_samples=hessians)
+            moments = optax.tree.where((effort.age == 0) & (effort.repeats == 0), fresh, moments)
+        # The last diagonal sets the damping of outliers, so measure until it is steady.
+        new, old = curvature.diagonal(scatter), curvature.diagonal(moments.scatter)
+        is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (effort.repeats >= _REPEATS)
+        state = state._replace(
+            moments=moments._replace(scatter=scatter, scatter_samples=measured),
+            effort=effort._replace(repeats=jnp.where(is_steady, 0, effort.repeats + 1)),
+        )
 
         def rebuild() -> State:
-            halves = answer.hessians if is_dense else None
-            fresh = moments._replace(hessians=halves, hessian_samples=hessians)
-            metric, share = fresh.metric(n)
+            metric, share = state.moments.metric(n)
             is_calibrated = ~jnp.isnan(share)
             # Old pairs help a rough metric and spoil a good one.
             memory = optax.tree.where(share < 0.5, Memory.empty(x), state.memory)
             memory = memory._replace(scale=jnp.where(is_calibrated, 1, share))
-            return state._replace(
-                moments=fresh, metric=metric, is_calibrated=is_calibrated, memory=memory
-            )
+            return state._replace(metric=metric, is_calibrated=is_calibrated, memory=memory)
 
-        return lax.cond(state.effort.age == 0, rebuild, lambda: state._replace(moments=moments))
+        def go_on() -> State:
+            return self._decide(lax.cond(effort.age == 0, rebuild, lambda: state), after)
+
+        return lax.cond(is_steady, go_on, lambda: state)
 
     def _tolerance(self, state: State) -> Array:
         is_final = self.growth.is_whole(state.samples)
@@ -236,7 +246,8 @@ class Stages:
         remaining = context.remaining.approx()
         is_capped = (effort.iterations >= _STAGE_ITERATIONS) | (remaining < 0.75 * effort.budget)
         rechecks = effort.iterations > _EASY_ITERATIONS
-        following = growth.following(state.samples, remaining, effort.iterations, rechecks)
+        steps = jnp.where(is_settled, jnp.clip(effort.iterations, 1, 3), _STAGE_ITERATIONS // 2)
+        following = growth.following(state.samples, remaining, steps, rechecks)
         grows = (state.samples < following) & (is_settled | is_capped)
         # The last stage that the budget allows goes on polishing while it can.
         is_done = ~grows & ((score <= _FINAL_SCORE * d) & ~is_final | is_settled & is_final)

@@ -37,7 +37,7 @@ class State(NamedTuple):
     spent: Count  # in this stage
     settled: Array  # the sample size of the last stage that converged
     iterations: Array  # of the last stage that started
-    strict: Array  # whether a stage has had ample passes since then
+    strict: Array  # whether a stage has stalled or had ample passes since one met its tolerance
     descent: Descent
 
 
@@ -80,15 +80,16 @@ class Schedule:
 
     def _end_stage(self, state: State) -> State:
         ended, samples = state.descent, self.counts[state.row, 1]
-        has_converged = ended.phase == descent.CONVERGED
+        has_stalled = ended.phase == descent.STALLED
+        met_tolerance = ended.phase == descent.CONVERGED
+        has_converged = met_tolerance | has_stalled
         is_last = (state.row + 1 >= self.length) | (state.started == state.row)
         status = jnp.where(has_converged & self.is_complete, Status.CONVERGED, Status.BUDGET_SPENT)
         status = jnp.where(is_last, status, RUNNING)
         status = jnp.where(ended.phase == descent.NONFINITE, Status.NONFINITE, status)
         is_ample = state.spent.approx() >= _AMPLE_PASSES * self.counts[state.row, 2].approx()
-        met_tolerance = has_converged & (self.tolerances[state.row] > 0)
         return state._replace(
-            strict=~met_tolerance & (state.strict | is_ample),
+            strict=~met_tolerance & (state.strict | is_ample | has_stalled),
             status=status.astype(jnp.int32),
             row=state.row + 1,
             spent=ZERO,

@@ -1,0 +1,85 @@
+"""What the studies share."""
+
+import csv
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import gdbls_jax as gb
+
+
+def machine() -> str:
+    device = jax.devices()[0]
+    return f"{platform.machine()}, {device.device_kind}, JAX {jax.__version__}"
+
+
+def ignore_flags() -> None:
+    """Studies count flagged runs themselves."""
+    warnings.simplefilter("ignore", gb.ConvergenceWarning)
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - began
+
+
+def race(contestants: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, float]:
+    """The best time of each, taken in turns so that a busy spell slows all alike."""
+    times = [{name: seconds(work) for name, work in contestants.items()} for _ in range(rounds)]
+    return {name: min(lap[name] for lap in times) for name in contestants}
+
+
+def errors(theta: Any, theta_star: Any) -> np.ndarray:
+    """Each run's distance from the minimiser."""
+    gaps = np.asarray(theta, float) - np.asarray(theta_star, float)
+    return np.linalg.norm(gaps.reshape(len(gaps), -1), axis=1)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def limit_constant(problem: gb.problems.Problem, blocks: int = 250, size: int = 2**13) -> float:
+    """sqrt(trace(H^-1 S H^-1)): the limit at budget B is this over sqrt(B)."""
+    f, _, sampler, theta_star = problem
+    d = theta_star.size
+
+    @jax.jit
+    def moments(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        samples = sampler(key, size)
+        grads = jax.vmap(jax.grad(f), (None, 0))(theta_star, samples).reshape(size, d)
+        mean_loss = lambda theta: jax.vmap(f, (None, 0))(theta, samples).mean()  # noqa: E731
+        return jax.hessian(mean_loss)(theta_star).reshape(d, d), grads.T @ grads / size
+
+    keys = jax.random.split(jax.random.key(2**31), blocks)
+    hessian, scatter = sum(np.array(moments(key), float) for key in keys) / blocks
+    inverse = np.linalg.inv(hessian)
+    return float(np.sqrt(np.trace(inverse @ scatter @ inverse)))
+
+
+def coverage(runs: gb.Result, theta_star: Any) -> float:
+    """The share of 95% intervals that hold the truth. A missing interval is a miss."""
+    lower, upper = runs.confint()
+    return float(np.mean((lower <= theta_star) & (theta_star <= upper)))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |")
+    print(flush=True)
+
+
+def write_csv(path: Path, records: list[dict[str, Any]]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(records[0]))
+        writer.writeheader()
+        writer.writerows(records)
