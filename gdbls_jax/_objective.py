@@ -187,9 +187,10 @@ class Objective:
             return rows.T @ rows
 
         def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
-            if total is None:
-                return None
-            return total + lax.cond(live & wanted, compute, lambda: jnp.zeros_like(total))
+            def update(total: Array, live: Array) -> Array:
+                return total + lax.cond(live, compute, lambda: jnp.zeros_like(total))
+
+            return None if total is None else _update_if(live & wanted, update, total)
 
         hessian_stop = query.hessian_stop or query.start
         room = jnp.where(query.start < hessian_stop, chunk.room_before(hessian_stop), 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import signal
 import threading
 import time
@@ -41,10 +42,12 @@ class Glimpse(NamedTuple):
         return f"stage={self.stage}, n={int(self.samples):,}, grad_norm={self.grad_norm:.2e}"
 
 
+@jax.jit
 def _start(job: Job) -> tuple[Progress, Workspace]:
     return job.spread(lambda job: make_driver(job).start(), outs=_STATE)(job)
 
 
+@functools.partial(jax.jit, donate_argnums=1)
 def _burst(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[tuple, Glimpse]:
     def advance(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[tuple, Glimpse]:
         driver = make_driver(job)
@@ -58,26 +61,23 @@ def _burst(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[t
     return job.spread(advance, ins, (_STATE, EVERYWHERE))(job, state, trips)
 
 
+@jax.jit
 def _finish(job: Job, state: tuple[Progress, Workspace]) -> Result:
     return job.spread(lambda job, state: finish(job, *state), (EVERYWHERE, _STATE))(
         job, state
     )
 
 
-_START, _BURST = jax.jit(_start), jax.jit(_burst, donate_argnums=1)
-_FINISH = jax.jit(_finish, donate_argnums=1)
-
-
 class HostLoop:
     """Compiled up front, so that an interrupt never waits for a compilation."""
 
     def __init__(self, job: Job) -> None:
-        state = _START(job)
-        self._burst = _BURST.lower(job, state, np.int32(1)).compile()
-        self._finish = _FINISH.lower(job, state).compile()
+        state = _start(job)
+        self._burst = _burst.lower(job, state, np.int32(1)).compile()
+        self._finish = _finish.lower(job, state).compile()
 
     def run(self, job: Job, stop: threading.Event, show: Callable[[Glimpse], None]) -> Result:
-        state, trips = _START(job), 1
+        state, trips = _start(job), 1
         while not stop.is_set():
             began = time.perf_counter()
             state, glimpse = self._burst(job, state, np.int32(trips))

@@ -58,7 +58,7 @@ def test_two_processes_over_loopback():
     runs = gb.replicate(*EXAMPLE, replications=3, budget=1e6)
     for output in outputs:
         theta, spent, thetas = json.loads(output.splitlines()[-1])
-        assert theta == pytest.approx(alone.theta, abs=1e-12) and spent == alone.spent
+        assert theta == pytest.approx(float(alone.theta), abs=1e-12) and spent == alone.spent
         np.testing.assert_allclose(thetas, runs.theta, rtol=0, atol=1e-12)
 
 

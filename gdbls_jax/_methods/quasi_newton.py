@@ -24,7 +24,7 @@ from gdbls_jax._methods.protocol import Context, Method, Plan, Reply, Report, Ta
 from gdbls_jax._objective import DENSE_LIMIT, Answer, Point, Query
 from gdbls_jax._status import RUNNING, Status
 
-OPENING, MEASURING, TRYING = 0, 1, 2
+OPENING, TRYING, MEASURING, DECIDING = range(4)  # the last decides on the old measurement
 
 _STAGE_SCORE = 0.25  # per parameter: the next stage's samples will move the minimiser further
 _FINAL_SCORE = 0.007**2
@@ -52,7 +52,7 @@ class Effort(NamedTuple):
 
     iterations: Array
     doublings: Array  # of the subsample on which noise and curvature are measured
-    age: Array  # iterations since the preconditioner was built
+    age: Array  # iterations since the preconditioner was built, or last proved good
     repeats: Array  # of this measurement
     rejections: Array  # in this line search
     futile: Array  # iterations lost in rounding
@@ -114,7 +114,8 @@ class Stages:
         measured, hessians = self._subsamples(state, context)
         hessians = hessians.where(is_measuring, ZERO)
         start = self._first_fresh(state, context).where(is_opening, ZERO)
-        stop = state.following.where(is_opening, measured.where(is_measuring, state.samples))
+        stop = state.samples.where(phase == TRYING, measured.where(is_measuring, ZERO))
+        stop = state.following.where(is_opening, stop)
         rechecks = is_opening & (state.effort.iterations > _EASY_ITERATIONS)
         # The scatter comes from gradients that the trial or the opening has paid for.
         price = ((stop - start) * (cost.value + cost.grad)).where(~is_measuring, ZERO)
@@ -135,13 +136,19 @@ class Stages:
 
     def tell(self, state: State, reply: Reply, context: Context) -> State:
         before = context._replace(remaining=context.remaining + reply.paid)
+
+        def weigh() -> State:
+            measure = lambda: self._measure(state, reply.answer, before)  # noqa: E731
+            known = lax.cond(state.phase == MEASURING, measure, lambda: state)
+            return lax.cond(known.effort.repeats > 0, lambda: known, lambda: self._decide(known, context))
+
         steps = [
             lambda: self._open(state, reply.answer, before),
-            lambda: self._measure(state, reply.answer, before, context),
             lambda: self._judge(state, reply.answer.point, context),
+            weigh,
             lambda: state._replace(status=jnp.int32(Status.BUDGET_SPENT)),
         ]
-        return lax.switch(jnp.where(reply.granted, state.phase, 3), steps)
+        return lax.switch(jnp.where(reply.granted, jnp.minimum(state.phase, MEASURING), 3), steps)
 
     def report(self, state: State) -> Report:
         n, x = state.samples.approx(), state.here.x
@@ -192,9 +199,9 @@ class Stages:
         is_worse |= (iterations > 0) & ~here.is_finite()
         return optax.tree.where(is_worse, undone, optax.tree.where(here.is_finite(), opened, failed))
 
-    def _measure(self, state: State, answer: Answer, before: Context, after: Context) -> State:
+    def _measure(self, state: State, answer: Answer, context: Context) -> State:
         x, grad, effort, moments = state.here.x, state.here.grad, state.effort, state.moments
-        measured, hessians = (count.approx(x.dtype) for count in self._subsamples(state, before))
+        measured, hessians = (count.approx(x.dtype) for count in self._subsamples(state, context))
         n, is_dense = state.samples.approx(x.dtype), x.size <= DENSE_LIMIT
         scatter = answer.scatter if is_dense else answer.squares
         # A rare category may be missing from the subsample. One row would give it this much.
@@ -219,10 +226,7 @@ class Stages:
             memory = memory._replace(scale=jnp.where(is_calibrated, 1, share))
             return state._replace(metric=metric, is_calibrated=is_calibrated, memory=memory)
 
-        def go_on() -> State:
-            return self._decide(lax.cond(effort.age == 0, rebuild, lambda: state), after)
-
-        return lax.cond(is_steady, go_on, lambda: state)
+        return lax.cond(is_steady & (effort.age == 0), rebuild, lambda: state)
 
     def _tolerance(self, state: State) -> Array:
         is_final = self.growth.is_whole(state.samples)
@@ -255,7 +259,7 @@ class Stages:
         status = jnp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
         is_endless = effort.iterations >= min(300 + 10 * d, 20_000)
         status = jnp.where(is_done | (is_endless & ~grows), status, RUNNING)
-        return state._replace(
+        decided = state._replace(
             status=status.astype(jnp.int32),
             phase=jnp.where(grows, OPENING, TRYING).astype(jnp.int32),
             following=following,
@@ -263,10 +267,14 @@ class Stages:
             step=state.memory.direction(here, state.metric, context.box),
             effort=effort._replace(
                 futile=futile,
+                age=jnp.where(score < effort.best_score / 10, jnp.minimum(effort.age, 1), effort.age),
                 rejections=jnp.zeros_like(futile),
                 best_score=jnp.fmin(score, effort.best_score),
             ),
         )
+        # S changes with x, so an old one may tell the run to go on, but never to stop.
+        is_premature = (state.phase == DECIDING) & (is_done | (grows & is_settled))
+        return optax.tree.where(is_premature, state._replace(phase=jnp.int32(MEASURING)), decided)
 
     def _judge(self, state: State, trial: Point, context: Context) -> State:
         here, effort, d = state.here, state.effort, state.here.x.size
@@ -291,9 +299,8 @@ class Stages:
                 futile=jnp.where(is_flat & ~is_partial, effort.futile + 1, 0),
             )
             memory = state.memory.after(step, trial.grad - here.grad)
-            return state._replace(
-                phase=jnp.int32(MEASURING), here=trial, memory=memory, effort=following
-            )
+            phase = jnp.where(is_stale, MEASURING, DECIDING).astype(jnp.int32)
+            return state._replace(phase=phase, here=trial, memory=memory, effort=following)
 
         def reject() -> State:
             by_parabola = -slope / (2 * (rise - slope))

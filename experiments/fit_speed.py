@@ -1,0 +1,142 @@
+"""`fit` beside its peers on rows of example 2, in float64.
+
+Each peer gets the loosest of a ladder of tolerances that puts every coefficient within 0.01
+standard errors of the exact minimiser. Times are warm. JAX peers start with their data on the
+device; `fit` is timed both so and from NumPy arrays, as the other peers are.
+"""
+
+import argparse
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import glum
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+from sklearn.linear_model import PoissonRegressor
+
+import gdbls_jax as gb
+from experiments import common
+
+TOLERANCES = [10.0**-k for k in range(-1, 12)]
+f = gb.problems.poisson_regression().f
+
+
+def draw(rows: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Past d = 20 the coefficients shrink, so that the rates keep their spread."""
+    theta = np.asarray(gb.problems.poisson_regression(d).theta_star) * min(1, (20 / d) ** 0.5)
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (rows, d))
+    x[:, 0] = rng.poisson(1, rows)
+    return x, rng.poisson(np.exp(x @ theta)).astype(float)
+
+
+def newton(x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The exact minimiser, from a point near it, and its sandwich standard errors."""
+    for _ in range(3):
+        rates = np.exp(x @ theta)
+        inverse = np.linalg.inv(x.T * rates @ x)
+        theta = theta - inverse @ (x.T @ (rates - y))
+    return theta, np.sqrt(np.diag(inverse @ (x.T * (rates - y) ** 2 @ x) @ inverse))
+
+
+def mean_loss(theta: jax.Array, data: Any) -> jax.Array:
+    return jax.vmap(f, (None, 0))(theta, data).mean()
+
+
+@jax.jit
+def optax_lbfgs(data: Any, tolerance: float) -> jax.Array:
+    solver, loss = optax.lbfgs(), functools.partial(mean_loss, data=data)
+
+    def step(carry: tuple) -> tuple:
+        theta, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(theta, state=state)
+        updates, state = solver.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
+        return theta + updates, state
+
+    def goes_on(carry: tuple) -> jax.Array:
+        count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
+        return (count == 0) | ((count < 500) & (jnp.linalg.norm(grad) > tolerance))
+
+    theta = jnp.zeros(data[0].shape[1])
+    return jax.lax.while_loop(goes_on, step, (theta, solver.init(theta)))[0]
+
+
+@jax.jit
+def optimistix_bfgs(data: Any, tolerance: float) -> jax.Array:
+    solver, start = optimistix.BFGS(tolerance, tolerance), jnp.zeros(data[0].shape[1])
+    return optimistix.minimise(mean_loss, solver, start, data, max_steps=2000, throw=False).value
+
+
+def peers(data: Any, on_device: Any) -> dict[str, Callable[[float], Any]]:
+    def sklearn(solver: str, tol: float) -> np.ndarray:
+        model = PoissonRegressor(alpha=0, fit_intercept=False, solver=solver, tol=tol, max_iter=500)
+        return model.fit(*data).coef_
+
+    def with_glum(tol: float) -> np.ndarray:
+        options = {"alpha": 0, "fit_intercept": False, "gradient_tol": tol}
+        return glum.GeneralizedLinearRegressor(family="poisson", **options).fit(*data).coef_
+
+    return {
+        "Optax L-BFGS": functools.partial(optax_lbfgs, on_device),
+        "Optimistix BFGS": functools.partial(optimistix_bfgs, on_device),
+        "scikit-learn lbfgs": functools.partial(sklearn, "lbfgs"),
+        "scikit-learn newton-cholesky": functools.partial(sklearn, "newton-cholesky"),
+        "glum": with_glum,
+    }
+
+
+def fit(data: Any, covariance: bool = False) -> jax.Array:
+    return gb.fit(f, np.zeros(data[0].shape[1]), data, covariance=covariance).theta
+
+
+def compare(rows: int, d: int) -> None:
+    data = draw(rows, d)
+    on_device = jax.block_until_ready(jax.device_put(data))
+    first_call = common.seconds(lambda: fit(data))
+    exact, errors = newton(*data, np.asarray(fit(data, covariance=True)))
+
+    def distance(theta: Any) -> float:
+        return float(np.max(np.abs(theta - exact) / errors))
+
+    contestants: dict[str, Callable[[], Any]] = {
+        "`fit`": lambda: fit(data),
+        "`fit`, data on the device": lambda: fit(on_device),
+        "`fit` with covariance": lambda: fit(data, covariance=True),
+    }
+    for name, solve in peers(data, on_device).items():
+        # Bisection on the ladder: the last rung is taken if none is accurate enough.
+        loose, tight = -1, len(TOLERANCES) - 1
+        while tight - loose > 1:
+            middle = (loose + tight) // 2
+            is_accurate = distance(solve(TOLERANCES[middle])) <= 0.01
+            loose, tight = (loose, middle) if is_accurate else (middle, tight)
+        contestants[f"{name}, {TOLERANCES[tight]:g}"] = functools.partial(solve, TOLERANCES[tight])
+    times = common.race(contestants, rounds=2)
+    print(f"{rows:,} rows, d = {d}; the first call of fit takes {first_call:.1f} s")
+    common.print_table(
+        ["solver, tolerance", "seconds", "over `fit`", "standard errors off"],
+        [(n, t, t / times["`fit`"], distance(contestants[n]())) for n, t in times.items()],
+    )
+
+
+def scale(rows: int) -> None:
+    sets = {str(n): draw(n, 20) for n in (rows, 10 * rows)}
+    small, large = common.race({n: functools.partial(fit, d) for n, d in sets.items()}).values()
+    print(f"{rows:,} rows take {small:.2f} s; ten times as many take {large / small:.1f} times that")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=2_000_000)
+    rows = parser.parse_args().rows
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # peers warn at tolerances that they cannot reach
+    print(common.machine())
+    compare(rows, 20)
+    compare(rows // 20, 500)
+    scale(rows)
