@@ -127,7 +127,9 @@ def compare(rows: int, d: int) -> None:
 def scale(rows: int) -> None:
     sets = {str(n): draw(n, 20) for n in (rows, 10 * rows)}
     small, large = common.race({n: functools.partial(fit, d) for n, d in sets.items()}).values()
-    print(f"{rows:,} rows take {small:.2f} s; ten times as many take {large / small:.1f} times that")
+    print(
+        f"{rows:,} rows take {small:.2f} s; ten times as many take {large / small:.1f} times that"
+    )
 
 
 if __name__ == "__main__":

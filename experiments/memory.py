@@ -42,15 +42,21 @@ def watch(work: Callable[[], gb.Result], rounds: int) -> Usage:
     return Usage(seconds, max(peaks) / 1e6, repr(results[-1].status))
 
 
+def _enable_x64() -> None:
+    jax.config.update("jax_enable_x64", True)
+
+
 def in_new_process(function: Callable[..., Usage], *args: Any) -> Usage:
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, jax.config.update, ("jax_enable_x64", True)) as pool:
+    with ProcessPoolExecutor(1, context, _enable_x64) as pool:
         return pool.submit(function, *args).result()
 
 
 def _solve(problem: str, method: str, budget: float) -> Usage:
     arguments, chosen = getattr(gb.problems, problem)()[:3], getattr(gb, method)()
-    return watch(lambda: gb.minimize(*arguments, budget=budget, method=chosen), 2 if budget > 1e8 else 4)
+    return watch(
+        lambda: gb.minimize(*arguments, budget=budget, method=chosen), 2 if budget > 1e8 else 4
+    )
 
 
 def measure(problem: str, method: str, budget: float) -> Usage:
@@ -70,7 +76,9 @@ def _fit_on_disk(gigabytes: float) -> Usage:
         fits = []
         usage = watch(lambda: fits.append(gb.fit(f, np.zeros(20), (x, y))) or fits[0], rounds=1)
     off = np.max(np.abs(fits[0].theta - theta_star) / fits[0].stderr)
-    return usage._replace(result=f"{usage.result}, at most {off:.1f} standard errors from the truth")
+    return usage._replace(
+        result=f"{usage.result}, at most {off:.1f} standard errors from the truth"
+    )
 
 
 def main() -> None:

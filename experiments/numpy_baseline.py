@@ -44,7 +44,9 @@ def solve(model: Model, budget: int, seed: int, delta: float = 0.95) -> np.ndarr
             leaf[drawn:n] = fresh
         drawn = n
         with np.errstate(over="ignore"):
-            theta, left = _descend(model, theta, store[0][:n], store[1][:n], left, budget**(-gamma / 2))
+            theta, left = _descend(
+                model, theta, store[0][:n], store[1][:n], left, budget ** (-gamma / 2)
+            )
     return theta
 
 

@@ -98,7 +98,9 @@ class Curve(NamedTuple):
 
 def run(plan: list[tuple[Series, np.ndarray]], replications: int) -> list[Curve]:
     curves = []
-    with tqdm(total=sum(budgets.sum() for _, budgets in plan), unit_scale=True, unit=" units") as bar:
+    with tqdm(
+        total=sum(budgets.sum() for _, budgets in plan), unit_scale=True, unit=" units"
+    ) as bar:
         for series, budgets in plan:
             bar.set_description(f"example {series.example}, {series.label}")
             problem, results = PROBLEMS[series.example]()[:3], []

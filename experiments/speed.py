@@ -53,7 +53,11 @@ def against_numpy(
     ):
         shipped, slow = functools.partial(ours, problem.sampler), functools.partial(ours, stock)
         times = common.race({"ours": shipped, "stock": slow, "numpy": theirs})
-        row += [times["ours"] / count, times["numpy"] / times["ours"], times["numpy"] / times["stock"]]
+        row += [
+            times["ours"] / count,
+            times["numpy"] / times["ours"],
+            times["numpy"] / times["stock"],
+        ]
     return row
 
 
@@ -132,7 +136,10 @@ def main() -> None:
     )
     common.print_table(
         ["example", "drawing", "evaluating", "overhead", "GB/s evaluated", "vmap over lax.map"],
-        [(i, *breakdown(p, budget), vmap_over_map(p, budget // 10)) for i, p in enumerate(problems, 1)],
+        [
+            (i, *breakdown(p, budget), vmap_over_map(p, budget // 10))
+            for i, p in enumerate(problems, 1)
+        ],
     )
     print(f"memory bandwidth: {bandwidth():.1f} GB/s")
     print(f"a progress bar multiplies the time by {progress_cost(second, 4 * budget):.2f}")

@@ -37,7 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     problems = "the first three are the paper's examples 1 to 3"
     parser.add_argument("--problem", choices=_PROBLEMS, default="poisson", help=problems)
-    parser.add_argument("--budget", type=float, default=1e6, help="evaluations of f or its gradient")
+    parser.add_argument(
+        "--budget", type=float, default=1e6, help="evaluations of f or its gradient"
+    )
     parser.add_argument("--method", choices=_METHODS, default="gdbls", help="gdbls is Algorithm 4")
     parser.add_argument("--seed", type=int, default=0, help="of the samples")
     return parser
@@ -67,7 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stage, row in enumerate(zip(*result.history, strict=True), start=1):
         samples, tolerance, iterations, spent, _, grad_norm, theta = row
         counts = f"{stage:5} {samples:12,} {iterations:11} {spent:14,}"
-        print(f"{counts} {tolerance:10.2e} {grad_norm:10.2e} {np.linalg.norm(theta - theta_star):10.2e}")
+        distance = np.linalg.norm(theta - theta_star)
+        print(f"{counts} {tolerance:10.2e} {grad_norm:10.2e} {distance:10.2e}")
     print(f"\nstatus    {result.status.name}: {result.message}")
     print(f"estimate  {np.array2string(np.asarray(result.theta), precision=5, prefix=' ' * 10)}")
     print(f"error     {np.linalg.norm(result.theta - theta_star):.3g}")

@@ -99,7 +99,10 @@ def replicate(
     Run i uses `jax.random.split(key, replications)[i]`. `mesh` spreads the runs, not the
     samples, and the runs under way share `cache_bytes`. The other options are `minimize`'s.
     """
-    count, progress = _checks.whole("replications", replications), _checks.flag("progress", progress)
+    count, progress = (
+        _checks.whole("replications", replications),
+        _checks.flag("progress", progress),
+    )
     job = prepare(
         f, theta0, source, budget, key, method, cost, args, bounds, covariance, None, cache_bytes
     )
@@ -147,8 +150,7 @@ def fit(
 def _solve_one(job: Job, progress: bool) -> Result:
     if _checks.flag("progress", progress):
         return solve_with_bar(job)
-    is_plain = job.settings.on_cpu and job.settings.mesh is None and _checks.is_eager(job)
-    return solve_eagerly(job) if is_plain else solve(job)
+    return solve_eagerly(job) if _checks.is_eager(job) else solve(job)
 
 
 def _warn(result: Result) -> Result:

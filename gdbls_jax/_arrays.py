@@ -24,6 +24,7 @@ def _holds_numbers(node: Any) -> bool:
 
 
 def _as_array(leaf: Any, name: str) -> Any:
+    array: Any
     if isinstance(leaf, jax.Array | np.memmap):
         array = leaf
     elif hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):

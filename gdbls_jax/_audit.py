@@ -84,7 +84,9 @@ class Auditor:
         seen, target, verdict, is_regular = judge(walk, answer)
         falls_further = answer.probes[0] < seen.value - answer.point.rounding(self.eps)
         # Without curvature, distance is judged by how much of the first gradient is left.
-        left, first = (self.box.grad_norm(self.x, g) for g in (self.report.residual, answer.point.grad))
+        left, first = (
+            self.box.grad_norm(self.x, g) for g in (self.report.residual, answer.point.grad)
+        )
         looking_back = _first_true(
             (walk.visit == 0, RUNNING),
             (is_regular | falls_further, Status.RUNAWAY),

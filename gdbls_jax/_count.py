@@ -47,7 +47,9 @@ class Count:
     def __mul__(self, factor: int) -> Count:
         if factor < _SMALL:
             return self.times(factor)
-        return (self * (factor // (_SMALL - 1))).times(_SMALL - 1) + self.times(factor % (_SMALL - 1))
+        return (self * (factor // (_SMALL - 1))).times(_SMALL - 1) + self.times(
+            factor % (_SMALL - 1)
+        )
 
     def times(self, small: Array | int) -> Count:
         """By a factor under 128, which may be traced."""

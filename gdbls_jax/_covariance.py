@@ -31,7 +31,9 @@ def moments_query(job: Job, report: Report) -> Query:
 def infer(job: Job, report: Report, status: Array, answer: Answer) -> tuple[Inference, Array]:
     """H^-1 S H^-1 / n + s s', with s the Newton step that the run has left; and the status."""
     x, free = report.point.x, ~job.box.touches(report.point.x)
-    inverse, has_noise = invert(answer.hessians.mean(axis=0), answer.scatter, free, job.settings.eps)
+    inverse, has_noise = invert(
+        answer.hessians.mean(axis=0), answer.scatter, free, job.settings.eps
+    )
     step = inverse.matrix @ report.residual
     sampling = inverse.sandwich(answer.scatter, answer.point.grad)
     covariance = sampling / report.effective.astype(x.dtype) + jnp.outer(step, step)

@@ -73,7 +73,9 @@ class Driver:
         is_partial = granted & (stop < query.stop)
         paid = price.where(granted & ~is_partial, ZERO)
         spent = progress.spent + paid
-        reply = Reply(granted, paid, Answer(query, tally.total, workspace.moments, self.objective.sweep))
+        reply = Reply(
+            granted, paid, Answer(query, tally.total, workspace.moments, self.objective.sweep)
+        )
         state = lax.cond(
             is_partial,
             lambda: progress.state,
@@ -81,7 +83,9 @@ class Driver:
         )
         evaluated = (stop - query.start).where(is_partial, ZERO)
         tally = jax.tree.map(lambda sums: jnp.where(is_partial, sums, 0), tally)
-        return Progress(state, spent, evaluated, tally, *self._log(progress, state, spent)), workspace
+        return Progress(
+            state, spent, evaluated, tally, *self._log(progress, state, spent)
+        ), workspace
 
     def _log(self, before: Progress, state: Any, spent: Count) -> tuple[Array, History]:
         report = self.plan.report(state)

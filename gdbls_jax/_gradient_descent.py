@@ -57,7 +57,9 @@ def _descend(loss: Loss, x0: Array, steps: Array, beta: Array, eps: float) -> Po
         def goes_on(state: tuple[Array, Point, Array]) -> Array:
             return here.is_finite() & ~state[2] & (line.step_size(state[0]) > 0)
 
-        _, point, passes = lax.while_loop(goes_on, attempt, (jnp.int32(0), here, jnp.asarray(False)))
+        _, point, passes = lax.while_loop(
+            goes_on, attempt, (jnp.int32(0), here, jnp.asarray(False))
+        )
         return lax.cond(passes, lambda: point, lambda: here)
 
     return lax.fori_loop(0, steps, step, evaluate(x0))

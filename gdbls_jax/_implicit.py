@@ -116,7 +116,8 @@ class _Sensitivity:
         leaves, structure = jax.tree.flatten(self.job.loss)
 
         def function(inputs: dict[int, Array]) -> tuple[Array, Array]:
-            loss: Loss = structure.unflatten([inputs.get(i, old) for i, old in enumerate(leaves)])
+            changed = [inputs.get(place, old) for place, old in enumerate(leaves)]
+            loss: Loss = jax.tree.unflatten(structure, changed)
             return jax.value_and_grad(loss.total)(self.x, chunk.samples, chunk.inside)
 
         return function, {place: leaves[place] for place in places}
@@ -154,4 +155,6 @@ class _Sensitivity:
 
         stop = self.result._details.samples.minimum(Count.of(_PRECONDITIONER_SAMPLES))
         diagonal = jnp.abs(self.job.sweep().mean(summand, self.x, stop))
-        return jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)) ** -0.5
+        return (
+            jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)) ** -0.5
+        )

@@ -68,7 +68,7 @@ def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss
         sample,
         [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in arrays.values()],
     )
-    variant = (layout, structure, tuple((type(leaf), _hashable(leaf)) for leaf in fixed))
+    variant: Any = (layout, structure, tuple((type(leaf), _hashable(leaf)) for leaf in fixed))
     traced = trace(f, flat_f, shapes, variant)
     eps = max(float(jnp.finfo(value.dtype).eps) for value in traced.program.output)
     return Loss(traced, list(arrays.values())), eps

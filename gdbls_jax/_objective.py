@@ -149,15 +149,22 @@ class Objective:
         self, query: Query, span: tuple[Count, Count], workspace: Workspace
     ) -> tuple[Array, Workspace]:
         """First-order sums over `span`, a part of the query's range. Moments add up in place."""
-        in_order, wants_moments = self.sweep.is_whole(query.start, query.stop), query.wants_moments()
+        in_order, wants_moments = (
+            self.sweep.is_whole(query.start, query.stop),
+            query.wants_moments(),
+        )
         if query.hessian_stop is not None:
             in_order &= (query.hessian_stop <= query.start) | (query.stop <= query.hessian_stop)
         is_first = wants_moments & (span[0] <= query.start)
-        moments = _update_if(is_first, lambda sums, _: optax.tree.zeros_like(sums), workspace.moments)
+        moments = _update_if(
+            is_first, lambda sums, _: optax.tree.zeros_like(sums), workspace.moments
+        )
 
         def update(sums: tuple[Tally, MomentSums], chunk: Chunk) -> tuple[Tally, MomentSums]:
             add = functools.partial(self._add_moments, query, chunk)
-            return sums[0].add(self._first_order(query, chunk)), _update_if(wants_moments, add, sums[1])
+            return sums[0].add(self._first_order(query, chunk)), _update_if(
+                wants_moments, add, sums[1]
+            )
 
         start = Tally.zeros_like(zero_sums(query)), moments
         (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)

@@ -92,5 +92,5 @@ def _mass(k: Array, rate: Array, excess: Array) -> Array:
     for j in range(1, 10):
         exact = math.lgamma(j + 1) - (j * math.log(j) - j + math.log(2 * math.pi * j) / 2)
         remainder = jnp.where(k == j, exact, remainder)
-    by_stirling = jnp.exp(-deviance - remainder) * lax.rsqrt(2 * math.pi * k)
+    by_stirling = jnp.exp(-deviance - remainder) * lax.rsqrt(k) / math.sqrt(2 * math.pi)
     return jnp.where(k == 0, jnp.exp(-rate), by_stirling)

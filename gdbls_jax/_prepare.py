@@ -24,7 +24,7 @@ from gdbls_jax._methods.protocol import Cost, Method, Task
 from gdbls_jax._objective import DENSE_LIMIT
 from gdbls_jax._parameters import Layout, flatten_start
 from gdbls_jax._sources import Drawn, Rows, Source
-from gdbls_jax._storage import store
+from gdbls_jax._storage import pin, store
 from gdbls_jax._sweep import AXIS
 from gdbls_jax._tracing import trace
 
@@ -58,6 +58,8 @@ def prepare(
     loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     plan, revisited = method._plan(Task(budget, cost, d, samples.rows))
     is_eager = _checks.is_eager((loss, samples, key, x0, box))
+    if not is_eager:
+        pin(samples)
     cache_bytes = _checks.whole("cache_bytes", cache_bytes, least=0)
     settings = Settings(
         layout=layout,

@@ -23,11 +23,12 @@ from gdbls_jax._job import EVERYWHERE, Job
 from gdbls_jax._objective import Workspace
 from gdbls_jax._pipeline import finish, make_driver
 from gdbls_jax._result import Result
+from gdbls_jax._solve import cache_room
 from gdbls_jax._status import RUNNING
 from gdbls_jax._sweep import AXIS
 
 _BURST_SECONDS = 0.1
-_MAX_TRIPS = 64  # trips get longer as the samples grow, so a burst never holds many
+_MAX_TRIPS = 16  # trips get longer as the samples grow, so a burst never holds many
 _STATE = (EVERYWHERE, PartitionSpec(AXIS))  # each device keeps its own workspace
 
 
@@ -42,9 +43,9 @@ class Glimpse(NamedTuple):
         return f"stage={self.stage}, n={int(self.samples):,}, grad_norm={self.grad_norm:.2e}"
 
 
-@jax.jit
-def _start(job: Job) -> tuple[Progress, Workspace]:
-    return job.spread(lambda job: make_driver(job).start(), outs=_STATE)(job)
+@functools.partial(jax.jit, donate_argnums=1)
+def _start(job: Job, room: Any) -> tuple[Progress, Workspace]:
+    return job.spread(lambda job, room: make_driver(job).start(room), outs=_STATE)(job, room)
 
 
 @functools.partial(jax.jit, donate_argnums=1)
@@ -54,7 +55,9 @@ def _burst(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[t
         progress, workspace = driver.run(*state, trips)
         report = driver.plan.report(progress.state)
         norm = job.box.grad_norm(report.point.x, report.point.grad)
-        glimpse = Glimpse(report.status == RUNNING, progress.spent, report.stage, report.samples, norm)
+        glimpse = Glimpse(
+            report.status == RUNNING, progress.spent, report.stage, report.samples, norm
+        )
         return (progress, workspace), glimpse
 
     ins = (EVERYWHERE, _STATE, EVERYWHERE)
@@ -63,21 +66,19 @@ def _burst(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[t
 
 @jax.jit
 def _finish(job: Job, state: tuple[Progress, Workspace]) -> Result:
-    return job.spread(lambda job, state: finish(job, *state), (EVERYWHERE, _STATE))(
-        job, state
-    )
+    return job.spread(lambda job, state: finish(job, *state), (EVERYWHERE, _STATE))(job, state)
 
 
 class HostLoop:
     """Compiled up front, so that an interrupt never waits for a compilation."""
 
     def __init__(self, job: Job) -> None:
-        state = _start(job)
+        state = _start(job, cache_room(job))
         self._burst = _burst.lower(job, state, np.int32(1)).compile()
         self._finish = _finish.lower(job, state).compile()
 
     def run(self, job: Job, stop: threading.Event, show: Callable[[Glimpse], None]) -> Result:
-        state, trips = _start(job), 1
+        state, trips = _start(job, cache_room(job)), 1
         while not stop.is_set():
             began = time.perf_counter()
             state, glimpse = self._burst(job, state, np.int32(trips))

@@ -71,7 +71,7 @@ def _map_compiled(job: Job, keys: Array, mesh: Mesh | None) -> Result:
         return lax.all_gather(run_each(job, keys), AXIS, tiled=True)
 
     padded = keys[jnp.arange(len(keys) + -len(keys) % mesh.size) % len(keys)]
-    specs = {"in_specs": (EVERYWHERE, PartitionSpec(AXIS)), "out_specs": EVERYWHERE}
+    specs: dict[str, Any] = {"in_specs": (EVERYWHERE, PartitionSpec(AXIS)), "out_specs": EVERYWHERE}
     results = jax.shard_map(run_share, mesh=mesh, check_vma=False, **specs)(job, padded)
     return jax.tree.map(lambda leaf: leaf[: len(keys)], results)
 

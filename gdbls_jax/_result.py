@@ -22,7 +22,7 @@ class History(NamedTuple):
     """Where each stage ended. In a batch, the rows past a run's `num_stages` are zero."""
 
     samples: Any
-    tolerance: Any
+    tolerance: Any  # on the gradient's norm; zero where there is none
     iterations: Any
     spent: Any
     value: Any
@@ -117,24 +117,28 @@ class Result:
         return history._replace(samples=samples, spent=spent, theta=theta)
 
     @property
-    def covariance(self) -> Array:
-        """Of the flattened theta. NaN where it is invalid; `message` then says why."""
-        return no_derivative(self._inference().covariance, "covariance")
+    def covariance(self) -> Any:
+        """Of the flattened theta; None unless asked for. If it is NaN, `message` says why."""
+        inference = self._details.inference
+        return inference and no_derivative(inference.covariance, "covariance")
 
     @property
     def covariance_cost(self) -> Any:
         """The budget units that the covariance took, on top of `spent`."""
-        return _exact(self._inference().cost)
+        inference = self._details.inference
+        return inference and _exact(inference.cost)
 
     @property
     def stderr(self) -> Any:
         """Standard errors, shaped like theta."""
-        xp = self.covariance.__array_namespace__()
-        variances = xp.diagonal(self.covariance, axis1=-2, axis2=-1)
-        return self._layout.unflatten(xp.sqrt(xp.maximum(variances, 0)))
+        if (covariance := self.covariance) is None:
+            return None
+        variances = covariance.diagonal(axis1=-2, axis2=-1)
+        return self._layout.unflatten(variances.clip(min=0) ** 0.5)
 
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
         """Normal confidence intervals: a lower and an upper pytree, shaped like theta."""
+        self._require_inference()
         z = NormalDist().inv_cdf((1 + _checks.in_interval("level", level, 0, 1)) / 2)
         lower = jax.tree.map(lambda theta, error: theta - z * error, self.theta, self.stderr)
         upper = jax.tree.map(lambda theta, error: theta + z * error, self.theta, self.stderr)
@@ -142,7 +146,7 @@ class Result:
 
     def summary(self, level: float = 0.95) -> str:
         """A table of estimates, standard errors and intervals."""
-        inference = self._inference()
+        inference = self._require_inference()
         if not self._is_single():
             raise TypeError(
                 "summary() needs one concrete run. Call it outside jit; from a batch, take run i "
@@ -174,9 +178,9 @@ class Result:
     def _is_single(self) -> bool:
         return not _checks.is_traced(self._details.status) and self._details.status.ndim == 0
 
-    def _inference(self) -> Inference:
+    def _require_inference(self) -> Inference:
         if self._details.inference is None:
-            raise AttributeError("This result has no covariance; solve with covariance=True.")
+            raise ValueError("This result has no covariance; solve with covariance=True.")
         return self._details.inference
 
 

@@ -16,7 +16,9 @@ from gdbls_jax._result import Result
 
 
 def _run(job: Job, room: Any) -> tuple[Result, Any]:
-    progress, workspace = (driver := make_driver(job)).run(*driver.start(room))
+    """The cache is returned so that `room` can be donated."""
+    driver = make_driver(job)
+    progress, workspace = driver.run(*driver.start(room))
     return finish(job, progress, workspace), workspace.cache.chunks
 
 
@@ -37,10 +39,17 @@ def _allocator(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
     return jax.jit(buffer_callback(lambda context, output: None, shape))
 
 
-def solve_eagerly(job: Job) -> Result:
-    """On one CPU device."""
+def cache_room(job: Job) -> Any:
+    """For an eager call. None where the program has to allocate its own."""
+    if not job.settings.on_cpu or job.settings.mesh is not None:
+        return None
     shapes = job.settings.tiling.cache_shapes(job.source)
-    return _run_in(job, jax.tree.map(lambda shape: _allocator(shape)(), shapes))[0]
+    return jax.tree.map(lambda shape: _allocator(shape)(), shapes)
+
+
+def solve_eagerly(job: Job) -> Result:
+    room = cache_room(job)
+    return solve(job) if room is None else _run_in(job, room)[0]
 
 
 @jax.jit

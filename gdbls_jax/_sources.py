@@ -80,7 +80,10 @@ class Rows:
         """`size` consecutive rows, all of which exist."""
         if self.on_disk or size > self.rows:
             return self.take(first + jnp.arange(size, dtype=jnp.int32))
-        return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size, allow_negative_indices=False), self.data)
+        return jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size, allow_negative_indices=False),
+            self.data,
+        )
 
 
 Source = Drawn | Rows
@@ -116,5 +119,10 @@ class Cache(NamedTuple):
         return lax.while_loop(lambda state: state[1] >= 0, fill, (self, missing))[0]
 
     def read(self, slot: Array, offsets: Array | None = None) -> chex.ArrayTree:
-        chunk = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, slot, 0, False, allow_negative_indices=False), self.chunks)
+        chunk = jax.tree.map(
+            lambda leaf: lax.dynamic_index_in_dim(
+                leaf, slot, 0, False, allow_negative_indices=False
+            ),
+            self.chunks,
+        )
         return chunk if offsets is None else jax.tree.map(lambda leaf: _take(leaf, offsets), chunk)

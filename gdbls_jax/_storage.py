@@ -19,6 +19,7 @@ _ALIGNMENT = 64  # XLA adopts a host buffer with this alignment in place of copy
 _PARALLEL_COPY_BYTES = 2**24
 
 _open_files: weakref.WeakValueDictionary[int, np.memmap] = weakref.WeakValueDictionary()
+_pinned_files: dict[int, np.memmap] = {}
 _handles = itertools.count()
 
 
@@ -62,6 +63,12 @@ def _read_rows(file: np.memmap, rows: np.ndarray) -> np.ndarray:
 
 def is_on_disk(node: Any) -> bool:
     return isinstance(node, OnDisk)
+
+
+def pin(data: Any) -> None:
+    """Keep files open for good: a traced solve may run after its caller has let go of them."""
+    for leaf in filter(is_on_disk, jax.tree.leaves(data, is_leaf=is_on_disk)):
+        _pinned_files[int(leaf.handle)] = _open_files[int(leaf.handle)]
 
 
 def store(array: Any) -> Array | OnDisk:

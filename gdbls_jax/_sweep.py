@@ -147,4 +147,6 @@ class Sweep:
             choice += len(readers) * in_order.astype(jnp.int32)
             first = number * size
             readers += [lambda: source.run_of(first, size), lambda: source.take(first + padded())]
-        return Chunk(lax.switch(choice, readers), number, (low <= offsets) & (offsets < high)), cache
+        return Chunk(
+            lax.switch(choice, readers), number, (low <= offsets) & (offsets < high)
+        ), cache

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -13,6 +14,8 @@ os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)
 
 settings.register_profile(
     "quick",

@@ -11,7 +11,11 @@ import gdbls_jax as gb
 address = f"127.0.0.1:{sys.argv[1]}"
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(
-    address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
+    address,
+    2,
+    int(sys.argv[2]),
+    coordinator_bind_address=address,
+    cluster_detection_method="deactivate",
 )
 mesh, problem = jax.sharding.Mesh(np.array(jax.devices()), ("x",)), gb.problems.poisson()[:3]
 assert mesh.size == 2 and len(mesh.local_devices) == 1

@@ -57,7 +57,9 @@ def test_streaming_needs_no_likeness_of_hessian_and_noise():
 
 def test_streaming_reads_each_row_once():
     x, y = poisson_rows(rows=30_000)
-    result = gb.minimize(poisson_loss, np.zeros(3), (x, y), budget=3e5, method=gb.Streaming(), covariance=True)
+    result = gb.minimize(
+        poisson_loss, np.zeros(3), (x, y), budget=3e5, method=gb.Streaming(), covariance=True
+    )
     assert result.num_samples == 30_000 and result.spent < 45_000
     inverse = np.linalg.inv(x.T * y @ x)
     np.testing.assert_allclose(result.stderr, np.sqrt(np.diag(inverse)), rtol=0.1)

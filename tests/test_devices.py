@@ -28,7 +28,9 @@ def test_a_mesh_changes_only_rounding(count):
 def test_streaming_with_error_bars_and_a_bar_on_a_two_axis_mesh():
     arguments = poisson_loss, np.zeros(3), poisson_rows(rows=30_000)
     options = {"budget": 3e5, "method": gb.Streaming(), "covariance": True}
-    spread = gb.minimize(*arguments, mesh=jax.make_mesh((3, 1), ("x", "y")), progress=True, **options)
+    spread = gb.minimize(
+        *arguments, mesh=jax.make_mesh((3, 1), ("x", "y")), progress=True, **options
+    )
     alone = gb.minimize(*arguments, **options)
     assert_same_run(spread, alone, atol=1e-10)
     np.testing.assert_allclose(spread.stderr, alone.stderr, rtol=1e-9)
@@ -47,7 +49,8 @@ def test_two_processes_over_loopback():
         port = probe.getsockname()[1]
     command = [PYTHON, "-m", "tests.one_of_two_processes", str(port)]
     processes = [
-        subprocess.Popen([*command, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True) for rank in "01"
+        subprocess.Popen([*command, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        for rank in "01"
     ]
     try:
         outputs = [process.communicate(timeout=200)[0] for process in processes]
@@ -62,7 +65,9 @@ def test_two_processes_over_loopback():
         np.testing.assert_allclose(thetas, runs.theta, rtol=0, atol=1e-12)
 
 
-def test_a_memory_map_gives_the_fit_in_memory_and_a_new_one_compiles_nothing(tmp_path, compilations):
+def test_a_memory_map_gives_the_fit_in_memory_and_a_new_one_compiles_nothing(
+    tmp_path, compilations
+):
     for seed in range(2):
         x, y = poisson_rows(seed, rows=50_000)
         np.save(tmp_path / f"{seed}.npy", x)

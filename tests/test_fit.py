@@ -42,7 +42,9 @@ def test_raw_columns_match_statsmodels(case, x64, off, rtol):
         assert (np.abs(np.asarray(result.theta) - reference.params) < off * reference.bse).all()
         np.testing.assert_allclose(result.stderr, reference.bse, rtol=rtol)
         limits = np.column_stack(result.confint(0.9))
-    assert (np.abs(limits - reference.conf_int(0.1).to_numpy()).T < 0.2 * reference.bse.to_numpy()).all()
+    assert (
+        0.2 * reference.bse.to_numpy() > np.abs(limits - reference.conf_int(0.1).to_numpy()).T
+    ).all()
 
 
 def test_the_summary_reads_as_a_table():
@@ -52,8 +54,12 @@ def test_the_summary_reads_as_a_table():
     name, *numbers = lines[-2].split()
     expected = [reference.params, reference.bse, reference.tvalues, reference.pvalues]
     assert name == "theta[0]" and "std err" in lines[-4]
-    np.testing.assert_allclose(np.float64(numbers[:4]), [x.iloc[0] for x in expected], atol=0.01, rtol=1e-3)
-    assert result.covariance_cost == len(y) * (1 + 2 * 2) and f"{result.covariance_cost:,}" in lines[1]
+    np.testing.assert_allclose(
+        np.float64(numbers[:4]), [x.iloc[0] for x in expected], atol=0.01, rtol=1e-3
+    )
+    assert (
+        result.covariance_cost == len(y) * (1 + 2 * 2) and f"{result.covariance_cost:,}" in lines[1]
+    )
     assert len(repr(result)) < 200
 
 
@@ -62,7 +68,9 @@ def test_intervals_cover_what_optimisation_has_left():
     reference = sm.GLM(y, x, sm.families.Poisson()).fit(cov_type="HC0")
     source, method = gb.Dataset((x, y), shuffle=False), gb.SAA(n=3000)
     with pytest.warns(gb.ConvergenceWarning, match="did not converge"):
-        early = gb.minimize(poisson_loss, np.zeros(3), source, budget=5e4, method=method, covariance=True)
+        early = gb.minimize(
+            poisson_loss, np.zeros(3), source, budget=5e4, method=method, covariance=True
+        )
     assert np.max(np.abs(early.theta - reference.params) / reference.bse) > 5
     lower, upper = early.confint()
     assert ((lower < reference.params) & (reference.params < upper)).all()
@@ -95,7 +103,8 @@ def test_many_parameters_need_no_matrix_and_get_no_covariance():
     exact = x.T @ np.linalg.solve(x @ x.T + 300 * 100 * np.eye(300), y)
     assert result.success and result.history.theta is None
     assert np.linalg.norm(result.theta - exact) < 1e-3 * np.linalg.norm(exact)
-    with pytest.raises(AttributeError, match="covariance=True"):
+    assert result.covariance is None and result.stderr is None
+    with pytest.raises(ValueError, match="covariance=True"):
         result.confint()
 
 

@@ -182,7 +182,9 @@ def test_exact_accounting_past_int32(float32, budget):
     result = gb.minimize(f, theta0, sampler, budget=budget, method=method, cost=cost)
     n = int(result.num_samples)
     assert 0 <= budget - int(result.spent) < n * cost.value
-    for samples, spent in zip(result.history.samples, np.diff(result.history.spent, prepend=0), strict=True):
+    for samples, spent in zip(
+        result.history.samples, np.diff(result.history.spent, prepend=0), strict=True
+    ):
         units, rest = divmod(int(spent), int(samples))
         assert rest == 0
         assert any((units - grads * cost.grad) % cost.value == 0 for grads in range(1, 200))

@@ -76,7 +76,9 @@ def test_exhaust_last_spends_the_rest_on_the_last_stage():
     assert result.history.tolerance[-1] == 0
 
 
-@pytest.mark.parametrize(("shares", "alpha"), [((0.5, 0.5), 1), ((0.1, 0.2, 0.7), 1), ((0.4, 0.6), 0.7)])
+@pytest.mark.parametrize(
+    ("shares", "alpha"), [((0.5, 0.5), 1), ((0.1, 0.2, 0.7), 1), ((0.4, 0.6), 0.7)]
+)
 def test_fixed_split_equals_the_transcription(shares, alpha):
     theta, spent = transcription.fixed_split(DATA, START, 9_001, shares, alpha, 0.6)
     result = solve(9_001, gb.FixedSplit(len(shares), shares, alpha, beta=0.6))

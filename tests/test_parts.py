@@ -24,7 +24,9 @@ def test_counts_are_exact_with_x64_off(a, b):
     with jax.enable_x64(False):
         *results, is_ordered = arithmetic(Count.of(a), Count.of(b // 2))
     b //= 2
-    for result, exact in zip(results, [a + b, min(a, b), a, a % (b + 1), 3 * a, 1_000_003 * a], strict=True):
+    for result, exact in zip(
+        results, [a + b, min(a, b), a, a % (b + 1), 3 * a, 1_000_003 * a], strict=True
+    ):
         assert int(result) == exact or (exact > CEILING - 2**24 and int(result) > 2**53)
     assert is_ordered == (a <= b)
 

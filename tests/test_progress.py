@@ -18,10 +18,14 @@ SMALL_CACHE = {"cache_bytes": 2**21}
 def test_a_bar_changes_no_result(capsys):
     shown = gb.minimize(*EXAMPLE, budget=1e6, progress=True)
     assert_same_run(shown, gb.minimize(*EXAMPLE, budget=1e6), atol=0)
-    assert f"stage={shown.num_stages}, n={shown.num_samples:,}, grad_norm=" in capsys.readouterr().err
+    assert (
+        f"stage={shown.num_stages}, n={shown.num_samples:,}, grad_norm=" in capsys.readouterr().err
+    )
     runs = gb.replicate(*EXAMPLE, replications=3, budget=1e6, progress=True)
     assert "3/3" in capsys.readouterr().err
-    np.testing.assert_array_equal(runs.theta, gb.replicate(*EXAMPLE, replications=3, budget=1e6).theta)
+    np.testing.assert_array_equal(
+        runs.theta, gb.replicate(*EXAMPLE, replications=3, budget=1e6).theta
+    )
 
 
 @pytest.fixture

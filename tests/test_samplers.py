@@ -43,7 +43,9 @@ def test_poisson(dtype):
     for seed, rate in enumerate([0.01, 1, 9.99, 10, 10.01, 37.5, 1e3, 1e6]):
         assert fits_poisson(draw_poisson(jax.random.key(seed), float(rate), DRAWS, dtype), rate)
     for rate in (1, 10):
-        assert fits_poisson(jax.jit(lambda k, r=rate: samplers.poisson(k, r, DRAWS, dtype))(jax.random.key(9)), rate)
+        assert fits_poisson(
+            jax.jit(lambda k, r=rate: samplers.poisson(k, r, DRAWS, dtype))(jax.random.key(9)), rate
+        )
 
 
 @both_precisions
@@ -71,12 +73,19 @@ def test_continuous_samplers(dtype):
 
 @pytest.mark.parametrize(
     "problem",
-    [problems.poisson(), problems.poisson_regression(5), problems.heavy_tailed(5), problems.logistic_regression(5)],
+    [
+        problems.poisson(),
+        problems.poisson_regression(5),
+        problems.heavy_tailed(5),
+        problems.logistic_regression(5),
+    ],
 )
 def test_the_mean_gradient_vanishes_at_theta_star(problem):
     @jax.jit
     def gradients(key):
-        return jax.vmap(jax.grad(problem.f), (None, 0))(problem.theta_star, problem.sampler(key, DRAWS))
+        return jax.vmap(jax.grad(problem.f), (None, 0))(
+            problem.theta_star, problem.sampler(key, DRAWS)
+        )
 
     grads = np.asarray(gradients(jax.random.key(0)))
     assert (np.abs(grads.mean(axis=0)) < 4 * grads.std(axis=0) / np.sqrt(DRAWS)).all()

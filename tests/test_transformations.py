@@ -67,7 +67,9 @@ def test_the_solve_lowers_for_cuda_without_callbacks(method, monkeypatch):
     text = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["cuda"])(KEYS).mlir_module()
     targets = re.findall(r"custom_call @(\w+)", text)
     assert "stablehlo.while" in text and not any("callback" in target for target in targets)
-    products = [line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line]
+    products = [
+        line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line
+    ]
     assert products and all("HIGHEST" in line for line in products)
 
 
@@ -127,7 +129,9 @@ def test_each_block_is_drawn_once_and_small_budgets_do_little_real_work():
     drawn, evaluated = [], []
 
     def sampler(key, n):
-        jax.debug.callback(lambda words: drawn.append(tuple(words.tolist())), jax.random.key_data(key))
+        jax.debug.callback(
+            lambda words: drawn.append(tuple(words.tolist())), jax.random.key_data(key)
+        )
         return EXAMPLE[2](key, n)
 
     def f(theta, z):

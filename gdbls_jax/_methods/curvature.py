@@ -7,8 +7,9 @@ noisy, so they are shrunk toward a multiple of S as far as cross-validation says
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -24,7 +25,7 @@ class Moments(NamedTuple):
 
     scatter: Array  # its diagonal alone past DENSE_LIMIT
     scatter_samples: Array
-    hessians: Array | None  # over two halves of the samples; None past DENSE_LIMIT
+    hessians: Any  # over two halves of the samples; None past DENSE_LIMIT
     hessian_samples: Array
 
     @staticmethod
@@ -56,6 +57,13 @@ class Moments(NamedTuple):
             return self.scatter
         return self.scatter + jnp.where(self.is_full_rank(), 0, jnp.diag(jnp.diag(self.scatter)))
 
+    def spread(self, metric: Array) -> Array:
+        """The standard error from one sample, as a length in a dense metric."""
+        everything = jnp.ones(len(metric), bool)
+        return jnp.sqrt(
+            jnp.trace(jax.vmap(lambda row: solve(metric, row, everything))(self.noise()))
+        )
+
     def metric(self, population: Array) -> tuple[Array, Array]:
         """The stand-in, and the share of S in it. The share is NaN if it is S, in S's units."""
         noise = self.noise()
@@ -73,7 +81,9 @@ class Moments(NamedTuple):
         share = jnp.where(doubt > 0, doubt / (doubt + 1 - share), 0)
         metric = (1 - share) * self.hessians.mean(axis=0) + share * ratio * noise
         metric += jnp.diag(jnp.where(jnp.diag(metric) == 0, ratio * jnp.diag(noise), 0))
-        is_usable = (self.hessian_samples > 0) & jnp.isfinite(_cholesky(metric, everything)[0]).all()
+        is_usable = (self.hessian_samples > 0) & jnp.isfinite(
+            _cholesky(metric, everything)[0]
+        ).all()
         is_usable &= jnp.diag(metric).max() > 0
         return jnp.where(is_usable, metric, noise), jnp.where(is_usable, share, jnp.nan)
 

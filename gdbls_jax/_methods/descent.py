@@ -78,13 +78,18 @@ class Descender(NamedTuple):
         reach = jnp.minimum(search.reach(), affordable.astype(jnp.int32) - 1)
         reach = jnp.where(is_looking, jnp.maximum(reach, 0), 0)
         x = jnp.where(is_looking, line.at(search.first() + reach), state.here.x)
-        has_work, pays_grad = is_looking | (phase == OPENING), (phase == OPENING) | (phase == GRADIENT)
+        has_work, pays_grad = (
+            is_looking | (phase == OPENING),
+            (phase == OPENING) | (phase == GRADIENT),
+        )
         if self.rule.proposes:
             proposal = self.context.box.project(self.rule.propose(state.memory, state.here))
             x = jnp.where(phase == PROPOSAL, proposal, x)
             has_work |= phase == PROPOSAL
             pays_grad |= (phase == PROPOSAL) & (not self.rule.uses_values)
-        values = jnp.where(is_trials, search.trial - search.paid + (reach == 0).astype(jnp.int32), 1)
+        values = jnp.where(
+            is_trials, search.trial - search.paid + (reach == 0).astype(jnp.int32), 1
+        )
         price = stage.grad_price.where(pays_grad, stage.value_price.times(values))
         burnt = spendable.where(phase >= FAILING, ZERO)
         price = (burnt - burnt % stage.value_price).where(phase >= FAILING, price)

@@ -72,7 +72,9 @@ class Growth:
     def measured(self, samples: Count, d: int, doublings: Array) -> Count:
         """The subsample for the gradient's noise. It grows while a stage fails to converge."""
         base = jnp.maximum(jnp.minimum(samples.approx() / 16, 2**17), max(4096, min(20 * d, 2**14)))
-        return samples.minimum(Count.floor(base * 2 ** jnp.minimum(doublings, 40).astype(base.dtype)))
+        return samples.minimum(
+            Count.floor(base * 2 ** jnp.minimum(doublings, 40).astype(base.dtype))
+        )
 
     def hessians(self, measured: Count, samples: Count, d: int, remaining: Count) -> Count:
         """The part of that subsample on which a Hessian is affordable."""

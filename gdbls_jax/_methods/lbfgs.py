@@ -1,4 +1,4 @@
-"""L-BFGS directions, built on a preconditioner in place of the identity."""
+"""L-BFGS steps, built on a preconditioner in place of the identity, and the test of one."""
 
 from __future__ import annotations
 
@@ -43,7 +43,9 @@ class Memory(NamedTuple):
         # A coordinate that would reach its bound on its own goes there, and sits out the rest.
         alone = -scale * solve(diagonal(metric), grad, free)
         free &= box.free(box.project(x + alone), grad)
-        step = jnp.where(free, -self._two_loops(grad, metric, scale, free), box.project(x + alone) - x)
+        step = jnp.where(
+            free, -self._two_loops(grad, metric, scale, free), box.project(x + alone) - x
+        )
         is_descent = jnp.isfinite(step).all() & (step @ grad < 0)
         return jnp.where(is_descent, step, -grad * _unit_step(x, grad))
 
@@ -71,6 +73,44 @@ class Memory(NamedTuple):
         vector, shares = lax.scan(down, jnp.where(free, grad, 0), pairs)
         vector = scale * solve(metric, vector, free)
         return lax.scan(up, vector, (*pairs, shares), reverse=True)[0]
+
+
+class Step(NamedTuple):
+    """A trial of the backtracking search."""
+
+    here: Point
+    trial: Point
+    eps: float
+
+    @property
+    def rise(self) -> Array:
+        return self.trial.value - self.here.value
+
+    def slope(self, at: Point) -> Array:
+        return at.grad @ (self.trial.x - self.here.x)
+
+    def is_acceptable(self) -> Array:
+        first, last, rounding = (
+            self.slope(self.here),
+            self.slope(self.trial),
+            self.here.rounding(self.eps),
+        )
+        by_value = (self.rise <= 1e-4 * first) & (self.rise < -rounding)
+        # Where rounding hides the decrease, slopes show it: still downhill, or not far past.
+        by_slope = (last <= 0) & (self.rise <= self.eps**0.5 * self.here.magnitude)
+        by_slope |= (last <= -0.8 * first) & (self.rise <= rounding)
+        return self.trial.is_finite() & (first <= 0) & (by_value | by_slope)
+
+    def is_flat(self) -> Array:
+        length = jnp.linalg.norm(self.trial.x - self.here.x)
+        is_tiny = length <= 10 * self.eps * jnp.linalg.norm(self.here.x)
+        return is_tiny | (self.rise >= -self.here.rounding(self.eps))
+
+    def shrinkage(self) -> Array:
+        """To the minimum of the parabola through what is known, within [0.1, 0.5]."""
+        slope = self.slope(self.here)
+        best = -slope / (2 * (self.rise - slope))
+        return jnp.where(best > 0.1, jnp.minimum(best, 0.5), 0.1)
 
 
 def _unit_step(x: Array, direction: Array) -> Array:

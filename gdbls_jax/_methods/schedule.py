@@ -123,7 +123,8 @@ class Schedule:
 
 def tabulate(rows: Iterable[Row], task: Task, beta: float, rule: str) -> tuple[Schedule, int]:
     """The stages that the budget could reach, and the most samples that any could revisit."""
-    table, tolerances, cost = [], [], task.cost
+    table: list[list[int]] = []
+    tolerances, cost = [], task.cost
     known = revisited = 0
     left, is_complete = task.budget, True
     for samples, tolerance, allowance in rows:

@@ -31,7 +31,7 @@ _BURN_IN = 0.1  # share of the stream over which weights rise to 1: early errors
 _HESSIAN_SHARE = 0.03  # of the budget
 _RADIUS = 6.0  # in standard errors, around the mean point: one outlier cannot throw the run
 _WILD = 3.0  # a block that would move the estimate this many radii is checked at the mean point
-_DRIFT_SCORE = 25.0  # per parameter; a larger move over the last stages is not sampling noise
+_DRIFT = 5.0  # in standard errors; a larger move over the last stages is not sampling noise
 
 
 class Checkpoint(NamedTuple):
@@ -39,7 +39,7 @@ class Checkpoint(NamedTuple):
     samples: Array
 
 
-class State(NamedTuple):
+class Flow(NamedTuple):
     status: Array
     stage: Array  # one per doubling of the samples
     blocks: Array  # in this stage
@@ -78,10 +78,12 @@ class Stream:
         scatter = min(max(2**17, 4000 * d), 2e10 / d**2)
         return Stream(growth, *np.array([_BURN_IN * length, hessians, scatter], np.float32))
 
-    def begin(self, here: Point, samples: Count, stage: Array, moments: Moments, metric: Array) -> State:
+    def begin(
+        self, here: Point, samples: Count, stage: Array, moments: Moments, metric: Array
+    ) -> Flow:
         """The pilot's samples are the first block."""
         n, zero = samples.approx(), jnp.zeros((), jnp.int32)
-        return State(
+        return Flow(
             status=zero + RUNNING,
             stage=stage,
             blocks=zero,
@@ -96,29 +98,29 @@ class Stream:
             checkpoints=(Checkpoint(here.x, n), Checkpoint(here.x, n)),
             moments=moments,
             metric=metric,
-            spread=_spread(moments, metric),
+            spread=moments.spread(metric),
         )
 
-    def ask(self, state: State, context: Context) -> tuple[Query, Count]:
+    def ask(self, state: Flow, context: Context) -> tuple[Query, Count]:
         start, cost = state.samples, self.growth.cost
         size, hessians, scatters = self._block(state, context.remaining)
         query = Query(state.x, start, start + size, scatter=scatters, hessian_stop=start + hessians)
         return query, size * cost.grad + hessians * (state.x.size * cost.hvp)
 
-    def tell(self, state: State, reply: Reply, context: Context) -> State:
+    def tell(self, state: Flow, reply: Reply, context: Context) -> Flow:
         block, found = self._block(state, context.remaining + reply.paid), reply.answer.point
-        # The value comes free with the gradient. It can flag a run, but never steers one.
+        # The value comes free with the gradient. Unless it is NaN, it steers nothing.
         is_finite = jnp.isfinite(found.grad).all() & ~jnp.isnan(found.value)
         free = context.box.free(state.estimate, state.mean.grad)
         push = jnp.sqrt(found.grad @ curvature.solve(state.metric, found.grad, free))
         is_tame = _BLOCK_SHARE * push <= _WILD * _radius(state)
 
-        def retry() -> State:
+        def retry() -> Flow:
             status = jnp.where(state.is_retry, int(Status.NONFINITE), state.status)
             x = context.box.project(state.mean.x)
             return state._replace(status=status, is_retry=jnp.asarray(True), x=x)
 
-        def absorb() -> State:
+        def absorb() -> Flow:
             absorbed = self._absorb(state, block, reply.answer)
             return _aim(absorbed, self._weight(absorbed.samples.approx()), context)
 
@@ -127,7 +129,7 @@ class Stream:
         ends = (is_over | self.growth.is_whole(after.samples)) & (after.status == RUNNING)
         return after._replace(status=jnp.where(ends, int(Status.BUDGET_SPENT), after.status))
 
-    def report(self, state: State) -> Report:
+    def report(self, state: Flow) -> Report:
         return Report(
             status=state.status,
             point=state.mean._replace(x=state.estimate),
@@ -144,7 +146,7 @@ class Stream:
     def _weight(self, samples: Array) -> Array:
         return jnp.minimum(1, samples / self.burn_in)
 
-    def _block(self, state: State, remaining: Count) -> Block:
+    def _block(self, state: Flow, remaining: Count) -> Block:
         growth, moments = self.growth, state.moments
         n, left = state.samples.approx(), remaining.approx() * (1 - 1e-6)
         size, price = jnp.maximum(_BLOCK_SHARE * n, 16), float(state.x.size * growth.cost.hvp)
@@ -157,7 +159,7 @@ class Stream:
         scatters = moments.scatter_samples.astype(n.dtype) < self.most_scatter
         return Block(count, count.minimum(Count.floor(hessians)), scatters)
 
-    def _absorb(self, state: State, block: Block, answer: Answer) -> State:
+    def _absorb(self, state: Flow, block: Block, answer: Answer) -> Flow:
         dtype, is_new = state.x.dtype, _starts_stage(state)
         samples, size = state.samples + block.size, block.size.approx()
         each = self._weight(samples.approx())
@@ -166,14 +168,16 @@ class Stream:
         mean = state.mean.extended(answer.point, share)
         scattered = jnp.where(block.scatters & jnp.isfinite(answer.scatter).all(), size, 0)
         curved = jnp.where(jnp.isfinite(answer.hessians).all(), block.hessians.approx(), 0)
-        fresh = Moments(answer.scatter, scattered.astype(dtype), answer.hessians, curved.astype(dtype))
+        fresh = Moments(
+            answer.scatter, scattered.astype(dtype), answer.hessians, curved.astype(dtype)
+        )
         moments = state.moments.pooled(fresh)
 
         def rebuild() -> tuple[Array, Array]:
             metric, shrinkage = moments.metric(jnp.full((), jnp.inf, dtype))
             metric = jnp.where(jnp.isnan(shrinkage), state.metric, metric)
             # The pilot may have missed rare noise, but an outlier must not widen the radius.
-            return metric, jnp.fmin(_spread(moments, metric), 2**0.5 * state.spread)
+            return metric, jnp.fmin(moments.spread(metric), 2**0.5 * state.spread)
 
         metric, spread = lax.cond(is_new, rebuild, lambda: (state.metric, state.spread))
         started = (Checkpoint(state.estimate, state.samples.approx()), state.checkpoints[0])
@@ -192,21 +196,15 @@ class Stream:
         )
 
 
-def _starts_stage(state: State) -> Array:
+def _starts_stage(state: Flow) -> Array:
     return (state.blocks == 0) | (state.samples.approx() >= 2 * state.checkpoints[0].samples)
 
 
-def _spread(moments: Moments, metric: Array) -> Array:
-    everything = jnp.ones(len(metric), bool)
-    ratios = jax.vmap(lambda row: curvature.solve(metric, row, everything))(moments.noise())
-    return jnp.sqrt(jnp.trace(ratios))
-
-
-def _radius(state: State) -> Array:
+def _radius(state: Flow) -> Array:
     return _RADIUS * state.spread / jnp.sqrt(state.samples.approx(state.x.dtype))
 
 
-def _aim(state: State, weight: Array, context: Context) -> State:
+def _aim(state: Flow, weight: Array, context: Context) -> Flow:
     """The new estimate, and the point for the next block."""
     box, mean, metric, dtype = context.box, state.mean, state.metric, state.x.dtype
     estimate = box.newton(
@@ -218,9 +216,9 @@ def _aim(state: State, weight: Array, context: Context) -> State:
     x = box.project(mean.x + jnp.where(length > radius, radius / length, 1) * move)
 
     earlier = state.checkpoints[1]
-    drift = metric @ (earlier.estimate - estimate)
-    score = drift @ curvature.solve(state.moments.noise(), drift, ~box.touches(estimate))
-    is_suspect = earlier.samples.astype(dtype) * score > _DRIFT_SCORE * estimate.size
+    gap = earlier.estimate - estimate
+    drift = metric @ gap
+    is_suspect = earlier.samples.astype(dtype) * (gap @ drift) > (_DRIFT * state.spread) ** 2
     is_finite = jnp.isfinite(estimate).all() & jnp.isfinite(x).all()
     return state._replace(
         status=jnp.where(is_finite, state.status, int(Status.NONFINITE)),

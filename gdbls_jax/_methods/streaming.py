@@ -12,9 +12,10 @@ import optax
 from jax import Array, lax
 
 from gdbls_jax._count import Count
-from gdbls_jax._methods import quasi_newton, stream
+from gdbls_jax._methods import quasi_newton
 from gdbls_jax._methods.growth import Growth
 from gdbls_jax._methods.protocol import Context, Method, Plan, Reply, Report, Task
+from gdbls_jax._methods.stream import Flow, Stream
 from gdbls_jax._objective import DENSE_LIMIT, Query
 from gdbls_jax._status import RUNNING
 
@@ -38,21 +39,21 @@ class Streaming(Method):
             return pilot, growth.most_revisited(task)
         length = min(task.budget // task.cost.grad, task.rows or task.budget)
         least_pilot = max(10 * d, min(length // 1000, 2**14))
-        plan = Handover(pilot, stream.Stream.of(task, growth, length), np.float32(least_pilot))
+        plan = Handover(pilot, Stream.of(task, growth, length), np.float32(least_pilot))
         return plan, min(16 * max(least_pilot, 100), growth.most_revisited(task))
 
 
 class State(NamedTuple):
     is_streaming: Array
     pilot: quasi_newton.State
-    stream: stream.State
+    stream: Flow
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Handover:
     pilot: quasi_newton.Stages
-    stream: stream.Stream
+    stream: Stream
     least_pilot: Any  # samples
 
     max_stages = 128
@@ -66,7 +67,9 @@ class Handover:
         streaming = self.stream.ask(state.stream, context)
         piloting = self.pilot.ask(state.pilot, context)
         is_streaming = state.is_streaming
-        return streaming[0].where(is_streaming, piloting[0]), streaming[1].where(is_streaming, piloting[1])
+        return streaming[0].where(is_streaming, piloting[0]), streaming[1].where(
+            is_streaming, piloting[1]
+        )
 
     def tell(self, state: State, reply: Reply, context: Context) -> State:
         def steer() -> State:
@@ -98,5 +101,7 @@ class Handover:
         has_room = context.remaining.approx() >= 5.0 * self.pilot.growth.price * n
         return is_between & is_calm & is_curved & has_room & (n >= self.least_pilot)
 
-    def _begin(self, pilot: quasi_newton.State) -> stream.State:
-        return self.stream.begin(pilot.here, pilot.samples, pilot.stage, pilot.moments, pilot.metric)
+    def _begin(self, pilot: quasi_newton.State) -> Flow:
+        return self.stream.begin(
+            pilot.here, pilot.samples, pilot.stage, pilot.moments, pilot.metric
+        )

@@ -1,0 +1,145 @@
+"""Statistical targets that take too many runs for the test suite, one table each.
+
+Runs are in float32, JAX's default, unless a table says otherwise. No run is left out of a mean.
+"""
+
+import argparse
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+import gdbls_jax as gb
+from experiments import common, more_problems
+
+STANDARD = {
+    "example 1": gb.problems.poisson,
+    "example 2": gb.problems.poisson_regression,
+    "logistic": gb.problems.logistic_regression,
+}
+FURTHER = {
+    "robust regression": more_problems.robust_regression,
+    "newsvendor": more_problems.newsvendor,
+}
+METHODS = {"GDBLS": gb.GDBLS(), "QuasiNewton": gb.QuasiNewton(), "Streaming": gb.Streaming()}
+
+
+def study(
+    make: Any, method: Any, budget: float, runs: int, x64: bool = False, **options: Any
+) -> tuple:
+    """Each run's error, whether it was flagged, and the coverage if there are intervals."""
+    with jax.enable_x64(x64):
+        problem = make()
+        result = gb.replicate(
+            *problem[:3], replications=runs, budget=budget, key=2026, method=method, **options
+        )
+        covered = common.coverage(result, problem.theta_star) if options.get("covariance") else None
+        return common.errors(result.theta, problem.theta_star), ~np.asarray(result.success), covered
+
+
+@functools.cache
+def limit_constant(make: Any, blocks: int = 250) -> float:
+    return common.limit_constant(make(), blocks)
+
+
+def over_limit(make: Any, errors: np.ndarray, budget: float) -> float:
+    return common.rms(errors) * budget**0.5 / limit_constant(make)
+
+
+def precision() -> None:
+    make = STANDARD["example 2"]
+    single, double = (study(make, gb.GDBLS(), 1e8, 40, x64)[0].mean() for x64 in (False, True))
+    header = ["GDBLS, example 2, B = 1e8, 40 runs", "float32", "float64", "ratio"]
+    common.print_table(header, [("mean error", single, double, single / double)])
+
+
+def heavy_tails() -> None:
+    rows = []
+    for name, method in {**METHODS, "GDBLS": gb.GDBLS(alpha=0.5)}.items():
+        errors, flagged, _ = study(gb.problems.heavy_tailed, method, 1e6, 1000)
+        far, near = errors > 10, errors < 0.2
+        rows.append(
+            (name, np.median(errors), far.sum(), flagged[far].sum(), f"{flagged[near].mean():.1%}")
+        )
+    header = [
+        "example 3, B = 1e6, 1,000 runs",
+        "median error",
+        "errors over 10",
+        "of those, flagged",
+    ]
+    common.print_table([*header, "flagged among errors under 0.2"], rows)
+
+
+def coverage() -> None:
+    rows = []
+    for problem, make in STANDARD.items():
+        for name, method in METHODS.items():
+            runs = (
+                200
+                if problem == "logistic" or (problem, name) == ("example 2", "Streaming")
+                else 1000
+            )
+            errors, flagged, covered = study(make, method, 1e6, runs, covariance=True)
+            rows.append(
+                (
+                    problem,
+                    name,
+                    runs,
+                    over_limit(make, errors, 1e6),
+                    f"{covered:.1%}",
+                    flagged.sum(),
+                )
+            )
+    common.print_table(
+        ["B = 1e6", "method", "runs", "error over limit", "coverage", "flagged"], rows
+    )
+
+
+def streaming(problems: dict[str, Any], precisions: tuple[bool, ...]) -> None:
+    rows = []
+    for problem, make in problems.items():
+        for x64 in precisions:
+            row: list[Any] = [problem, "float64" if x64 else "float32"]
+            for budget, runs in ((1e6, 200), (1e7, 100)):
+                row.append(
+                    over_limit(make, study(make, gb.Streaming(), budget, runs, x64)[0], budget)
+                )
+            rows.append(row)
+    common.print_table(["Streaming's error over limit", "precision", "B = 1e6", "B = 1e7"], rows)
+
+
+def small_budgets() -> None:
+    rows = []
+    for problem, make in STANDARD.items():
+        for budget in (1e4, 1e5):
+            pair = (study(make, m, budget, 200)[0] for m in (gb.Streaming(), gb.QuasiNewton()))
+            rows.append((problem, f"{budget:.0e}", *(over_limit(make, e, budget) for e in pair)))
+    common.print_table(["error over limit, 200 runs", "budget", "Streaming", "QuasiNewton"], rows)
+
+
+def wide() -> None:
+    make = functools.partial(gb.problems.logistic_regression, 500)
+    limit = limit_constant(make, 40) / 1e7**0.5
+    pair = (study(make, m, 1e7, 100)[0] for m in (gb.Streaming(), gb.QuasiNewton()))
+    header = ["error over limit, B = 1e7, 100 runs", "Streaming", "QuasiNewton"]
+    common.print_table(header, [("logistic, d = 500", *(common.rms(e) / limit for e in pair))])
+
+
+TABLES = {
+    "precision": precision,
+    "heavy_tails": heavy_tails,
+    "coverage": coverage,
+    "small_budgets": small_budgets,
+    "streaming": lambda: streaming(STANDARD, (False, True)),
+    "further": lambda: streaming(FURTHER, (False,)),
+    "wide": wide,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="+", choices=TABLES)
+    common.ignore_flags()
+    print(common.machine())
+    for table in parser.parse_args().tables:
+        TABLES[table]()

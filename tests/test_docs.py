@@ -1,0 +1,67 @@
+"""The code in the README, the manual and the docstrings runs; so does the command line."""
+
+import doctest
+import re
+import subprocess
+
+import pytest
+
+import gdbls_jax as gb
+from gdbls_jax import __main__, _api, _gradient_descent
+from tests.models import PLAIN_ENVIRONMENT, PYTHON, ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), scope)
+    results = [value for value in scope.values() if isinstance(value, gb.Result)]
+    assert results and all(result.success.all() for result in results)
+
+
+@pytest.mark.parametrize("module", [_api, _gradient_descent])
+def test_docstrings(module):
+    outcome = doctest.testmod(module)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_links_lead_somewhere_and_the_manual_covers_the_interface():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    reference, statuses = ((ROOT / "docs" / name).read_text() for name in ("api.md", "status.md"))
+    assert all(f"`{name}" in reference for name in gb.__all__)
+    assert all(f"`{status.name}`" in statuses for status in gb.Status)
+
+
+def test_the_command_line_solves_example_1():
+    command = [PYTHON, "-W", "error", "-m", "gdbls_jax"]
+    output = subprocess.check_output(command, env=PLAIN_ENVIRONMENT, text=True)
+    assert output.startswith("stage") and "BUDGET_SPENT" in output
+    assert float(re.search(r"^error +(\S+)", output, re.MULTILINE)[1]) < 0.02
+
+
+def test_the_command_line_names_a_bad_budget(capsys):
+    with pytest.raises(SystemExit):
+        __main__.main(
+            ["--budget", "10", "--problem", "heavy_tailed", "--method", "saa", "--seed", "1"]
+        )
+    assert "too small" in capsys.readouterr().err
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import gdbls_jax;"
+        "assert all(jax.config.values[name] == value for name, value in before.items());"
+        "assert not {'matplotlib', 'pandas', 'polars'} & set(sys.modules);"
+        "jax.config.update('jax_num_cpu_devices', 2); assert jax.device_count() == 2"
+    )
+    subprocess.run([PYTHON, "-c", code], env=PLAIN_ENVIRONMENT, check=True)
