@@ -118,11 +118,11 @@ def small_budgets() -> None:
     common.print_table(["error over limit, 200 runs", "budget", "Streaming", "QuasiNewton"], rows)
 
 
-def wide() -> None:
+def wide(runs: int) -> None:
     make = functools.partial(gb.problems.logistic_regression, 500)
     limit = limit_constant(make, 40) / 1e7**0.5
-    pair = (study(make, m, 1e7, 100)[0] for m in (gb.Streaming(), gb.QuasiNewton()))
-    header = ["error over limit, B = 1e7, 100 runs", "Streaming", "QuasiNewton"]
+    pair = (study(make, m, 1e7, runs)[0] for m in (gb.Streaming(), gb.QuasiNewton()))
+    header = [f"error over limit, B = 1e7, {runs} runs", "Streaming", "QuasiNewton"]
     common.print_table(header, [("logistic, d = 500", *(common.rms(e) / limit for e in pair))])
 
 
@@ -133,13 +133,14 @@ TABLES = {
     "small_budgets": small_budgets,
     "streaming": lambda: streaming(STANDARD, (False, True)),
     "further": lambda: streaming(FURTHER, (False,)),
-    "wide": wide,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="+", choices=TABLES)
+    parser.add_argument("tables", nargs="+", choices=[*TABLES, "wide"])
+    parser.add_argument("--wide-runs", type=int, default=100, help="each takes about a minute")
+    options = parser.parse_args()
     common.ignore_flags()
     print(common.machine())
-    for table in parser.parse_args().tables:
-        TABLES[table]()
+    for table in options.tables:
+        TABLES.get(table, functools.partial(wide, options.wide_runs))()

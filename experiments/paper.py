@@ -180,7 +180,8 @@ def main() -> None:
     for example in PROBLEMS:
         chosen = [curve for curve in figures if curve.series.example == example]
         draw_figure(chosen, options.out / f"figure{example}.png")
-    draw_variants(compared, options.out / "variants.png")
+    # On example 3 the bands of runs that leave would flatten every line; the table has it.
+    draw_variants([c for c in compared if c.series.example != 3], options.out / "variants.png")
     report(figures, compared)
 
 

@@ -52,7 +52,7 @@ def against_numpy(
         (many, lambda: loop(16, budget // 10), 1),
     ):
         shipped, slow = functools.partial(ours, problem.sampler), functools.partial(ours, stock)
-        times = common.race({"ours": shipped, "stock": slow, "numpy": theirs})
+        times = common.race({"ours": shipped, "stock": slow, "numpy": theirs}, rounds=2)
         row += [
             times["ours"] / count,
             times["numpy"] / times["ours"],
@@ -67,7 +67,7 @@ def vmap_over_map(problem: gb.problems.Problem, budget: int) -> float:
 
     keys = jax.random.split(jax.random.key(0), 8)
     batched, mapped = jax.jit(jax.vmap(solve)), jax.jit(lambda keys: jax.lax.map(solve, keys))
-    times = common.race({"vmap": lambda: batched(keys), "map": lambda: mapped(keys)}, rounds=4)
+    times = common.race({"vmap": lambda: batched(keys), "map": lambda: mapped(keys)}, rounds=3)
     return times["vmap"] / times["map"]
 
 
@@ -76,7 +76,7 @@ def progress_cost(problem: gb.problems.Problem, budget: int) -> float:
         with contextlib.redirect_stderr(io.StringIO()):
             return gb.minimize(*problem[:3], budget=budget, progress=progress)
 
-    times = common.race({"bar": lambda: solve(True), "plain": lambda: solve(False)}, rounds=4)
+    times = common.race({"bar": lambda: solve(True), "plain": lambda: solve(False)}, rounds=3)
     return times["bar"] / times["plain"]
 
 

@@ -17,7 +17,7 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}

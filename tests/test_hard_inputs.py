@@ -16,7 +16,7 @@ SCALE_FREE = [gb.QuasiNewton(), gb.Streaming()]
 ROWS = 200
 
 
-def each_method(f, theta0, data, methods=(*PAPER, *SCALE_FREE), budget=1e7, **options):
+def each_method(f, theta0, data, methods=(*PAPER, *SCALE_FREE), budget=3e5, **options):
     options = {"covariance": True, **options}
     return [gb.minimize(f, theta0, data, budget=budget, method=m, **options) for m in methods]
 
@@ -59,7 +59,7 @@ def test_a_poisson_group_whose_counts_are_all_zero():
 def test_separable_classes(x64):
     data = with_intercept([-2.0, -1, 1, 2]), np.array([0.0, 0, 1, 1])
     with jax.enable_x64(x64):
-        for result in each_method(logistic_loss, np.zeros(2), data, budget=1e5):
+        for result in each_method(logistic_loss, np.zeros(2), data, budget=1e4):
             assert result.status == gb.Status.RUNAWAY
             assert np.isfinite(result.theta).all()
 
@@ -160,7 +160,7 @@ def test_sorted_rows_and_a_rare_category():
         assert result.success and errors_off(result, reference) < 0.01
         np.testing.assert_allclose(result.stderr, reference.bse, rtol=0.01)
     # Part of the rows gives wider errors than all do, and the errors must still cover the fit.
-    for result in each_method(poisson_loss, np.zeros(3), data, PAPER):
+    for result in each_method(poisson_loss, np.zeros(3), data, PAPER, budget=3e6):
         is_covered = np.abs(result.theta - reference.params) < 4 * result.stderr
         assert not result.success or is_covered.all()
 

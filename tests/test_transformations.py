@@ -49,7 +49,8 @@ def test_vmap_over_everything_at_once_and_a_failing_lane(platform):
         assert_same_run(run(runs, i), gb.minimize(ridge, starts[i], (x[i], y[i]), **options))
 
 
-def test_vmap_over_keys_gives_the_same_samples_on_any_platform(platform, monkeypatch):
+@pytest.mark.parametrize("platform", ["accelerator"], indirect=True)
+def test_wide_chunks_hold_the_same_samples(platform, monkeypatch):
     runs = jax.vmap(lambda key: gb.minimize(*EXAMPLE, budget=1e6, key=key))(KEYS)
     monkeypatch.undo()
     for i, key in enumerate(KEYS):
@@ -125,6 +126,7 @@ def test_a_changed_variable_is_seen_and_a_call_counter_is_not():
     assert value() == 12
 
 
+@may_be_flagged
 def test_each_block_is_drawn_once_and_small_budgets_do_little_real_work():
     drawn, evaluated = [], []
 

@@ -45,7 +45,8 @@ class Moments(NamedTuple):
         must take. Damping them also makes the score larger, so stopping stays safe.
         """
         entries = diagonal(self.scatter)
-        return jnp.where(entries > 0, 1 / (samples * entries), 0)
+        # With more parameters than samples an ordinary gradient weighs that much, so allow more.
+        return jnp.where(entries > 0, 1 / (jnp.maximum(samples, 4 * entries.size) * entries), 0)
 
     def is_full_rank(self) -> Array:
         """Whether there are samples enough to see every direction."""
