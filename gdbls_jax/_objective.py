@@ -149,10 +149,8 @@ class Objective:
         self, query: Query, span: tuple[Count, Count], workspace: Workspace
     ) -> tuple[Array, Workspace]:
         """First-order sums over `span`, a part of the query's range. Moments add up in place."""
-        in_order, wants_moments = (
-            self.sweep.is_whole(query.start, query.stop),
-            query.wants_moments(),
-        )
+        wants_moments = query.wants_moments()
+        in_order = self.sweep.is_whole(query.start, query.stop)
         if query.hessian_stop is not None:
             in_order &= (query.hessian_stop <= query.start) | (query.stop <= query.hessian_stop)
         is_first = wants_moments & (span[0] <= query.start)

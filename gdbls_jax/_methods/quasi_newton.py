@@ -154,7 +154,7 @@ class Stages:
         effort, d = state.effort, state.here.x.size
         measured = self.growth.measured(state.samples, d, effort.doublings)
         hessians = self.growth.hessians(measured, state.samples, d, context.remaining)
-        return measured, hessians.where((effort.age == 0) & (effort.repeats == 0), ZERO)
+        return measured, hessians.where(effort.wants_hessians(), ZERO)
 
     def _open(self, state: State, answer: Answer, context: Context) -> State:
         fresh, dtype = answer.point, state.here.x.dtype
@@ -189,7 +189,7 @@ class Stages:
         scatter += jnp.diag(unseen) if is_dense else unseen
         if is_dense:
             fresh = moments._replace(hessians=answer.hessians, hessian_samples=hessians)
-            moments = optax.tree.where((effort.age == 0) & (effort.repeats == 0), fresh, moments)
+            moments = optax.tree.where(effort.wants_hessians(), fresh, moments)
         # The last diagonal sets the damping of outliers, so measure until it is steady.
         new, old = curvature.diagonal(scatter), curvature.diagonal(moments.scatter)
         is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (effort.repeats >= _REPEATS)

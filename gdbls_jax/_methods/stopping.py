@@ -81,6 +81,10 @@ class Effort(NamedTuple):
             age=jnp.where(widens, 0, self.age),
         ), widens
 
+    def wants_hessians(self) -> Array:
+        """A new preconditioner pays for them once, however often the noise is measured."""
+        return (self.age == 0) & (self.repeats == 0)
+
     def was_hard(self) -> Array:
         """Such a stage may have run away, so its result is checked on fresh samples."""
         return self.iterations > 2

@@ -64,12 +64,10 @@ class Handover:
         return State(jnp.asarray(False), pilot, unused)
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
-        streaming = self.stream.ask(state.stream, context)
-        piloting = self.pilot.ask(state.pilot, context)
-        is_streaming = state.is_streaming
-        return streaming[0].where(is_streaming, piloting[0]), streaming[1].where(
-            is_streaming, piloting[1]
-        )
+        query, price = self.stream.ask(state.stream, context)
+        pilot_query, pilot_price = self.pilot.ask(state.pilot, context)
+        keep = state.is_streaming
+        return query.where(keep, pilot_query), price.where(keep, pilot_price)
 
     def tell(self, state: State, reply: Reply, context: Context) -> State:
         def steer() -> State:
