@@ -95,7 +95,7 @@ class Descender(NamedTuple):
         price = (burnt - burnt % stage.value_price).where(phase >= FAILING, price)
         start = stage.known.where(phase == OPENING, ZERO).where(has_work, stage.samples)
         query = Query(x, start, stage.samples, line.probes(search), reach)
-        # On many samples a wrong guess costs another pass, so that trip scouts first.
+        # On many samples that trip scouts first, so that the pass can leave out long steps.
         n = stage.samples.approx()
         scouted = Count.floor(jnp.maximum(n / 32, _LEAST_SCOUTED)).round_down(_LEAST_SCOUTED)
         scouts = is_looking & ~is_trials & (n >= 8 * _LEAST_SCOUTED) & (affordable > LOOK_AHEAD + 1)
@@ -113,7 +113,13 @@ class Descender(NamedTuple):
         step = jnp.where(phase == OPENING, 1, jnp.where(phase <= TRIALS, 2, 3))
         if self.rule.proposes:
             steps.append(lambda: self._judge_proposal(state, answer))
-        return lax.switch(jnp.where(granted & (phase < FAILING), step, 0), steps)
+        after = lax.switch(jnp.where(granted & (phase < FAILING), step, 0), steps)
+        search = lax.cond(
+            (after.phase == VALUE) | (after.phase == GRADIENT),
+            lambda: self._line(after).predict(after.search, state.here),
+            lambda: after.search,
+        )
+        return after._replace(search=search)
 
     def _norm(self, state: Descent) -> Array:
         return self.context.box.grad_norm(state.here.x, state.here.grad)

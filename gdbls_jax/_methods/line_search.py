@@ -3,13 +3,15 @@
 Every trial is charged, as in the paper. The real work runs ahead of the charge: one pass over
 memory gives the values of all trials before the one expected to pass, and that one's gradient.
 
+A wrong guess costs another pass, so the steps so far are fitted with a quadratic model.
+
 On a large sample, a subsample scouts the line first. The trials that fail there are then taken
 to fail on all samples once the shortest of them does, which is certain if F_n is convex.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +20,7 @@ from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective import Answer, Point
 
 LOOK_AHEAD = 8
+_MODEL_LIMIT = 64  # parameters
 
 
 class Search(NamedTuple):
@@ -28,18 +31,19 @@ class Search(NamedTuple):
     held: Array  # the one whose value and gradient are in `candidate`, or -1
     guess: Array  # the one expected to pass
     last: Array  # the one that passed in the search before
-    is_scouted: Array
+    scouted: Array  # trials before this one fail on a subsample
     candidate: Point
+    hessian: Any  # the model's, which steers no result; None if there are too many parameters
 
     @staticmethod
     def init(x: Array) -> Search:
         zero = jnp.zeros((), jnp.int32)
-        return Search(zero, zero, zero - 1, zero, zero, jnp.asarray(False), Point.unknown(x))
+        hessian = jnp.zeros((x.size, x.size), x.dtype) if x.size <= _MODEL_LIMIT else None
+        return Search(zero, zero, zero - 1, zero, zero, zero, Point.unknown(x), hessian)
 
     def restart(self, first: Array | int = 0) -> Search:
         first = jnp.asarray(first, jnp.int32)
-        none, no = jnp.full((), -1, jnp.int32), jnp.asarray(False)
-        return self._replace(paid=first, trial=first, held=none, is_scouted=no)
+        return self._replace(paid=first, trial=first, held=jnp.int32(-1), scouted=first)
 
     def accepted(self) -> Search:
         """Gradient descent zigzags, so the search before last is the better guide."""
@@ -47,7 +51,7 @@ class Search(NamedTuple):
 
     def first(self) -> Array:
         """Where the next pass starts."""
-        return jnp.where(self.is_scouted, jnp.maximum(self.trial, self.guess - 1), self.trial)
+        return jnp.maximum(self.trial, jnp.minimum(self.scouted, self.guess - 1))
 
     def reach(self) -> Array:
         """How many more trials it should cover."""
@@ -81,8 +85,22 @@ class Line(NamedTuple):
         guess = jnp.where(hopeful < held, hopeful, search.guess)
         return search._replace(trial=trial, held=held, guess=guess, candidate=answer.point)
 
+    def predict(self, search: Search, before: Point) -> Search:
+        """Fit the model to the move from `before`, by a symmetric rank-one update, and guess."""
+        if search.hessian is None:
+            return search
+        here, move = self.here, self.here.x - before.x
+        miss = here.grad - before.grad - search.hessian @ move
+        is_stable = (miss @ move) ** 2 > 1e-4 * (miss @ miss) * (move @ move)
+        hessian = search.hessian + jnp.where(is_stable, jnp.outer(miss, miss) / (miss @ move), 0)
+        grad = jnp.where(self.context.box.free(here.x, here.grad), here.grad, 0)
+        # On a quadratic, a step passes if it is at most one over the curvature along the line.
+        trial = jnp.ceil(jnp.log((grad @ grad) / (grad @ hessian @ grad)) / jnp.log(self.beta))
+        guess = jnp.where(jnp.isfinite(trial), trial.astype(jnp.int32), search.guess)
+        return search._replace(guess=guess, hessian=hessian)
+
     def scout(self, search: Search, answer: Answer) -> Search:
-        """Guess from a subsample, evaluated at `here` and at all of `probes(search)`.
+        """Rule out trials on a subsample, evaluated at `here` and at all of `probes(search)`.
 
         A subsample's slope along the line is too noisy to use, but its curvature is not.
         """
@@ -90,9 +108,9 @@ class Line(NamedTuple):
         required, direction = self._required(steps)
         tilt = (steps * direction) @ (answer.point.grad - self.here.grad)
         may_pass = answer.point.value - answer.probes - tilt >= required
-        guess = search.trial + may_pass.argmax().astype(jnp.int32)
-        is_clear = may_pass.any()
-        return search._replace(guess=jnp.where(is_clear, guess, search.guess), is_scouted=is_clear)
+        scouted = search.trial + may_pass.argmax().astype(jnp.int32)
+        guess = jnp.where(may_pass.any() & (search.hessian is None), scouted, search.guess)
+        return search._replace(guess=guess, scouted=scouted)
 
     def passes(self, trial: Array, point: Point) -> Array:
         """Armijo's test; by derivatives where rounding hides the decrease."""
