@@ -21,7 +21,7 @@ from gdbls_jax._prepare import flat_mesh, prepare
 from gdbls_jax._progress import solve_with_bar
 from gdbls_jax._replicate import run_many
 from gdbls_jax._result import Result
-from gdbls_jax._solve import solve, solve_eagerly
+from gdbls_jax._solve import EagerSolver, solve
 from gdbls_jax._status import ConvergenceWarning, Status
 
 _CACHE_BYTES = 2**30
@@ -150,7 +150,7 @@ def fit(
 def _solve_one(job: Job, progress: bool) -> Result:
     if _checks.flag("progress", progress):
         return solve_with_bar(job)
-    return solve_eagerly(job) if _checks.is_eager(job) else solve(job)
+    return EagerSolver()(job) if _checks.is_eager(job) else solve(job)
 
 
 def _warn(result: Result) -> Result:

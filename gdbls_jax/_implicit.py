@@ -118,7 +118,7 @@ class _Sensitivity:
         def function(inputs: dict[int, Array]) -> tuple[Array, Array]:
             changed = [inputs.get(place, old) for place, old in enumerate(leaves)]
             loss: Loss = jax.tree.unflatten(structure, changed)
-            return jax.value_and_grad(loss.total)(self.x, chunk.samples, chunk.inside)
+            return jax.value_and_grad(loss.total)(self.x, chunk.samples, chunk.weights)
 
         return function, {place: leaves[place] for place in places}
 
@@ -132,7 +132,7 @@ class _Sensitivity:
 
         def product(v: Array) -> Array:
             def summand(chunk: Chunk) -> Array:
-                grad = lambda x: jax.grad(self.job.loss.total)(x, chunk.samples, chunk.inside)  # noqa: E731
+                grad = lambda x: jax.grad(self.job.loss.total)(x, chunk.samples, chunk.weights)  # noqa: E731
                 return jax.jvp(grad, (x,), (jnp.where(free, scale * v, 0),))[1]
 
             return jnp.where(free, scale * self._mean(summand, x), v)
@@ -151,7 +151,7 @@ class _Sensitivity:
             return jnp.ones_like(self.x)
 
         def summand(chunk: Chunk) -> Array:
-            return jnp.diag(self.job.loss.hessian(self.x, chunk.samples, chunk.inside))
+            return jnp.diag(self.job.loss.hessian(self.x, chunk.samples, chunk.weights))
 
         stop = self.result._details.samples.minimum(Count.of(_PRECONDITIONER_SAMPLES))
         diagonal = jnp.abs(self.job.sweep().mean(summand, self.x, stop))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax import _checks
+from gdbls_jax._batch import sample_axes
 from gdbls_jax._parameters import Layout
 from gdbls_jax._tracing import Traced, trace
 
@@ -29,18 +30,18 @@ class Loss:
         return self.function(x, sample, self.args)[0]
 
     def each(self, x: Array, samples: chex.ArrayTree) -> Array:
-        return jax.vmap(self.one, (None, 0))(x, samples)
+        return jax.vmap(self.one, (None, sample_axes(samples)))(x, samples)
 
     def each_grad(self, x: Array, samples: chex.ArrayTree) -> Array:
-        return jax.vmap(jax.grad(self.one), (None, 0))(x, samples)
+        return jax.vmap(jax.grad(self.one), (None, sample_axes(samples)))(x, samples)
 
-    def total(self, x: Array, samples: chex.ArrayTree, inside: Array) -> Array:
-        return self.each(x, samples) @ inside.astype(x.dtype)
+    def total(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
+        return self.each(x, samples) @ weights
 
-    def hessian(self, x: Array, samples: chex.ArrayTree, inside: Array) -> Array:
+    def hessian(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
         """Of the total."""
-        product = jax.linearize(lambda x: jax.grad(self.total)(x, samples, inside), x)[1]
-        most = max(1, _HESSIAN_WORKSPACE // (inside.size * x.size))
+        product = jax.linearize(lambda x: jax.grad(self.total)(x, samples, weights), x)[1]
+        most = max(1, _HESSIAN_WORKSPACE // (weights.size * x.size))
         batches = -(-x.size // most)
         size = -(-x.size // batches)  # equal batches compile once
         basis = jnp.eye(batches * size, x.size, dtype=x.dtype).reshape(batches, size, x.size)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from gdbls_jax._batch import halves
 from gdbls_jax._count import Count
 from gdbls_jax._loss import Loss
 from gdbls_jax._sources import Cache
@@ -165,24 +166,30 @@ class Objective:
             )
 
         start = Tally.zeros_like(zero_sums(query)), moments
-        (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)
+        (tally, moments), cache = self.sweep.fold(
+            update, start, span, workspace.cache, in_order, query.x.dtype
+        )
         return self.sweep.over_devices(tally.total), Workspace(cache, moments)
 
     def _first_order(self, query: Query, chunk: Chunk) -> Array:
-        loss, weights = self.loss, chunk.inside.astype(query.x.dtype)
-        values, pull_back = jax.vjp(lambda x: loss.each(x, chunk.samples), query.x)
+        loss, samples, weights = self.loss, chunk.samples, chunk.weights
+        values, pull_back = jax.vjp(lambda x: loss.each(x, samples), query.x)
         parts = [jnp.stack([values, jnp.abs(values)]) @ weights, *pull_back(weights)]
         if (probes := query.probes) is not None:
 
             def probe(k: Array, sums: Array) -> Array:
-                return sums.at[k].set(loss.total(probes[k], chunk.samples, chunk.inside))
+                at = lax.dynamic_index_in_dim(probes, k, 0, False, allow_negative_indices=False)
+                total = loss.total(at, samples, weights)
+                return lax.dynamic_update_index_in_dim(
+                    sums, total, k, 0, allow_negative_indices=False
+                )
 
             parts.append(lax.fori_loop(0, query.num_probes, probe, jnp.zeros_like(probes[:, 0])))
         return jnp.concatenate(parts)
 
     def _add_moments(self, query: Query, chunk: Chunk, sums: MomentSums, live: Array) -> MomentSums:
         def grads() -> Array:
-            rows = jnp.where(chunk.inside[:, None], self.loss.each_grad(query.x, chunk.samples), 0)
+            rows = self.loss.each_grad(query.x, chunk.samples) * chunk.weights[:, None]
             if query.damping is None:
                 return rows
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
@@ -206,9 +213,10 @@ class Objective:
         )
 
     def _half_hessians(self, x: Array, chunk: Chunk, room: Array) -> Array:
-        inside = chunk.inside & (jnp.arange(chunk.inside.size, dtype=jnp.int32) < room)
-        halves = jax.tree.map(lambda a: jnp.stack([a[::2], a[1::2]]), (chunk.samples, inside))
-        return lax.map(lambda half: self.loss.hessian(x, *half), halves)
+        weights = jnp.where(
+            jnp.arange(chunk.weights.size, dtype=jnp.int32) < room, chunk.weights, 0
+        )
+        return lax.map(lambda half: self.loss.hessian(x, *half), halves((chunk.samples, weights)))
 
 
 def _update_if(wanted: Array, update: Callable[[Any, Array], Any], sums: Any) -> Any:

@@ -17,6 +17,7 @@ from jax.sharding import PartitionSpec
 from tqdm.auto import tqdm
 
 from gdbls_jax._checks import is_eager
+from gdbls_jax._compiler import jit_for
 from gdbls_jax._count import MAX_BUDGET
 from gdbls_jax._driver import Progress
 from gdbls_jax._job import EVERYWHERE, Job
@@ -48,7 +49,6 @@ def _start(job: Job, room: Any) -> tuple[Progress, Workspace]:
     return job.spread(lambda job, room: make_driver(job).start(room), outs=_STATE)(job, room)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
 def _burst(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[tuple, Glimpse]:
     def advance(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[tuple, Glimpse]:
         driver = make_driver(job)
@@ -64,7 +64,6 @@ def _burst(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[t
     return job.spread(advance, ins, (_STATE, EVERYWHERE))(job, state, trips)
 
 
-@jax.jit
 def _finish(job: Job, state: tuple[Progress, Workspace]) -> Result:
     return job.spread(lambda job, state: finish(job, *state), (EVERYWHERE, _STATE))(job, state)
 
@@ -74,8 +73,8 @@ class HostLoop:
 
     def __init__(self, job: Job) -> None:
         state = _start(job, cache_room(job))
-        self._burst = _burst.lower(job, state, np.int32(1)).compile()
-        self._finish = _finish.lower(job, state).compile()
+        self._burst = jit_for(job, _burst, donate=(1,)).lower(job, state, np.int32(1)).compile()
+        self._finish = jit_for(job, _finish).lower(job, state).compile()
 
     def run(self, job: Job, stop: threading.Event, show: Callable[[Glimpse], None]) -> Result:
         state, trips = _start(job, cache_room(job)), 1

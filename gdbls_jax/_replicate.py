@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -21,7 +21,7 @@ from gdbls_jax._count import ZERO
 from gdbls_jax._job import EVERYWHERE, Job
 from gdbls_jax._progress import Glimpse, HostLoop, catching_interrupt, check_host_loop
 from gdbls_jax._result import Result
-from gdbls_jax._solve import solve, solve_eagerly
+from gdbls_jax._solve import EagerSolver, solve
 from gdbls_jax._storage import count_cores
 from gdbls_jax._sweep import AXIS
 from gdbls_jax._tiling import sample_bytes
@@ -85,9 +85,10 @@ class _Threads:
         self.words, self.impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
 
     def run(self) -> Result:
+        solvers = [EagerSolver() for _ in range(self.workers)]
         # A run with nothing to spend compiles the solve; threads would each do that again.
-        solve_eagerly(dataclasses.replace(self.jobs[0], budget=ZERO))
-        return _stack(self._map([solve_eagerly]))
+        solvers[0](dataclasses.replace(self.jobs[0], budget=ZERO))
+        return _stack(self._map(solvers))
 
     def run_with_bar(self) -> Result:
         loops, count = [HostLoop(job) for job in self.jobs], len(self.words)
@@ -104,12 +105,12 @@ class _Threads:
                 done = [unstarted if result is None else result for result in done]
         return _stack(done)
 
-    def _map(self, runners: list[Callable[[Job], Result]]) -> list[Any]:
+    def _map(self, runners: Sequence[Callable[[Job], Result]]) -> list[Any]:
         results: list[Any] = [None] * len(self.words)
         pending, x64 = iter(range(len(results))), jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def work(worker: int) -> None:
-            job, runner = self.jobs[worker % len(runners)], runners[worker % len(runners)]
+            job, runner = self.jobs[worker % len(self.jobs)], runners[worker % len(runners)]
             with jax.enable_x64(x64):  # a setting made by a context manager stays in its thread
                 while not self.stop.is_set() and (index := next(pending, None)) is not None:
                     key = jax.random.wrap_key_data(self.words[index], impl=self.impl)

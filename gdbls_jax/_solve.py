@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.experimental.buffer_callback import buffer_callback
 
+from gdbls_jax._compiler import jit_for
 from gdbls_jax._implicit import differentiable
 from gdbls_jax._job import Job
 from gdbls_jax._pipeline import finish, make_driver
@@ -22,7 +23,6 @@ def _run(job: Job, room: Any) -> tuple[Result, Any]:
     return finish(job, progress, workspace), workspace.cache.chunks
 
 
-@functools.partial(jax.jit, donate_argnums=1)
 def _run_in(job: Job, room: Any) -> tuple[Result, Any]:
     return job.spread(_run)(job, room)
 
@@ -47,9 +47,18 @@ def cache_room(job: Job) -> Any:
     return jax.tree.map(lambda shape: _allocator(shape)(), shapes)
 
 
-def solve_eagerly(job: Job) -> Result:
-    room = cache_room(job)
-    return solve(job) if room is None else _run_in(job, room)[0]
+class EagerSolver:
+    """Runs jobs of one shape in turn. They share a cache, since fresh pages are slow to touch."""
+
+    def __init__(self) -> None:
+        self.room: Any = None
+
+    def __call__(self, job: Job) -> Result:
+        room = cache_room(job) if self.room is None else self.room
+        if room is None:
+            return solve(job)
+        result, self.room = jit_for(job, _run_in, donate=(1,))(job, room)
+        return result
 
 
 @jax.jit

@@ -7,6 +7,7 @@ CPU and many on an accelerator, so the samples depend on neither the platform no
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax import _shuffle
+from gdbls_jax import _batch, _shuffle
 from gdbls_jax._storage import is_on_disk
 from gdbls_jax._tracing import Traced
 
@@ -31,10 +32,24 @@ class Drawn:
     def sample_shapes(self) -> Any:
         return jax.tree.map(_without_rows, self.sampler.program.output)
 
+    def chunk_shapes(self, size: int) -> Any:
+        def shape(one: jax.ShapeDtypeStruct) -> Any:
+            if _batch.is_narrow(one.shape):
+                return _batch.Columns(jax.ShapeDtypeStruct((*one.shape, size), one.dtype))
+            return _with_rows(one, size)
+
+        return jax.tree.map(shape, self.sample_shapes())
+
     def seed(self, key: Array) -> Array:
         return key
 
     def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
+        return jax.tree.map(
+            lambda leaf: _batch.Columns(leaf.T) if _batch.is_narrow(leaf.shape[1:]) else leaf,
+            self._blocks(seed, index, size),
+        )
+
+    def _blocks(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
         def draw(block_index: Array) -> chex.ArrayTree:
             return self.sampler(jax.random.fold_in(seed, block_index))
 
@@ -66,6 +81,9 @@ class Rows:
     def sample_shapes(self) -> Any:
         return jax.tree.map(_without_rows, self.data, is_leaf=is_on_disk)
 
+    def chunk_shapes(self, size: int) -> Any:
+        return jax.tree.map(lambda one: _with_rows(one, size), self.sample_shapes())
+
     def seed(self, key: Array) -> Array:
         return _shuffle.round_keys(key)
 
@@ -85,12 +103,24 @@ class Rows:
             self.data,
         )
 
+    def padded_run(self, first: Array, keep: Array, filler: Array) -> chex.ArrayTree:
+        """With row `first + filler` in the place of each that is not kept."""
+        return self.take(first + jnp.where(keep, jnp.arange(keep.size, dtype=jnp.int32), filler))
+
 
 Source = Drawn | Rows
 
 
 def _without_rows(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+def _with_rows(one: Any, rows: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((rows, *one.shape), one.dtype)
+
+
+def _entry(array: Array, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, slot, 0, False, allow_negative_indices=False)
 
 
 def _take(leaf: Any, rows: Array) -> Array:
@@ -103,26 +133,21 @@ class Cache(NamedTuple):
     chunks: chex.ArrayTree
     held: Array  # the chunk in each slot, or -1
 
-    def load(self, source: Source, seed: Array, index: Array, slot: Array, wanted: Array) -> Cache:
+    def load(
+        self, make: Callable[[Array], chex.ArrayTree], index: Array, slot: Array, wanted: Array
+    ) -> Cache:
         """Make `slot` hold chunk `index`, if it is wanted."""
-        size = jax.tree.leaves(self.chunks)[0].shape[1]
 
         # A loop of at most one trip updates in place where a cond may copy the cache. The index
         # rides in the carry, or XLA would hoist the draw out and make it every time.
         def fill(state: tuple[Cache, Array]) -> tuple[Cache, Array]:
             cache, missing = state
-            entry = Cache(source.chunk(seed, missing, size), missing)
+            entry = Cache(make(missing), missing)
             write = lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0)  # noqa: E731
             return jax.tree.map(write, cache, entry), ~missing
 
-        missing = jnp.where(wanted & (self.held[slot] != index), index, -1)
+        missing = jnp.where(wanted & (_entry(self.held, slot) != index), index, -1)
         return lax.while_loop(lambda state: state[1] >= 0, fill, (self, missing))[0]
 
-    def read(self, slot: Array, offsets: Array | None = None) -> chex.ArrayTree:
-        chunk = jax.tree.map(
-            lambda leaf: lax.dynamic_index_in_dim(
-                leaf, slot, 0, False, allow_negative_indices=False
-            ),
-            self.chunks,
-        )
-        return chunk if offsets is None else jax.tree.map(lambda leaf: _take(leaf, offsets), chunk)
+    def read(self, slot: Array) -> chex.ArrayTree:
+        return jax.tree.map(lambda leaf: _entry(leaf, slot), self.chunks)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from gdbls_jax import _batch
 from gdbls_jax._count import ZERO, Count
 from gdbls_jax._sources import Cache, Rows, Source
 
@@ -28,8 +30,8 @@ class Tiling:
 
     def cache_shapes(self, source: Source) -> Any:
         return jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct((self.slots, self.chunk, *leaf.shape), leaf.dtype),
-            source.sample_shapes(),
+            lambda leaf: jax.ShapeDtypeStruct((self.slots, *leaf.shape), leaf.dtype),
+            source.chunk_shapes(self.chunk),
         )
 
 
@@ -41,11 +43,11 @@ class Chunk(NamedTuple):
 
     samples: chex.ArrayTree
     number: Array
-    inside: Array
+    weights: Array  # 1 inside the range and 0 outside
 
     def room_before(self, stop: Count) -> Array:
         """How many of the chunk's places come before a position."""
-        return _offset(stop, self.number, self.inside.size)
+        return _offset(stop, self.number, self.weights.size)
 
 
 def _offset(position: Count, number: Array, size: int) -> Array:
@@ -97,18 +99,20 @@ class Sweep:
         span: tuple[Count, Count],
         cache: Cache,
         in_file_order: Array,
+        dtype: Any,
     ) -> tuple[Any, Cache]:
         """Apply `update` to `start` for each of this device's chunks in a range of samples."""
         size, devices = self.tiling.chunk, self.tiling.devices
-        first = span[0].split(size)[0]
-        last, overhang = span[1].split(size)
+        (first, skipped), (last, overhang) = (position.split(size) for position in span)
+        whole_from = first + (skipped > 0).astype(jnp.int32)
         end = jnp.where(span[0] < span[1], last + (overhang > 0).astype(jnp.int32), 0)
         if devices > 1:
             first += (lax.axis_index(AXIS) - first) % devices
 
         def visit(state: tuple[Array, Any, Cache]) -> tuple[Array, Any, Cache]:
             number, folded, cache = state
-            chunk, cache = self._read(number, span, cache, in_file_order)
+            is_cut = (number < whole_from) | (number >= last)
+            chunk, cache = self._read(number, span, is_cut, cache, in_file_order, dtype)
             return number + devices, update(folded, chunk), cache
 
         return lax.while_loop(lambda state: state[0] < end, visit, (first, start, cache))[1:]
@@ -124,29 +128,35 @@ class Sweep:
             (ZERO, stop),
             self.empty_cache(),
             self.is_whole(ZERO, stop),
+            jax.tree.leaves(like)[0].dtype,
         )
         return jax.tree.map(lambda s: s / stop.approx(s.dtype), self.over_devices(tally.total))
 
     def _read(
-        self, number: Array, span: tuple[Count, Count], cache: Cache, in_order: Array
+        self, number: Array, span: tuple, is_cut: Array, cache: Cache, in_order: Array, dtype: Any
     ) -> tuple[Chunk, Cache]:
         source, size = self.source, self.tiling.chunk
-        low, high = (_offset(position, number, size) for position in span)
-        offsets = jnp.arange(size, dtype=jnp.int32)
         slot = jnp.minimum(number // self.tiling.devices, self.tiling.slots - 1)
 
-        def padded() -> Array:
-            return jnp.clip(offsets, low, high - 1)
+        def cut(read: Callable[[Array, Array], chex.ArrayTree]) -> tuple[chex.ArrayTree, Array]:
+            low, high = (_offset(position, number, size) for position in span)
+            offsets = jnp.arange(size, dtype=jnp.int32)
+            inside = (low <= offsets) & (offsets < high)
+            return read(inside, low), inside.astype(dtype)
 
-        readers: list[Callable[[], chex.ArrayTree]] = []
-        choice = (high - low < size).astype(jnp.int32)
+        readers: list[Callable[[], tuple[chex.ArrayTree, Array]]] = []
+        choice = is_cut.astype(jnp.int32)
         if source.is_cached:
-            cache = cache.load(source, self.seed, number, slot, ~in_order)
-            readers += [lambda: cache.read(slot), lambda: cache.read(slot, padded())]
+            cache = cache.load(lambda k: source.chunk(self.seed, k, size), number, slot, ~in_order)
+            readers += [
+                lambda: (cache.read(slot), jnp.ones(size, dtype)),
+                lambda: cut(functools.partial(_batch.padded, cache.read(slot))),
+            ]
         if isinstance(source, Rows):
             choice += len(readers) * in_order.astype(jnp.int32)
-            first = number * size
-            readers += [lambda: source.run_of(first, size), lambda: source.take(first + padded())]
-        return Chunk(
-            lax.switch(choice, readers), number, (low <= offsets) & (offsets < high)
-        ), cache
+            readers += [
+                lambda: (source.run_of(number * size, size), jnp.ones(size, dtype)),
+                lambda: cut(functools.partial(source.padded_run, number * size)),
+            ]
+        samples, weights = lax.switch(choice, readers)
+        return Chunk(samples, number, weights), cache

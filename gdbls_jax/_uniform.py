@@ -15,6 +15,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # jax.random counts with a high word of zero, so keys split from `key` never meet these streams.
 _FIRST_STREAM = np.uint32(2**31)
+_LONG_ROW = 64
 
 
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
@@ -36,27 +37,35 @@ def uniforms(
 
     With `fine_near_zero`, float32 keeps 55 bits where it can, so that tails are not cut off.
     """
-    if math.prod(shape) > 2**32:
+    if (size := math.prod(shape)) > 2**32:
         raise ValueError(f"shape={shape} asks for more than 2**32 numbers from one key.")
     words = jax.random.key_data(key)
     if words.ndim != 1:
         raise ValueError(f"key must be a single key, got shape {key.shape}. Use jax.vmap.")
     if words.size != 2:
         words = jax.random.bits(key, (2,), jnp.uint32)
-    counter = lax.iota(jnp.uint32, math.prod(shape))
-    high, low = threefry(words, _FIRST_STREAM + jnp.asarray(stream).astype(jnp.uint32), counter)
 
+    def draw() -> Array:
+        first = _FIRST_STREAM + jnp.asarray(stream).astype(jnp.uint32)
+        return _to_unit(*threefry(words, first, lax.iota(jnp.uint32, size)), dtype, fine_near_zero)
+
+    if len(shape) < 2 or not 1 < shape[-1] < _LONG_ROW:
+        return draw().reshape(shape)
+    # Fused into a loop over short rows, the cipher would not vectorise. XLA fuses nothing across
+    # a branch, and cannot tell that this one is always taken.
+    return lax.cond(words[0] | 1 > 0, draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
+
+
+def _to_unit(high: Array, low: Array, dtype: Any, fine_near_zero: bool) -> Array:
     def top(word: Array, bits: int) -> Array:
         return (word >> (32 - bits)).astype(jnp.int32).astype(dtype)  # signed conversion is faster
 
     if dtype == np.float64:
-        values = (top(high, 26) * 2.0**26 + top(low, 26) + 0.5) * 2.0**-52
-    elif fine_near_zero:
+        return (top(high, 26) * 2.0**26 + top(low, 26) + 0.5) * 2.0**-52
+    if fine_near_zero:
         values = (top(high, 24) + (top(low, 31) + 0.5) * 2.0**-31) * 2.0**-24
-        values = jnp.minimum(values, 1 - 2.0**-24)
-    else:
-        values = (top(high, 23) + 0.5) * 2.0**-23
-    return values.reshape(shape)
+        return jnp.minimum(values, 1 - 2.0**-24)
+    return (top(high, 23) + 0.5) * 2.0**-23
 
 
 def log(x: Array) -> Array:

@@ -99,7 +99,8 @@ class Descender(NamedTuple):
         n = stage.samples.approx()
         scouted = Count.floor(jnp.maximum(n / 32, _LEAST_SCOUTED)).round_down(_LEAST_SCOUTED)
         scouts = is_looking & ~is_trials & (n >= 8 * _LEAST_SCOUTED) & (affordable > LOOK_AHEAD + 1)
-        scouting = query._replace(x=state.here.x, stop=scouted, num_probes=LOOK_AHEAD)
+        scouts &= search.scouting_reach() > 0
+        scouting = query._replace(x=state.here.x, stop=scouted, num_probes=search.scouting_reach())
         return optax.tree.where(scouts, scouting, query), price
 
     def tell(self, state: Descent, answer: Answer, granted: Array) -> Descent:

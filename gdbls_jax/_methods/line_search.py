@@ -57,6 +57,10 @@ class Search(NamedTuple):
         """How many more trials it should cover."""
         return jnp.clip(self.guess - self.first(), 0, LOOK_AHEAD)
 
+    def scouting_reach(self) -> Array | int:
+        """With a model to guess by, scouting need not go past the trials that it can save."""
+        return LOOK_AHEAD if self.hessian is None else jnp.clip(self.reach() - 1, 0, LOOK_AHEAD)
+
 
 class Line(NamedTuple):
     """The projected path of steepest descent from `here`."""
@@ -78,9 +82,8 @@ class Line(NamedTuple):
         """Take in a pass over the first `probes(search)` and the trial after them."""
         required = self._required(self.step_size(_window(search)))[0]
         may_pass = jnp.logical_or(*self._test_value(answer.probes, required))
-        reach = jnp.asarray(answer.query.num_probes, jnp.int32)
-        failures = jnp.where(may_pass, jnp.arange(LOOK_AHEAD, dtype=jnp.int32), reach).min()
-        hopeful, held = search.first() + jnp.minimum(failures, reach), search.first() + reach
+        hopeful = search.first() + _count_failures(may_pass, answer)
+        held = search.first() + answer.query.num_probes
         trial = jnp.where(hopeful > search.first(), hopeful, search.trial)
         guess = jnp.where(hopeful < held, hopeful, search.guess)
         return search._replace(trial=trial, held=held, guess=guess, candidate=answer.point)
@@ -100,7 +103,7 @@ class Line(NamedTuple):
         return search._replace(guess=guess, hessian=hessian)
 
     def scout(self, search: Search, answer: Answer) -> Search:
-        """Rule out trials on a subsample, evaluated at `here` and at all of `probes(search)`.
+        """Rule out trials on a subsample, evaluated at `here` and at the first `probes(search)`.
 
         A subsample's slope along the line is too noisy to use, but its curvature is not.
         """
@@ -108,8 +111,9 @@ class Line(NamedTuple):
         required, direction = self._required(steps)
         tilt = (steps * direction) @ (answer.point.grad - self.here.grad)
         may_pass = answer.point.value - answer.probes - tilt >= required
-        scouted = search.trial + may_pass.argmax().astype(jnp.int32)
-        guess = jnp.where(may_pass.any() & (search.hessian is None), scouted, search.guess)
+        scouted = search.trial + _count_failures(may_pass, answer)
+        is_guide = (search.hessian is None) & (scouted < search.trial + LOOK_AHEAD)
+        guess = jnp.where(is_guide, scouted, search.guess)
         return search._replace(guess=guess, scouted=scouted)
 
     def passes(self, trial: Array, point: Point) -> Array:
@@ -132,6 +136,14 @@ class Line(NamedTuple):
         is_coarse = required <= slack
         by_value = ~is_coarse & jnp.isfinite(value) & (decrease >= required)
         return by_value, is_coarse & (decrease >= -slack)
+
+
+def _count_failures(may_pass: Array, answer: Answer) -> Array:
+    """Of the probes that were evaluated, before the first that may pass."""
+    made = jnp.asarray(answer.query.num_probes, jnp.int32)
+    return jnp.minimum(
+        jnp.where(may_pass, jnp.arange(LOOK_AHEAD, dtype=jnp.int32), made).min(), made
+    )
 
 
 def _window(search: Search) -> Array:
