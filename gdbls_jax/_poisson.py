@@ -52,8 +52,8 @@ def _reject(key: Array, rates: Array, counts: Array) -> Array:
     """Fill in the pending counts, one per column at a time: large rates are often few."""
     rows, columns = lax.broadcasted_iota(jnp.int32, rates.shape, 0), jnp.arange(rates.shape[1])
 
-    def first_pending(counts: Array) -> Array:
-        return jnp.where(counts == _PENDING, rows, _ROWS).min(axis=0)
+    def first_pending(is_pending: Array) -> Array:
+        return jnp.where(is_pending, rows, _ROWS).min(axis=0)
 
     def noise(stream: Any) -> Array:
         return uniforms(key, (2, rates.shape[1]), rates.dtype, stream)
@@ -63,9 +63,9 @@ def _reject(key: Array, rates: Array, counts: Array) -> Array:
         stream, (u, v), row, counts = state
         draws, is_accepted = _ptrs(rates.at[row, columns].get(mode="clip"), u - 0.5, v)
         counts = counts.at[row, columns].set(jnp.where(is_accepted, draws, _PENDING), mode="drop")
-        return stream + 1, noise(stream + 1), first_pending(counts), counts
+        return stream + 1, noise(stream + 1), first_pending(counts == _PENDING), counts
 
-    start = 1, noise(1), first_pending(counts), counts
+    start = 1, noise(1), first_pending(jnp.isfinite(rates) & (rates > SMALL_RATE)), counts
     return lax.while_loop(lambda state: (state[2] < _ROWS).any(), attempt, start)[3]
 
 
