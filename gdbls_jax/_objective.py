@@ -175,17 +175,22 @@ class Objective:
         loss, samples, weights = self.loss, chunk.samples, chunk.weights
         values, pull_back = jax.vjp(lambda x: loss.each(x, samples), query.x)
         parts = [jnp.stack([values, jnp.abs(values)]) @ weights, *pull_back(weights)]
-        if (probes := query.probes) is not None:
-
-            def probe(k: Array, sums: Array) -> Array:
-                at = lax.dynamic_index_in_dim(probes, k, 0, False, allow_negative_indices=False)
-                total = loss.total(at, samples, weights)
-                return lax.dynamic_update_index_in_dim(
-                    sums, total, k, 0, allow_negative_indices=False
-                )
-
-            parts.append(lax.fori_loop(0, query.num_probes, probe, jnp.zeros_like(probes[:, 0])))
+        if query.probes is not None:
+            parts.append(self._probe(query.probes, query.num_probes, chunk))
         return jnp.concatenate(parts)
+
+    def _probe(self, points: Array, count: Array | int, chunk: Chunk) -> Array:
+        """The totals at the first `count` points."""
+        zeros, options = jnp.zeros_like(points[:, 0]), {"allow_negative_indices": False}
+
+        def probe(k: Array | int, totals: Array) -> Array:
+            point = lax.dynamic_index_in_dim(points, k, 0, False, **options)
+            total = self.loss.total(point, chunk.samples, chunk.weights)
+            return lax.dynamic_update_index_in_dim(totals, total, k, 0, **options)
+
+        if len(points) == 1:  # XLA would hoist the work out of the loop, and always do it
+            return lax.cond(count > 0, lambda: probe(0, zeros), lambda: zeros)
+        return lax.fori_loop(0, count, probe, zeros)
 
     def _add_moments(self, query: Query, chunk: Chunk, sums: MomentSums, live: Array) -> MomentSums:
         def grads() -> Array:

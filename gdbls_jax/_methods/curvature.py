@@ -18,6 +18,7 @@ from gdbls_jax._objective import DENSE_LIMIT
 from gdbls_jax._spectrum import standardise
 
 _SHRINKAGES = (0.0, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0)
+_AGREEMENT = 1.2  # one plus a half's relative variance
 
 
 class Moments(NamedTuple):
@@ -76,7 +77,9 @@ class Moments(NamedTuple):
         for _ in range(2):
             halves = solve_triangular(jnp.stack([root, root]), halves.mT, lower=True)
         ratio = jnp.trace(halves.mean(axis=0)) / jnp.sum(factors > 0).astype(noise.dtype)
-        share = _cross_validate(halves / ratio + jnp.diag(factors == 0).astype(noise.dtype))
+        share, agree = _cross_validate(halves / ratio + jnp.diag(factors == 0).astype(noise.dtype))
+        # S has seen the held-out half, which flatters it. On no more samples, it adds only noise.
+        share = jnp.where(agree & (self.scatter_samples <= self.hessian_samples), 0, share)
         # Both halves together have half the variance, and none if they are the whole population.
         doubt = share * jnp.maximum(1 - self.hessian_samples / population, 0) / 2
         share = jnp.where(doubt > 0, doubt / (doubt + 1 - share), 0)
@@ -94,14 +97,18 @@ def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[A
     return jnp.where(new_count > 0, old + new_count / count * (new - old), old), count
 
 
-def _cross_validate(halves: Array) -> Array:
-    """The shrinkage toward I with which each half best predicts the other, by Stein's loss."""
+def _cross_validate(halves: Array) -> tuple[Array, Array]:
+    """The shrinkage toward I with which each half best predicts the other, by Stein's loss.
+
+    Also whether they agree well without any.
+    """
     shares = jnp.array(_SHRINKAGES, halves.dtype)
     values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(halves), halves, 0))
     held_out = jnp.sum(vectors * (halves[::-1] @ vectors), axis=1)
     shrunk = (1 - shares[:, None, None]) * values + shares[:, None, None]
     losses = jnp.sum(jnp.abs(held_out) / shrunk + jnp.log(shrunk), axis=(1, 2))
-    return shares[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+    agree = (values > 0).all() & (jnp.mean(held_out / values) < _AGREEMENT)
+    return shares[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))], agree
 
 
 def _cholesky(matrix: Array, free: Array) -> tuple[Array, Array]:

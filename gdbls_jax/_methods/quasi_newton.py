@@ -54,6 +54,7 @@ class State(NamedTuple):
     is_settled: Array  # the last stage met its tolerance
     moments: Moments
     metric: Array
+    spread: Array  # the standard error from one sample, as a length in a dense metric
     is_calibrated: Array  # the metric is in the Hessian's units
     memory: Memory
     step: Array
@@ -80,6 +81,7 @@ class Stages:
             is_settled=no,
             moments=moments,
             metric=moments.scatter,
+            spread=jnp.zeros((), x.dtype),
             is_calibrated=no,
             memory=Memory.empty(x),
             step=jnp.zeros_like(x),
@@ -206,13 +208,16 @@ class Stages:
             memory = memory._replace(scale=jnp.where(is_calibrated, 1, share))
             return state._replace(metric=metric, is_calibrated=is_calibrated, memory=memory)
 
-        return lax.cond(is_steady & (effort.age == 0), rebuild, lambda: state)
+        rebuilt = lax.cond(is_steady & (effort.age == 0), rebuild, lambda: state)
+        return (
+            rebuilt._replace(spread=state.moments.spread(rebuilt.metric)) if is_dense else rebuilt
+        )
 
     def _decide(self, state: State, context: Context) -> State:
         """Take another step, open the next stage, or end."""
         here, growth = state.here, self.growth
         free, is_final = context.box.free(here.x, here.grad), growth.is_whole(state.samples)
-        score = Score.of(here.grad, state.samples, state.moments, state.metric, free)
+        score = Score.of(here.grad, state.samples, state.moments, state.metric, state.spread, free)
         effort = state.effort.scored(score.worst)
         is_stalled = effort.is_stalled(here.x.size)
         is_settled = is_stalled | jnp.where(is_final, score.is_negligible, score.is_small)

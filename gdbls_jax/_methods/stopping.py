@@ -24,14 +24,16 @@ class Score(NamedTuple):
     is_negligible: Array
 
     @staticmethod
-    def of(grad: Array, samples: Count, moments: Moments, metric: Array, free: Array) -> Score:
+    def of(
+        grad: Array, samples: Count, moments: Moments, metric: Array, spread: Array, free: Array
+    ) -> Score:
         noise, n = moments.noise(), samples.approx(grad.dtype)
         worst = n * (grad @ solve(noise, grad, free))
         worst = jnp.where(jnp.isfinite(diagonal(noise)).all(), worst, jnp.inf)
         mean = worst / grad.size
         if metric.ndim == 2:
             # A direction without noise need not be solved exactly while the others are rough.
-            by_loss = n * (grad @ solve(metric, grad, free)) / moments.spread(metric) ** 2
+            by_loss = n * (grad @ solve(metric, grad, free)) / spread**2
             mean = jnp.where(jnp.isfinite(worst), jnp.fmin(mean, by_loss), mean)
         # A diagonal S understates the score where columns are correlated.
         negligible = jnp.where(moments.is_full_rank(), _NEGLIGIBLE, _NEGLIGIBLE / 100)
@@ -48,16 +50,19 @@ class Effort(NamedTuple):
     rejections: Array  # in the current line search
     futile: Array  # iterations lost in rounding
     best_score: Array
+    milestone: Array  # the score when `age` was last set back
     budget: Array  # what remained when the stage began
 
     @staticmethod
     def none(x: Array, budget: Array) -> Effort:
-        zero = jnp.zeros((), jnp.int32)
-        return Effort(zero, zero, zero, zero, zero, zero, jnp.full((), jnp.inf, x.dtype), budget)
+        zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
+        return Effort(zero, zero, zero, zero, zero, zero, unknown, unknown, budget)
 
     def scored(self, score: Array) -> Effort:
+        is_fast = (score < self.best_score / 10) | (score < self.milestone / 100)
         return self._replace(
-            age=jnp.where(score < self.best_score / 10, jnp.minimum(self.age, 1), self.age),
+            age=jnp.where(is_fast, jnp.minimum(self.age, 1), self.age),
+            milestone=jnp.where(is_fast | (self.age == 0), score, self.milestone),
             rejections=jnp.zeros_like(self.rejections),
             futile=jnp.where(score < 0.8 * self.best_score, 0, self.futile),
             best_score=jnp.fmin(score, self.best_score),

@@ -79,7 +79,13 @@ class Stream:
         return Stream(growth, *np.array([_BURN_IN * length, hessians, scatter], np.float32))
 
     def begin(
-        self, here: Point, samples: Count, stage: Array, moments: Moments, metric: Array
+        self,
+        here: Point,
+        samples: Count,
+        stage: Array,
+        moments: Moments,
+        metric: Array,
+        spread: Array,
     ) -> Flow:
         """The pilot's samples are the first block."""
         n, zero = samples.approx(), jnp.zeros((), jnp.int32)
@@ -98,7 +104,7 @@ class Stream:
             checkpoints=(Checkpoint(here.x, n), Checkpoint(here.x, n)),
             moments=moments,
             metric=metric,
-            spread=moments.spread(metric),
+            spread=spread,
         )
 
     def ask(self, state: Flow, context: Context) -> tuple[Query, Count]:

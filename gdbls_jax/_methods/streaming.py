@@ -101,5 +101,5 @@ class Handover:
 
     def _begin(self, pilot: quasi_newton.State) -> Flow:
         return self.stream.begin(
-            pilot.here, pilot.samples, pilot.stage, pilot.moments, pilot.metric
+            pilot.here, pilot.samples, pilot.stage, pilot.moments, pilot.metric, pilot.spread
         )
