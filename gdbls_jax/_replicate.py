@@ -22,11 +22,16 @@ from gdbls_jax._job import EVERYWHERE, Job
 from gdbls_jax._progress import Glimpse, HostLoop, catching_interrupt, check_host_loop
 from gdbls_jax._result import Result
 from gdbls_jax._solve import EagerSolver, solve
+from gdbls_jax._sources import Drawn
 from gdbls_jax._storage import count_cores
 from gdbls_jax._sweep import AXIS
 from gdbls_jax._tiling import sample_bytes
 
 _ACCELERATOR_BATCH_BYTES = 2**29
+_FACTORISATIONS = frozenset(
+    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd "
+    "triangular_solve tridiagonal tridiagonal_solve".split()
+)
 
 
 def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_bytes: int) -> Result:
@@ -38,7 +43,7 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     on_cpu = job.settings.on_cpu
     if progress or (eager and on_cpu and mesh is None):
         # CPU devices share the same cores, so threads on one of them use all there is.
-        workers = min(count, count_cores() if on_cpu else len(devices))
+        workers = min(count, _cpu_workers(job) if on_cpu else len(devices))
         job = _sharing_cache(job, workers, cache_bytes)
         pool = _Threads(job, keys, [None] if on_cpu else devices[:workers], workers)
         return pool.run_with_bar() if progress else pool.run()
@@ -46,6 +51,16 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
         mesh = Mesh(np.array(devices), (AXIS,))
     workers = 1 if mesh is None else len(devices)
     return _map_compiled(_sharing_cache(job, workers, cache_bytes), keys, mesh)
+
+
+def _cpu_workers(job: Job) -> int:
+    """A batch of factorisations blocks one of XLA's threads until the others have done it.
+
+    With such a run on every thread, all would wait for ever.
+    """
+    traced = [job.loss.function, *([job.source.sampler] if isinstance(job.source, Drawn) else [])]
+    factorises = any(function.program.primitives & _FACTORISATIONS for function in traced)
+    return max(1, count_cores() // 2) if factorises else count_cores()
 
 
 def _chunk_bytes(job: Job) -> int:

@@ -10,11 +10,12 @@ import dataclasses
 import functools
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from gdbls_jax._checks import is_traced
 
@@ -25,6 +26,17 @@ class Program:
 
     jaxpr: Any
     output: Any  # shapes and dtypes
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(_primitives(self.jaxpr))
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
 
 
 @jax.tree_util.register_dataclass

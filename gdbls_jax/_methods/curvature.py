@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from gdbls_jax._objective import DENSE_LIMIT
@@ -74,8 +74,8 @@ class Moments(NamedTuple):
         everything = jnp.ones(noise.shape[0], bool)
         root, factors = _cholesky(noise, everything)
         halves = self.hessians * factors[:, None] * factors
-        for _ in range(2):
-            halves = solve_triangular(jnp.stack([root, root]), halves.mT, lower=True)
+        for _ in range(2):  # one solve with many right-hand sides
+            halves = jax.vmap(lambda half: solve_triangular(root, half.T, lower=True))(halves)
         ratio = jnp.trace(halves.mean(axis=0)) / jnp.sum(factors > 0).astype(noise.dtype)
         share, agree = _cross_validate(halves / ratio + jnp.diag(factors == 0).astype(noise.dtype))
         # S has seen the held-out half, which flatters it. On no more samples, it adds only noise.
@@ -103,7 +103,7 @@ def _cross_validate(halves: Array) -> tuple[Array, Array]:
     Also whether they agree well without any.
     """
     shares = jnp.array(_SHRINKAGES, halves.dtype)
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(halves), halves, 0))
+    values, vectors = lax.map(jnp.linalg.eigh, jnp.where(jnp.isfinite(halves), halves, 0))
     held_out = jnp.sum(vectors * (halves[::-1] @ vectors), axis=1)
     shrunk = (1 - shares[:, None, None]) * values + shares[:, None, None]
     losses = jnp.sum(jnp.abs(held_out) / shrunk + jnp.log(shrunk), axis=(1, 2))
