@@ -4,6 +4,7 @@ JAX runs the same cipher on CPU as a loop over rounds, which goes through memory
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -49,11 +50,16 @@ def uniforms(
         first = _FIRST_STREAM + jnp.asarray(stream).astype(jnp.uint32)
         return _to_unit(*threefry(words, first, lax.iota(jnp.uint32, size)), dtype, fine_near_zero)
 
-    if len(shape) < 2 or not 1 < shape[-1] < _LONG_ROW:
-        return draw().reshape(shape)
-    # Fused into a loop over short rows, the cipher would not vectorise. XLA fuses nothing across
-    # a branch, and cannot tell that this one is always taken.
-    return lax.cond(words[0] | 1 > 0, draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
+    # Fused into a loop over short rows, the cipher would not vectorise.
+    has_short_rows = len(shape) > 1 and 1 < shape[-1] < _LONG_ROW
+    return (unfused(draw, key) if has_short_rows else draw()).reshape(shape)
+
+
+def unfused(compute: Callable[[], Array], key: Array) -> Array:
+    """XLA fuses nothing across a branch, and cannot tell that this one is always taken."""
+    branch = jax.jit(compute)  # traced once
+    like = branch.eval_shape()
+    return lax.cond(jax.random.key_data(key)[0] | 1 > 0, branch, lambda: jnp.zeros_like(like))
 
 
 def _to_unit(high: Array, low: Array, dtype: Any, fine_near_zero: bool) -> Array:

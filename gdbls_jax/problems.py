@@ -97,7 +97,7 @@ def _poisson_rows(d: int) -> tuple[Callable, np.ndarray]:
         keys = jax.random.split(key, 3)
         counts = samplers.poisson(keys[1], 1, (n, 1))
         x = jnp.concatenate([counts, samplers.uniform(keys[0], (n, d - 1), minval=-1.0)], axis=1)
-        return x, samplers.poisson(keys[2], jnp.exp(x @ jnp.asarray(theta_star)))
+        return x, samplers.poisson(keys[2], jnp.exp(x @ jnp.asarray(theta_star, x.dtype)))
 
     return sampler, theta_star
 
@@ -122,8 +122,9 @@ def _logistic_rows(d: int) -> tuple[Callable, np.ndarray]:
     def sampler(key: Array, n: int) -> tuple[Array, Array]:
         keys = jax.random.split(key)
         noise = samplers.normal(keys[0], (d + 1, n))
-        x = lax.scan(next_column, noise[0], noise[1:])[1].T * jnp.asarray(scales)[None]
-        chance = jax.nn.sigmoid(x @ jnp.asarray(theta_star))
+        columns = lax.scan(next_column, noise[0], noise[1:])[1]
+        chance = jax.nn.sigmoid(jnp.asarray(theta_star * scales, noise.dtype) @ columns)
+        x = columns.T * jnp.asarray(scales, noise.dtype)[None]
         return x, (samplers.uniform(keys[1], n) < chance).astype(x.dtype)
 
     return sampler, theta_star
