@@ -96,17 +96,20 @@ def coverage() -> None:
     )
 
 
-def streaming(problems: dict[str, Any], precisions: tuple[bool, ...]) -> None:
+def streaming(
+    problems: dict[str, Any], precisions: tuple[bool, ...], runs: tuple[int, int]
+) -> None:
     rows = []
     for problem, make in problems.items():
         for x64 in precisions:
             row: list[Any] = [problem, "float64" if x64 else "float32"]
-            for budget, runs in ((1e6, 200), (1e7, 100)):
+            for budget, count in zip((1e6, 1e7), runs, strict=True):
                 row.append(
-                    over_limit(make, study(make, gb.Streaming(), budget, runs, x64)[0], budget)
+                    over_limit(make, study(make, gb.Streaming(), budget, count, x64)[0], budget)
                 )
             rows.append(row)
-    common.print_table(["Streaming's error over limit", "precision", "B = 1e6", "B = 1e7"], rows)
+    columns = f"B = 1e6, {runs[0]} runs", f"B = 1e7, {runs[1]} runs"
+    common.print_table(["Streaming's error over limit", "precision", *columns], rows)
 
 
 def small_budgets() -> None:
@@ -131,14 +134,15 @@ TABLES = {
     "heavy_tails": heavy_tails,
     "coverage": coverage,
     "small_budgets": small_budgets,
-    "streaming": lambda: streaming(STANDARD, (False, True)),
-    "further": lambda: streaming(FURTHER, (False,)),
+    "streaming": lambda: streaming(STANDARD, (False, True), (200, 100)),
+    # One coordinate makes up most of their error, so 100 runs would leave it uncertain by 7%.
+    "further": lambda: streaming(FURTHER, (False,), (400, 400)),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=[*TABLES, "wide"])
-    parser.add_argument("--wide-runs", type=int, default=100, help="each takes about a minute")
+    parser.add_argument("--wide-runs", type=int, default=100, help="each takes about half a minute")
     options = parser.parse_args()
     common.ignore_flags()
     print(common.machine())

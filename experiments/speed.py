@@ -18,6 +18,7 @@ import gdbls_jax as gb
 from experiments import common, memory, numpy_baseline
 
 BLOCK = 1024
+AS_THE_SOLVER = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
 
 
 def stock_example_1(key: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
@@ -52,7 +53,7 @@ def against_numpy(
         (many, lambda: loop(16, budget // 10), 1),
     ):
         shipped, slow = functools.partial(ours, problem.sampler), functools.partial(ours, stock)
-        times = common.race({"ours": shipped, "stock": slow, "numpy": theirs}, rounds=2)
+        times = common.race({"ours": shipped, "stock": slow, "numpy": theirs}, rounds=4)
         row += [
             times["ours"] / count,
             times["numpy"] / times["ours"],
@@ -76,7 +77,7 @@ def progress_cost(problem: gb.problems.Problem, budget: int) -> float:
         with contextlib.redirect_stderr(io.StringIO()):
             return gb.minimize(*problem[:3], budget=budget, progress=progress)
 
-    times = common.race({"bar": lambda: solve(True), "plain": lambda: solve(False)}, rounds=3)
+    times = common.race({"bar": lambda: solve(True), "plain": lambda: solve(False)}, rounds=4)
     return times["bar"] / times["plain"]
 
 
@@ -87,12 +88,15 @@ def breakdown(problem: gb.problems.Problem, budget: int) -> list[Any]:
     history, blocks = result.history, int(result.num_samples) // BLOCK
     passes = (history.samples @ history.iterations) / result.num_samples
     keys = jax.random.split(jax.random.key(0), blocks)
-    draw = jax.jit(lambda keys: jax.lax.map(lambda key: sampler(key, BLOCK), keys))
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @functools.partial(jax.jit, compiler_options=AS_THE_SOLVER)
+    def draw(keys: jax.Array) -> Any:
+        return jax.lax.map(lambda key: jax.tree.map(jnp.transpose, sampler(key, BLOCK)), keys)
+
+    @functools.partial(jax.jit, static_argnums=1, compiler_options=AS_THE_SOLVER)
     def sweep(samples: Any, with_probe: bool) -> Any:
         def one(block: Any) -> Any:
-            total = lambda theta: jax.vmap(f, (None, 0))(theta, block).sum()  # noqa: E731
+            total = lambda theta: jax.vmap(f, (None, -1))(theta, block).sum()  # noqa: E731
             return jax.value_and_grad(total)(theta_star), with_probe and total(theta0)
 
         return jax.lax.map(one, samples)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from gdbls_jax._count import ZERO, Count
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Context, Plan, Reply
-from gdbls_jax._objective import Answer, Objective, Workspace, zero_sums
+from gdbls_jax._objective import Answer, Objective, Query, Workspace, zero_sums
 from gdbls_jax._result import History
 from gdbls_jax._status import RUNNING
 from gdbls_jax._sweep import Tally
@@ -49,19 +49,21 @@ class Driver:
         return progress, self.objective.empty_workspace(query, room)
 
     def run(self, progress: Progress, workspace: Workspace, trips: Array | None = None) -> tuple:
-        """To the end, or for at most `trips` trips."""
+        """To the end, or for about `trips` trips. One with moments counts as 1 + d."""
 
         def goes_on(carry: tuple) -> Array:
             is_running = self.plan.report(carry[0].state).status == RUNNING
             return is_running if trips is None else is_running & (carry[2] < trips)
 
         def trip(carry: tuple) -> tuple:
-            return *self._trip(*carry[:2]), None if trips is None else carry[2] + 1
+            progress, workspace, query = self._trip(*carry[:2])
+            weight = jnp.where(query.wants_moments(), 1 + query.x.size, 1).astype(jnp.int32)
+            return progress, workspace, None if trips is None else carry[2] + weight
 
         count = None if trips is None else jnp.zeros_like(trips)
         return lax.while_loop(goes_on, trip, (progress, workspace, count))[:2]
 
-    def _trip(self, progress: Progress, workspace: Workspace) -> tuple[Progress, Workspace]:
+    def _trip(self, progress: Progress, workspace: Workspace) -> tuple[Progress, Workspace, Query]:
         tiling, context = self.job.settings.tiling, self._context(progress.spent)
         query, price = self.plan.ask(progress.state, context)
         granted = price <= context.remaining
@@ -83,9 +85,8 @@ class Driver:
         )
         evaluated = (stop - query.start).where(is_partial, ZERO)
         tally = jax.tree.map(lambda sums: jnp.where(is_partial, sums, 0), tally)
-        return Progress(
-            state, spent, evaluated, tally, *self._log(progress, state, spent)
-        ), workspace
+        log = self._log(progress, state, spent)
+        return Progress(state, spent, evaluated, tally, *log), workspace, query
 
     def _log(self, before: Progress, state: Any, spent: Count) -> tuple[Array, History]:
         report = self.plan.report(state)

@@ -29,7 +29,7 @@ from gdbls_jax._status import RUNNING
 from gdbls_jax._sweep import AXIS
 
 _BURST_SECONDS = 0.1
-_MAX_TRIPS = 16  # trips get longer as the samples grow, so a burst never holds many
+_MAX_TRIPS = 64  # trips get longer as the samples grow, so a burst never holds many
 _STATE = (EVERYWHERE, PartitionSpec(AXIS))  # each device keeps its own workspace
 
 

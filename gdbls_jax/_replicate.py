@@ -29,8 +29,22 @@ from gdbls_jax._tiling import sample_bytes
 
 _ACCELERATOR_BATCH_BYTES = 2**29
 _FACTORISATIONS = frozenset(
-    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd "
-    "triangular_solve tridiagonal tridiagonal_solve".split()
+    [
+        "cholesky",
+        "eig",
+        "eigh",
+        "geqp3",
+        "geqrf",
+        "hessenberg",
+        "householder_product",
+        "lu",
+        "qr",
+        "schur",
+        "svd",
+        "triangular_solve",
+        "tridiagonal",
+        "tridiagonal_solve",
+    ]
 )
 
 

@@ -1,15 +1,18 @@
 """Meshes, several processes, and data on disk."""
 
 import json
+import re
 import socket
 import subprocess
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh
 
 import gdbls_jax as gb
+from gdbls_jax import _api, _replicate
 from tests.models import PYTHON, ROOT, assert_same_run, poisson_loss, poisson_rows, run
 
 EXAMPLE = gb.problems.poisson()[:3]
@@ -78,3 +81,30 @@ def test_a_memory_map_gives_the_fit_in_memory_and_a_new_one_compiles_nothing(
         in_memory = gb.fit(poisson_loss, np.zeros(3), (x, y))
         assert_same_run(result, in_memory, atol=1e-10)
         np.testing.assert_allclose(result.stderr, in_memory.stderr, rtol=1e-9)
+
+
+def test_the_solver_never_factorises_a_batch():
+    """Such a batch waits for XLA's other threads, so concurrent runs would deadlock."""
+
+    def solve(key):
+        problem = gb.problems.poisson_regression()[:3]
+        return gb.minimize(
+            *problem, budget=1e6, key=key, method=gb.Streaming(), covariance=True
+        ).stderr
+
+    text = jax.jit(solve).lower(0).as_text()
+    operands = re.findall(r"custom_call @lapack.*: \(tensor<([\dx]+)xf64>", text)
+    assert operands and set(operands) == {"20x20"}
+
+
+def test_a_loss_that_factorises_leaves_cores_free(monkeypatch):
+    def f(theta, z):
+        return (theta - jnp.linalg.slogdet(z @ z.T + jnp.eye(4))[1]) ** 2
+
+    workers = []
+    monkeypatch.setattr(_replicate, "count_cores", lambda: 8)
+    monkeypatch.setattr(_replicate._Threads, "run", lambda pool: workers.append(pool.workers))
+    monkeypatch.setattr(_api, "_warn", lambda result: result)
+    gb.replicate(f, 0.0, np.ones((50, 4, 2)), replications=20, budget=1e4)
+    gb.replicate(*EXAMPLE, replications=20, budget=1e4)
+    assert workers == [4, 8]

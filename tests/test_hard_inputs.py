@@ -168,8 +168,9 @@ def test_sorted_rows_and_a_rare_category():
 def test_a_nan_row_is_named_even_if_the_run_never_reaches_it():
     x, y = rare_category()
     x[12_345, 1] = np.nan
-    unreached = gb.SAA(n=100)
-    for result in each_method(poisson_loss, np.zeros(3), (x, y), [*PAPER, unreached, *SCALE_FREE]):
+    arguments, unreached = (poisson_loss, np.zeros(3), (x, y)), gb.SAA(n=100)
+    results = each_method(*arguments, [*PAPER, unreached], budget=3e6)
+    for result in [*results, gb.fit(*arguments), *each_method(*arguments, [gb.Streaming()])]:
         assert result.status == gb.Status.NONFINITE and "row 12345" in result.message
         assert np.isfinite(result.theta).all()
 

@@ -30,9 +30,9 @@ OPTIONS = st.builds(
 )
 
 
-def solve(budget, method, cost=None, data=DATA, f=poisson_loss):
+def solve(budget, method, cost=None, data=DATA, f=poisson_loss, start=START):
     source = gb.Dataset(data, shuffle=False)
-    return gb.minimize(f, START, source, budget=budget, method=method, cost=cost or gb.Cost())
+    return gb.minimize(f, start, source, budget=budget, method=method, cost=cost or gb.Cost())
 
 
 def assert_matches(result, theta, spent, stages, moved):
@@ -100,6 +100,15 @@ def test_scouted_searches_on_large_samples_equal_the_transcription(f, model):
         result = solve(budget, method, data=data, f=f)
         assert result.num_samples > 20_000
         assert_matches(result, *transcription.algorithm_4(data, START, budget, method, model=model))
+
+
+def test_searches_with_too_many_parameters_for_a_model_equal_the_transcription():
+    rng, start, method = np.random.default_rng(0), np.zeros(70), gb.GDBLS(delta=0.8)
+    x = rng.uniform(-0.3, 1, (60_000, 70))
+    data = x, rng.poisson(np.exp(x @ rng.normal(0, 0.1, 70))).astype(float)
+    result = solve(8e6, method, data=data, start=start)
+    assert result.history.iterations[result.history.samples > 8192].sum() > 20
+    assert_matches(result, *transcription.algorithm_4(data, start, 8e6, method))
 
 
 @given(BUDGETS, OPTIONS, COSTS, st.booleans())

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import gdbls_jax as gb
 from gdbls_jax import _tiling
+from tests import transcription
 from tests.models import assert_same_run, may_be_flagged, poisson_loss, poisson_rows, run
 
 EXAMPLE = gb.problems.poisson()[:3]
@@ -79,6 +80,28 @@ def test_run_i_of_replicate_is_the_single_run_with_key_i():
     assert runs.theta.shape == runs.spent.shape == (4,) and len(set(runs.theta.tolist())) == 4
     for i, key in enumerate(KEYS):
         assert_same_run(run(runs, i), gb.minimize(*EXAMPLE, budget=1e6, key=key), atol=0)
+
+
+def test_drawn_vectors_follow_the_transcription_on_the_documented_blocks():
+    def sampler(key, n):
+        x = gb.samplers.uniform(key, (n, 3), minval=-1.0)
+        return x, gb.samplers.poisson(jax.random.fold_in(key, 1), jnp.exp(x.sum(axis=1)))
+
+    draw = jax.jit(lambda k: sampler(jax.random.fold_in(KEYS[0], k), 128))
+    x, y = (np.concatenate(leaves) for leaves in zip(*map(draw, range(400)), strict=True))
+    result = gb.minimize(
+        poisson_loss, np.zeros(3), sampler, budget=9e4, key=KEYS[0], covariance=True
+    )
+    theta, spent, *_ = transcription.algorithm_4((x, y), np.zeros(3), 90_000, gb.GDBLS())
+    np.testing.assert_allclose(result.theta, theta, rtol=0, atol=1e-9)
+    assert result.spent == spent
+
+    n = int(result.num_samples)
+    rates = np.exp(x[:n] @ theta)
+    influences = np.linalg.solve(x[:n].T * rates @ x[:n] / n, x[:n].T * (rates - y[:n]))
+    step = influences.mean(axis=1)
+    expected = np.cov(influences, bias=True) / n + np.outer(step, step)
+    np.testing.assert_allclose(result.covariance, expected, rtol=1e-8)
 
 
 def test_keys_of_either_style_and_seeds_agree():
