@@ -28,24 +28,8 @@ from gdbls_jax._sweep import AXIS
 from gdbls_jax._tiling import sample_bytes
 
 _ACCELERATOR_BATCH_BYTES = 2**29
-_FACTORISATIONS = frozenset(
-    [
-        "cholesky",
-        "eig",
-        "eigh",
-        "geqp3",
-        "geqrf",
-        "hessenberg",
-        "householder_product",
-        "lu",
-        "qr",
-        "schur",
-        "svd",
-        "triangular_solve",
-        "tridiagonal",
-        "tridiagonal_solve",
-    ]
-)
+_FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "hessenberg", "lu", "qr", "schur", "svd"}
+_LAPACK = _FACTORISATIONS | {"triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
 
 def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_bytes: int) -> Result:
@@ -73,7 +57,7 @@ def _cpu_workers(job: Job) -> int:
     With such a run on every thread, all would wait for ever.
     """
     traced = [job.loss.function, *([job.source.sampler] if isinstance(job.source, Drawn) else [])]
-    factorises = any(function.program.primitives & _FACTORISATIONS for function in traced)
+    factorises = any(function.program.primitives & _LAPACK for function in traced)
     return max(1, count_cores() // 2) if factorises else count_cores()
 
 

@@ -6,7 +6,7 @@ memory gives the values of all trials before the one expected to pass, and that 
 A wrong guess costs another pass, so the steps so far are fitted with a quadratic model.
 
 On a large sample, a subsample scouts the line first. The trials that fail there are then taken
-to fail on all samples once the shortest of them does, which is certain if F_n is convex.
+to fail on all samples once the next one does, which is certain if F_n is convex.
 """
 
 from __future__ import annotations
