@@ -4,6 +4,7 @@ JAX allows them on an outermost `jit` alone, so a traced call has its caller's.
 """
 
 import functools
+import os
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ _WIDE = ("xla_cpu_prefer_vector_width", 512)
 
 def jit_for(job: Job, function: Any, donate: tuple[int, ...] = ()) -> Any:
     wanted = (_QUICK, _WIDE) if isinstance(job.source, Drawn) else (_QUICK,)
-    return _jit(function, donate, tuple(filter(_is_known, wanted if job.settings.on_cpu else ())))
+    return _jit(function, donate, tuple(filter(_is_free, wanted if job.settings.on_cpu else ())))
 
 
 @functools.cache
@@ -29,7 +30,10 @@ def _jit(function: Any, donate: tuple[int, ...], options: tuple[tuple[str, Any],
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _is_free(option: tuple[str, Any]) -> bool:
+    """Whether XLA knows the option, and the user has not set it."""
+    if option[0] in os.environ.get("XLA_FLAGS", ""):
+        return False
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
     except jax.errors.JaxRuntimeError:
