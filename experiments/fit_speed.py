@@ -2,7 +2,7 @@
 
 Each peer gets the loosest of a ladder of tolerances that puts every coefficient within 0.01
 standard errors of the exact minimiser. Times are warm. JAX peers start with their data on the
-device; `fit` is timed both so and from NumPy arrays, as the other peers are.
+device and the others from NumPy arrays; `fit` and Optax are timed both ways.
 """
 
 import argparse
@@ -115,7 +115,10 @@ def compare(rows: int, d: int) -> None:
             middle = (loose + tight) // 2
             is_accurate = distance(solve(TOLERANCES[middle])) <= 0.01
             loose, tight = (loose, middle) if is_accurate else (middle, tight)
-        contestants[f"{name}, {TOLERANCES[tight]:g}"] = functools.partial(solve, TOLERANCES[tight])
+        tolerance = TOLERANCES[tight]
+        contestants[f"{name}, {tolerance:g}"] = functools.partial(solve, tolerance)
+        if name == "Optax L-BFGS":
+            contestants[f"{name}, from NumPy"] = functools.partial(optax_lbfgs, data, tolerance)
     times = common.race(contestants, rounds=2)
     print(f"{rows:,} rows, d = {d}; the first call of fit takes {first_call:.1f} s")
     common.print_table(
