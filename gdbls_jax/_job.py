@@ -49,7 +49,7 @@ class Job:
     settings: Settings = dataclasses.field(metadata={"static": True})
 
     def sweep(self) -> Sweep:
-        return Sweep(self.source, self.key, self.settings.tiling)
+        return Sweep(self.source, self.key, self.settings.tiling, self.settings.layout.dtype)
 
     def with_slots(self, slots: int) -> Job:
         tiling = dataclasses.replace(self.settings.tiling, slots=slots)

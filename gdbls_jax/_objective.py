@@ -166,9 +166,7 @@ class Objective:
             )
 
         start = Tally.zeros_like(zero_sums(query)), moments
-        (tally, moments), cache = self.sweep.fold(
-            update, start, span, workspace.cache, in_order, query.x.dtype
-        )
+        (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)
         return self.sweep.over_devices(tally.total), Workspace(cache, moments)
 
     def _first_order(self, query: Query, chunk: Chunk) -> Array:

@@ -77,8 +77,8 @@ class Tally(NamedTuple):
 class Sweep:
     """One run's sample sequence. Chunk k belongs to device k modulo the number of devices."""
 
-    def __init__(self, source: Source, key: Array, tiling: Tiling) -> None:
-        self.source, self.tiling = source, tiling
+    def __init__(self, source: Source, key: Array, tiling: Tiling, dtype: Any) -> None:
+        self.source, self.tiling, self.dtype = source, tiling, dtype  # of the weights
         self.seed = source.seed(key)
 
     def empty_cache(self, room: Any = None) -> Cache:
@@ -99,7 +99,6 @@ class Sweep:
         span: tuple[Count, Count],
         cache: Cache,
         in_file_order: Array,
-        dtype: Any,
     ) -> tuple[Any, Cache]:
         """Apply `update` to `start` for each of this device's chunks in a range of samples."""
         size, devices = self.tiling.chunk, self.tiling.devices
@@ -112,7 +111,7 @@ class Sweep:
         def visit(state: tuple[Array, Any, Cache]) -> tuple[Array, Any, Cache]:
             number, folded, cache = state
             is_cut = (number < whole_from) | (number >= last)
-            chunk, cache = self._read(number, span, is_cut, cache, in_file_order, dtype)
+            chunk, cache = self._read(number, span, is_cut, cache, in_file_order)
             return number + devices, update(folded, chunk), cache
 
         return lax.while_loop(lambda state: state[0] < end, visit, (first, start, cache))[1:]
@@ -128,14 +127,13 @@ class Sweep:
             (ZERO, stop),
             self.empty_cache(),
             self.is_whole(ZERO, stop),
-            jax.tree.leaves(like)[0].dtype,
         )
         return jax.tree.map(lambda s: s / stop.approx(s.dtype), self.over_devices(tally.total))
 
     def _read(
-        self, number: Array, span: tuple, is_cut: Array, cache: Cache, in_order: Array, dtype: Any
+        self, number: Array, span: tuple[Count, Count], is_cut: Array, cache: Cache, in_order: Array
     ) -> tuple[Chunk, Cache]:
-        source, size = self.source, self.tiling.chunk
+        source, size, dtype = self.source, self.tiling.chunk, self.dtype
         slot = jnp.minimum(number // self.tiling.devices, self.tiling.slots - 1)
 
         def cut(read: Callable[[Array, Array], chex.ArrayTree]) -> tuple[chex.ArrayTree, Array]:

@@ -4,13 +4,14 @@ JAX runs the same cipher on CPU as a loop over rounds, which goes through memory
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from gdbls_jax._checks import is_traced
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -32,11 +33,17 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
 
 
 def uniforms(
-    key: Array, shape: tuple[int, ...], dtype: Any, stream: Any = 0, fine_near_zero: bool = False
+    key: Array,
+    shape: tuple[int, ...],
+    dtype: Any,
+    stream: Any = 0,
+    fine_near_zero: bool = False,
+    is_reused: bool = False,
 ) -> Array:
     """On a grid strictly inside (0, 1). Each `stream` of a key is independent of the others.
 
     With `fine_near_zero`, float32 keeps 55 bits where it can, so that tails are not cut off.
+    `is_reused` says that several expressions will read the numbers.
     """
     if (size := math.prod(shape)) > 2**32:
         raise ValueError(f"shape={shape} asks for more than 2**32 numbers from one key.")
@@ -50,16 +57,12 @@ def uniforms(
         first = _FIRST_STREAM + jnp.asarray(stream).astype(jnp.uint32)
         return _to_unit(*threefry(words, first, lax.iota(jnp.uint32, size)), dtype, fine_near_zero)
 
-    # Fused into a loop over short rows, the cipher would not vectorise.
+    # Fused with its readers, the cipher would run once for each, and not vectorise on short rows.
     has_short_rows = len(shape) > 1 and 1 < shape[-1] < _LONG_ROW
-    return (unfused(draw, key) if has_short_rows else draw()).reshape(shape)
-
-
-def unfused(compute: Callable[[], Array], key: Array) -> Array:
-    """XLA fuses nothing across a branch, and cannot tell that this one is always taken."""
-    branch = jax.jit(compute)  # traced once
-    like = branch.eval_shape()
-    return lax.cond(jax.random.key_data(key)[0] | 1 > 0, branch, lambda: jnp.zeros_like(like))
+    if not (is_traced(words) and (is_reused or has_short_rows)):
+        return draw().reshape(shape)
+    # XLA fuses nothing across a branch, and cannot tell that this one is always taken.
+    return lax.cond(words[0] | 1 > 0, draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
 
 
 def _to_unit(high: Array, low: Array, dtype: Any, fine_near_zero: bool) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax import _poisson
-from gdbls_jax._uniform import log, sin_pi, unfused, uniforms
+from gdbls_jax._uniform import log, sin_pi, uniforms
 
 __all__ = ["normal", "poisson", "t", "uniform"]
 
@@ -34,9 +34,7 @@ def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
     size, dtype = _shape(shape), _float(dtype)
     pairs = (-(-math.prod(size) // 2),)
     radius = jnp.sqrt(2 * _exponential(key, pairs, dtype))
-    half = (
-        unfused(lambda: uniforms(key, pairs, dtype, stream=1), key) - 0.5
-    )  # of the angle, over pi
+    half = uniforms(key, pairs, dtype, stream=1, is_reused=True) - 0.5  # of the angle, over pi
     sine, cosine = sin_pi(half), sin_pi(0.5 - jnp.abs(half))
     both = jnp.concatenate([radius * (2 * sine * cosine), radius * (1 - 2 * sine**2)])
     return both[: math.prod(size)].reshape(size)

@@ -89,3 +89,15 @@ def test_the_mean_gradient_vanishes_at_theta_star(problem):
 
     grads = np.asarray(gradients(jax.random.key(0)))
     assert (np.abs(grads.mean(axis=0)) < 4 * grads.std(axis=0) / np.sqrt(DRAWS)).all()
+
+
+def test_an_eager_draw_equals_a_traced_one_and_compiles_once(compilations):
+    def draw(key):
+        return samplers.normal(key, 7), samplers.uniform(key, (7, 3))
+
+    draw(jax.random.key(0))
+    compilations.clear()
+    drawn = draw(jax.random.key(1))
+    assert not compilations
+    for eager, traced in zip(drawn, jax.jit(draw)(jax.random.key(1)), strict=True):
+        np.testing.assert_allclose(eager, traced, rtol=1e-12)
