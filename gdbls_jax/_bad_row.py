@@ -31,8 +31,7 @@ def find_bad_row(job: Job, report: Report) -> Array:
 
     def scan_chunk(state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = jnp.minimum(state[0] + jnp.arange(size, dtype=jnp.int32), source.rows - 1)
-        each = jax.vmap(jax.value_and_grad(job.loss.one), (None, 0))
-        values, grads = each(report.point.x, source.take(rows))
+        values, grads = job.loss.each_with_grad(report.point.x, source.take(rows))
         is_bad = ~(jnp.isfinite(values) & jnp.isfinite(grads).all(axis=1))
         return state[0] + size, jnp.where(is_bad.any(), rows[is_bad.argmax()], none)
 

@@ -32,8 +32,8 @@ class Loss:
     def each(self, x: Array, samples: chex.ArrayTree) -> Array:
         return jax.vmap(self.one, (None, sample_axes(samples)))(x, samples)
 
-    def each_grad(self, x: Array, samples: chex.ArrayTree) -> Array:
-        return jax.vmap(jax.grad(self.one), (None, sample_axes(samples)))(x, samples)
+    def each_with_grad(self, x: Array, samples: chex.ArrayTree) -> tuple[Array, Array]:
+        return jax.vmap(jax.value_and_grad(self.one), (None, sample_axes(samples)))(x, samples)
 
     def total(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
         return self.each(x, samples) @ weights

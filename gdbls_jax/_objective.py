@@ -19,6 +19,7 @@ from gdbls_jax._sources import Cache
 from gdbls_jax._sweep import Chunk, Sweep, Tally
 
 DENSE_LIMIT = 512  # past this many parameters, no method or check holds a d-by-d matrix
+_TINY_CHUNK = 32
 
 
 class Query(NamedTuple):
@@ -160,22 +161,29 @@ class Objective:
         )
 
         def update(sums: tuple[Tally, MomentSums], chunk: Chunk) -> tuple[Tally, MomentSums]:
-            add = functools.partial(self._add_moments, query, chunk)
-            return sums[0].add(self._first_order(query, chunk)), _update_if(
-                wants_moments, add, sums[1]
-            )
+            totals, each_grad = self._first_order(query, chunk)
+            add = functools.partial(self._add_moments, query, chunk, each_grad)
+            return sums[0].add(totals), _update_if(wants_moments, add, sums[1])
 
         start = Tally.zeros_like(zero_sums(query)), moments
         (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)
         return self.sweep.over_devices(tally.total), Workspace(cache, moments)
 
-    def _first_order(self, query: Query, chunk: Chunk) -> Array:
-        loss, samples, weights = self.loss, chunk.samples, chunk.weights
-        values, pull_back = jax.vjp(lambda x: loss.each(x, samples), query.x)
-        parts = [jnp.stack([values, jnp.abs(values)]) @ weights, *pull_back(weights)]
+    def _first_order(self, query: Query, chunk: Chunk) -> tuple[Array, Callable[[], Array]]:
+        """The chunk's sums, and a way to get each sample's gradient."""
+        samples, weights = chunk.samples, chunk.weights
+        separately = functools.partial(self.loss.each_with_grad, query.x, samples)
+        if weights.size <= _TINY_CHUNK and query.scatter is not None:
+            # So small a budget suggests a costly f, which the scatter should not evaluate again.
+            values, grads = separately()
+            grad, each_grad = weights @ grads, lambda: grads
+        else:
+            values, pull_back = jax.vjp(lambda x: self.loss.each(x, samples), query.x)
+            grad, each_grad = pull_back(weights)[0], lambda: separately()[1]
+        parts = [jnp.stack([values, jnp.abs(values)]) @ weights, grad]
         if query.probes is not None:
             parts.append(self._probe(query.probes, query.num_probes, chunk))
-        return jnp.concatenate(parts)
+        return jnp.concatenate(parts), each_grad
 
     def _probe(self, points: Array, count: Array | int, chunk: Chunk) -> Array:
         """The totals at the first `count` points."""
@@ -190,9 +198,11 @@ class Objective:
             return lax.cond(count > 0, lambda: probe(0, zeros), lambda: zeros)
         return lax.fori_loop(0, count, probe, zeros)
 
-    def _add_moments(self, query: Query, chunk: Chunk, sums: MomentSums, live: Array) -> MomentSums:
+    def _add_moments(
+        self, query: Query, chunk: Chunk, each_grad: Callable, sums: MomentSums, live: Array
+    ) -> MomentSums:
         def grads() -> Array:
-            rows = self.loss.each_grad(query.x, chunk.samples) * chunk.weights[:, None]
+            rows = each_grad() * chunk.weights[:, None]
             if query.damping is None:
                 return rows
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]

@@ -163,10 +163,13 @@ def test_each_block_is_drawn_once_and_small_budgets_do_little_real_work():
         jax.debug.callback(lambda _: evaluated.append(1), z[0])
         return EXAMPLE[0](theta, z)
 
-    gb.minimize(f, 1.0, sampler, budget=1000)
-    jax.effects_barrier()
-    assert len(drawn) == len(set(drawn)) == 4
-    assert 100 < len(evaluated) <= 3000
+    for key in range(8):
+        drawn.clear()
+        evaluated.clear()
+        gb.minimize(f, 1.0, sampler, budget=1000, key=key)
+        jax.effects_barrier()
+        assert len(drawn) == len(set(drawn)) == 4
+        assert 100 < len(evaluated) <= 3000
 
 
 def test_memory_does_not_grow_with_the_budget():
