@@ -142,7 +142,7 @@ TABLES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=[*TABLES, "wide"])
-    parser.add_argument("--wide-runs", type=int, default=100, help="each takes about half a minute")
+    parser.add_argument("--wide-runs", type=int, default=100, help="each takes up to a minute")
     options = parser.parse_args()
     common.ignore_flags()
     print(common.machine())
