@@ -13,7 +13,7 @@ import numpy as np
 from gdbls_jax._job import Job
 from gdbls_jax._sources import Drawn
 
-# The older emitters compile a solve about 40% sooner. JAX 0.12 no longer has them.
+# Where XLA has this option (JAX 0.10, not 0.12), it cuts a solve's compile time by about 40%.
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 # Where the CPU has them, wide vectors speed up draws and `Columns`, but slow down short rows.
 _WIDE = ("xla_cpu_prefer_vector_width", 512)

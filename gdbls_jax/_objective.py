@@ -226,9 +226,8 @@ class Objective:
         )
 
     def _half_hessians(self, x: Array, chunk: Chunk, room: Array) -> Array:
-        weights = jnp.where(
-            jnp.arange(chunk.weights.size, dtype=jnp.int32) < room, chunk.weights, 0
-        )
+        offsets = jnp.arange(chunk.weights.size, dtype=jnp.int32)
+        weights = jnp.where(offsets < room, chunk.weights, 0)
         return lax.map(lambda half: self.loss.hessian(x, *half), halves((chunk.samples, weights)))
 
 
