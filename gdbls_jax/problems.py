@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax import _checks, samplers
+from gdbls_jax import samplers
+from gdbls_jax._core import checks
 
 __all__ = ["Problem", "heavy_tailed", "logistic_regression", "poisson", "poisson_regression"]
 
@@ -37,7 +38,7 @@ def poisson_regression(d: int = 20) -> Problem:
     x[0] is Poisson(1), the other columns are uniform on [-1, 1], and y is Poisson with rate
     exp(theta_star . x). theta_star is 0 and then a fixed draw from N(0, I).
     """
-    d = _checks.whole("d", d)
+    d = checks.whole("d", d)
     sampler, theta_star = _poisson_rows(d)
     return Problem(_poisson_regression_loss, jnp.ones(d), sampler, jnp.asarray(theta_star))
 
@@ -47,7 +48,7 @@ def heavy_tailed(df: float = 1.501) -> Problem:
 
     The gradient has moments of order below `df`, so the right alpha is under df - 1.
     """
-    sampler = _heavy_tailed_triple(_checks.in_interval("df", df, 1, math.inf))
+    sampler = _heavy_tailed_triple(checks.in_interval("df", df, 1, math.inf))
     return Problem(_heavy_tailed_loss, jnp.ones(()), sampler, jnp.zeros(()))
 
 
@@ -57,7 +58,7 @@ def logistic_regression(d: int = 30) -> Problem:
     x is Gaussian, with correlations 0.9^|i - j| and scales from 1 to 100. theta_star is a fixed
     draw from N(0, 0.3^2), over the scale.
     """
-    d = _checks.whole("d", d)
+    d = checks.whole("d", d)
     sampler, theta_star = _logistic_rows(d)
     return Problem(_logistic_loss, jnp.zeros(d), sampler, jnp.asarray(theta_star))
 

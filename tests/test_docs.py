@@ -7,7 +7,8 @@ import subprocess
 import pytest
 
 import gdbls_jax as gb
-from gdbls_jax import __main__, _api, _gradient_descent
+from gdbls_jax import __main__
+from gdbls_jax._api import gradient_descent, solvers
 from tests.models import PLAIN_ENVIRONMENT, PYTHON, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,7 +28,7 @@ def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch):
     assert results and all(result.success.all() for result in results)
 
 
-@pytest.mark.parametrize("module", [_api, _gradient_descent])
+@pytest.mark.parametrize("module", [solvers, gradient_descent])
 def test_docstrings(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed

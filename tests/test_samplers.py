@@ -7,7 +7,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from gdbls_jax import _poisson, _uniform, problems, samplers
+from gdbls_jax import problems, samplers
+from gdbls_jax.samplers import _poisson, _uniform
 
 DRAWS, LEVEL = 100_000, 1e-4
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])

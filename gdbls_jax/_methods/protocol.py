@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from gdbls_jax import _checks
-from gdbls_jax._box import Box
-from gdbls_jax._count import Count
-from gdbls_jax._objective import Answer, Point, Query
+from gdbls_jax._core import checks
+from gdbls_jax._core.box import Box
+from gdbls_jax._core.count import Count
+from gdbls_jax._objective.query import Answer, Point, Query
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Cost:
 
     def __post_init__(self) -> None:
         for name in ("value", "grad", "hvp"):
-            object.__setattr__(self, name, _checks.whole(f"Cost.{name}", getattr(self, name)))
+            object.__setattr__(self, name, checks.whole(f"Cost.{name}", getattr(self, name)))
 
 
 class Task(NamedTuple):

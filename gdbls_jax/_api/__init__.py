@@ -1,0 +1,1 @@
+"""The public functions: check the input, build a job, run it and warn."""

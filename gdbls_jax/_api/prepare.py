@@ -1,0 +1,134 @@
+"""Check the user's input and build a Job from it."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from gdbls_jax._api.sampler import trace_sampler
+from gdbls_jax._core import checks
+from gdbls_jax._core.box import flatten_bounds
+from gdbls_jax._core.count import MAX_BUDGET, Count
+from gdbls_jax._core.parameters import Layout, flatten_start
+from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
+from gdbls_jax._job import tiling
+from gdbls_jax._job.job import Job, Settings
+from gdbls_jax._methods.protocol import Cost, Method, Task
+from gdbls_jax._objective.loss import make_loss
+from gdbls_jax._objective.query import DENSE_LIMIT
+from gdbls_jax._objective.sweep import AXIS
+from gdbls_jax._samples.dataset import Dataset
+from gdbls_jax._samples.sources import Rows, Source
+from gdbls_jax._samples.storage import pin, store
+
+CACHE_BYTES = 2**30
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of a public solver, unchecked. A new option becomes a field here."""
+
+    f: Callable
+    theta0: Any
+    source: Any
+    budget: float
+    key: Any
+    method: Method
+    cost: Cost = Cost()
+    args: tuple
+    bounds: Any
+    covariance: bool
+    mesh: Mesh | None
+    cache_bytes: int = CACHE_BYTES
+
+    @staticmethod
+    def of(arguments: dict[str, Any], **changes: Any) -> Request:
+        """From a solver's `locals()`, so that it need not list its options a second time."""
+        names = {field.name for field in dataclasses.fields(Request)}
+        return Request(**{name: arguments[name] for name in names & arguments.keys()} | changes)
+
+
+def prepare(request: Request) -> Job:
+    method, cost, covariance = request.method, request.cost, request.covariance
+    checks.instance("method", method, Method, "a method such as gb.GDBLS()")
+    checks.instance("cost", cost, Cost, "a gb.Cost(...)")
+    budget, key = _check_budget(request.budget), _check_key(request.key)
+    mesh = flat_mesh(request.mesh)
+    layout, x0 = flatten_start(request.theta0)
+    d = layout.size
+    if checks.flag("covariance", covariance) and d > COVARIANCE_LIMIT:
+        raise ValueError(
+            f"covariance=True needs a d-by-d matrix and is limited to d = {COVARIANCE_LIMIT:,}; "
+            f"theta0 has {d:,} elements. Pass covariance=False."
+        )
+    box = flatten_bounds(request.bounds, layout)
+    samples = _make_source(request.source, key, budget, layout)
+    loss, eps = make_loss(request.f, layout, samples.sample_shapes(), request.args)
+    plan, revisited = method._plan(Task(budget, cost, d, samples.rows))
+    is_eager = checks.is_eager((loss, samples, key, x0, box))
+    if not is_eager:
+        pin(samples)
+    cache_bytes = checks.whole("cache_bytes", request.cache_bytes, least=0)
+    settings = Settings(
+        layout=layout,
+        tiling=tiling.choose(samples, layout, budget, revisited, cache_bytes, mesh, is_eager),
+        eps=eps,
+        mesh=mesh,
+        on_cpu=tiling.is_cpu(mesh),
+        # The check's Hessians are not charged, so they must not dwarf the run.
+        dense_audit=d <= 64 or (d <= DENSE_LIMIT and budget >= 40 * d**2),
+        covariance=bool(covariance),
+        heavy_tails=getattr(method, "alpha", 1) < 1,
+        moment_price=cost.grad + d * cost.hvp if covariance else 0,
+    )
+    return Job(loss, samples, key, x0, box, plan, Count.of(budget), settings)
+
+
+def _check_budget(budget: Any) -> int:
+    number = checks.in_interval("budget", budget, 1, math.inf, "[)")
+    if number > MAX_BUDGET:
+        raise ValueError(f"budget must be at most 2**53, to be counted exactly; got {budget!r}.")
+    return math.floor(number)
+
+
+def _check_key(key: Any) -> Array:
+    if isinstance(key, int) and not isinstance(key, bool):
+        limit = 63 if jax.dtypes.canonicalize_dtype(int) == np.int64 else 32
+        if not -(2 ** (limit - 1)) <= key < 2**limit:
+            raise ValueError(f"key={key} does not fit {limit} bits; JAX would drop the rest.")
+        return jax.random.key(key)
+    shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", np.dtype(object))
+    if shape == () and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if shape == () and jnp.issubdtype(dtype, jnp.integer):
+        return jax.random.key(key)
+    if shape in ((2,), (4,)) and dtype == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(
+        f"key must be one JAX key or an integer seed, got {key!r}. For many keys, use "
+        "gb.replicate or jax.vmap."
+    )
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    if mesh is None:
+        return None
+    checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
+    return Mesh(mesh.devices.ravel(), (AXIS,))
+
+
+def _make_source(source: Any, key: Array, budget: int, layout: Layout) -> Source:
+    if not callable(source):
+        dataset = source if isinstance(source, Dataset) else Dataset(source)
+        return Rows(jax.tree.map(store, dataset.data), len(dataset), dataset.shuffle)
+    drawn = trace_sampler(source, key, tiling.block_size(budget, layout))
+    block = tiling.block_size(budget, layout, drawn)
+    return drawn if block == drawn.block else trace_sampler(source, key, block)

@@ -1,0 +1,158 @@
+"""The public solvers: check the input, run, and warn."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from gdbls_jax._api.prepare import CACHE_BYTES, Request, flat_mesh, prepare
+from gdbls_jax._core import checks
+from gdbls_jax._core.count import MAX_BUDGET
+from gdbls_jax._core.parameters import flatten_start
+from gdbls_jax._core.status import ConvergenceWarning, Status
+from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
+from gdbls_jax._job.job import Job
+from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
+from gdbls_jax._methods.paper.options import GDBLS
+from gdbls_jax._methods.protocol import Cost, Method
+from gdbls_jax._results.result import Result
+from gdbls_jax._run.progress import solve_with_bar
+from gdbls_jax._run.replicate import run_many
+from gdbls_jax._run.solve import EagerSolver, solve
+
+
+def minimize(
+    f: Callable[..., Any],
+    theta0: Any,
+    source: Any,
+    *,
+    budget: float,
+    key: Any = 0,
+    method: Method = GDBLS(),
+    cost: Cost = Cost(),
+    args: tuple[Any, ...] = (),
+    bounds: tuple[Any, Any] | None = None,
+    covariance: bool = False,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+    cache_bytes: int = CACHE_BYTES,
+) -> Result:
+    """Minimise F(theta) = E[f(theta, Z)] within a budget.
+
+    >>> import jax, gdbls_jax as gb
+    >>> sampler = lambda key, n: 3 + jax.random.normal(key, (n,))
+    >>> result = gb.minimize(lambda theta, z: (theta - z) ** 2, 0.0, sampler, budget=1e6)
+    >>> print(result.success, round(float(result.theta), 1))
+    True 3.0
+
+    Args:
+        f: `f(theta, z, *args)`, the loss of one sample: any pytrees in, a scalar out.
+        theta0: The start, a pytree. Its widest float type is the working precision.
+        source: `sampler(key, n)`, which draws n i.i.d. samples with a leading axis of n on every
+            leaf; a `Dataset`; or arrays, which mean `Dataset(arrays)`.
+        budget: The paper's B, in the units of `cost`. A Python number, at most 2**53.
+        key: A JAX key of either style, or an integer seed.
+        method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton` or `Streaming`.
+        cost: The price of a value, a gradient and a Hessian-vector product, per sample.
+        args: Further arguments of `f`. New arrays and floats here compile nothing.
+        bounds: `(lower, upper)`, each a scalar, None or a pytree like theta.
+        covariance: Also compute the sandwich covariance, outside the budget.
+        progress: Show a bar, and let Ctrl-C return the estimate so far. Eager calls only.
+        mesh: Spread the samples over these devices.
+        cache_bytes: The most memory, per process, for samples kept between evaluations. Those
+            past it are drawn again; no result depends on it.
+
+    Returns:
+        A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
+    """
+    return _warn(_solve_one(prepare(Request.of(locals())), progress))
+
+
+def replicate(
+    f: Callable[..., Any],
+    theta0: Any,
+    source: Any,
+    *,
+    replications: int,
+    budget: float,
+    key: Any = 0,
+    method: Method = GDBLS(),
+    cost: Cost = Cost(),
+    args: tuple[Any, ...] = (),
+    bounds: tuple[Any, Any] | None = None,
+    covariance: bool = False,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+    cache_bytes: int = CACHE_BYTES,
+) -> Result:
+    """Independent runs of `minimize`, on every core or device, as one batched `Result`.
+
+    Run i uses `jax.random.split(key, replications)[i]`. `mesh` spreads the runs, not the
+    samples, and the runs under way share `cache_bytes`. The other options are `minimize`'s.
+    """
+    count, progress = checks.whole("replications", replications), checks.flag("progress", progress)
+    job = prepare(Request.of(locals(), mesh=None))
+    return _warn(run_many(job, count, flat_mesh(mesh), progress, cache_bytes))
+
+
+def fit(
+    f: Callable[..., Any],
+    theta0: Any,
+    data: Any,
+    *,
+    budget: float | None = None,
+    covariance: bool | None = None,
+    key: Any = 0,
+    args: tuple[Any, ...] = (),
+    bounds: tuple[Any, Any] | None = None,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Result:
+    """The minimiser of the mean loss over all rows, to 0.01 standard errors, by `QuasiNewton`.
+
+    >>> import gdbls_jax as gb
+    >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
+    >>> print(f"{result.theta:.2f} +- {result.stderr:.2f}")
+    3.00 +- 0.94
+
+    Args:
+        data: Arrays, frames, series or a pytree of them, with one row per sample; or a `Dataset`.
+        budget: A cap on the work. By default there is none.
+        covariance: By default True, unless theta has more than 2,000 elements.
+
+    The other options are `minimize`'s.
+    """
+    if callable(data):
+        raise TypeError("fit takes data, got a function. For a sampler, use gb.minimize.")
+    if covariance is None:
+        covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
+    budget = MAX_BUDGET if budget is None else budget
+    job = prepare(Request.of(locals(), source=data, method=QuasiNewton()))
+    return _warn(_solve_one(job, progress))
+
+
+def _solve_one(job: Job, progress: bool) -> Result:
+    if checks.flag("progress", progress):
+        return solve_with_bar(job)
+    return EagerSolver()(job) if checks.is_eager(job) else solve(job)
+
+
+def _warn(result: Result) -> Result:
+    if checks.is_traced(result):
+        return result
+    inference = result._details.inference
+    is_sound = np.asarray(result._details.status) <= Status.CONVERGED
+    if inference is not None:
+        is_sound = is_sound & np.asarray(inference.is_valid)
+    if not is_sound.all():
+        message = result.message
+        if is_sound.ndim:
+            first = int(is_sound.argmin())
+            flagged = f"{np.sum(~is_sound)} of {is_sound.size} runs are flagged"
+            message = f"{flagged}. The first is run {first}: {message[first]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result

@@ -1,0 +1,105 @@
+"""Bounds on the flat parameter vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gdbls_jax._core.arrays import as_arrays
+from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.parameters import Layout
+
+_ACTIVE_SET_ROUNDS = 20
+
+
+class Box(NamedTuple):
+    """Both sides are None if there are no bounds, and then nothing is compiled for them."""
+
+    lower: Any
+    upper: Any
+
+    def project(self, x: Array) -> Array:
+        return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
+
+    def touches(self, x: Array) -> Array:
+        if self.lower is None:
+            return jnp.zeros(x.shape, bool)
+        return (x <= self.lower) | (x >= self.upper)
+
+    def free(self, x: Array, grad: Array) -> Array:
+        """False where a coordinate is on a bound and the gradient presses it there."""
+        if self.lower is None:
+            return jnp.ones(x.shape, bool)
+        return ~(((x <= self.lower) & (grad > 0)) | ((x >= self.upper) & (grad < 0)))
+
+    def grad_norm(self, x: Array, grad: Array) -> Array:
+        """The norm of the projected gradient."""
+        return jnp.linalg.norm(jnp.where(self.free(x, grad), grad, 0))
+
+    def shorten(self, x: Array, grad: Array, step: Array) -> Array:
+        """The direction g for which x - step g is the projection of x - step grad."""
+        if self.lower is None:
+            return grad
+        clipped = jnp.clip(grad, (x - self.upper) / step, (x - self.lower) / step)
+        return jnp.where(step > 0, clipped, 0)
+
+    def newton(
+        self, x: Array, grad: Array, hessian: Array, solve: Callable[[Array, Array], Array]
+    ) -> Array:
+        """The point of the box that minimises a quadratic model at x, by active sets.
+
+        `solve(vector, free)` applies the inverse of the Hessian's block of free coordinates.
+        """
+        if self.lower is None:
+            return x - solve(grad, self.free(x, grad))
+
+        def improve(state: tuple) -> tuple:
+            rounds, _, y, free = state
+            target = y - solve(grad + hessian @ (y - x), free)
+            y = self.project(target)
+            released = free | self.free(y, grad + hessian @ (y - x))
+            following = jnp.where((y != target).any(), free & (y == target), released)
+            return rounds + 1, (following != free).any(), y, following
+
+        start = (0, jnp.asarray(True), x, self.free(x, grad))
+        return lax.while_loop(lambda s: s[1] & (s[0] < _ACTIVE_SET_ROUNDS), improve, start)[2]
+
+
+def flatten_bounds(bounds: Any, layout: Layout) -> Box:
+    if bounds is None:
+        return Box(None, None)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
+    lower = _flatten_side(bounds[0], -np.inf, layout, "the lower bound")
+    upper = _flatten_side(bounds[1], np.inf, layout, "the upper bound")
+    if not is_traced((lower, upper)):
+        valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        if not valid.all():
+            index = np.argmin(valid)
+            raise ValueError(
+                f"bounds leave no value for {layout.names()[index]}: lower is {lower[index]} "
+                f"and upper is {upper[index]}. They need lower <= upper, and no NaN."
+            )
+    return Box(lower, upper)
+
+
+def _flatten_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
+    side = jax.tree.map(lambda b: missing if b is None else b, side, is_leaf=lambda b: b is None)
+    leaves, structure = jax.tree.flatten(as_arrays(side, name))
+    if jax.tree_util.treedef_is_leaf(structure):
+        leaves, structure = leaves * len(layout.shapes), layout.structure
+    problem = f"bounds: {name} must be a scalar or a pytree like theta0"
+    if structure != layout.structure:
+        raise ValueError(f"{problem}, {layout.structure}; got {structure}.")
+    xp = jnp if is_traced(leaves) else np
+    try:
+        filled = [xp.broadcast_to(b, s) for b, s in zip(leaves, layout.shapes, strict=True)]
+    except ValueError:
+        shapes = tuple(leaf.shape for leaf in leaves)
+        raise ValueError(f"{problem}, with shapes {layout.shapes}; got {shapes}.") from None
+    return layout.flatten(filled)

@@ -1,0 +1,1 @@
+"""What goes into a solve: the checked input, and how its samples are cut into chunks."""

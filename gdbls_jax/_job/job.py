@@ -1,0 +1,67 @@
+"""One checked solve, as a pytree: arrays are arguments of the compiled program."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from gdbls_jax._core.box import Box
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._methods.protocol import Plan
+from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.sweep import Sweep, Tiling
+from gdbls_jax._samples.sources import Source
+
+EVERYWHERE = PartitionSpec()
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What the compiled program is specialised to."""
+
+    layout: Layout
+    tiling: Tiling
+    eps: float  # the relative rounding of the loss
+    mesh: Mesh | None
+    on_cpu: bool
+    dense_audit: bool
+    covariance: bool
+    heavy_tails: bool
+    moment_price: int  # of one sample's gradient and Hessian
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    loss: Loss
+    source: Source
+    key: Array
+    x0: Array
+    box: Box
+    plan: Plan
+    budget: Count
+    settings: Settings = dataclasses.field(metadata={"static": True})
+
+    def sweep(self) -> Sweep:
+        return Sweep(self.source, self.key, self.settings.tiling, self.settings.layout.dtype)
+
+    def with_slots(self, slots: int) -> Job:
+        tiling = dataclasses.replace(self.settings.tiling, slots=slots)
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, tiling=tiling))
+
+    def spread(self, function: Callable, ins: Any = EVERYWHERE, outs: Any = EVERYWHERE) -> Callable:
+        """Run `function` on every device of the mesh. All take the same decisions."""
+
+        def precisely(*args: Any) -> Any:
+            with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+                return function(*args)
+
+        if (mesh := self.settings.mesh) is None:
+            return precisely
+        return jax.shard_map(precisely, mesh=mesh, in_specs=ins, out_specs=outs, check_vma=False)

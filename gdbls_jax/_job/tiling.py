@@ -1,0 +1,76 @@
+"""How many samples to draw, evaluate and cache at a time."""
+
+import math
+
+import jax
+from jax.sharding import Mesh
+
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._objective.sweep import Tiling
+from gdbls_jax._samples.sources import Drawn, Rows, Source
+
+# Small budgets have small stages, and the padding of a stage's last block is real work. From
+# 4,096 on, XLA's CPU sums take a slower path.
+_BLOCK_BY_BUDGET = ((4e3, 32), (1e5, 128), (3e6, 512), (3e7, 1024), (math.inf, 2048))
+# A block stays in one core's cache while several trial points are evaluated. XLA splits the copy
+# of a larger one between cores. Wide samples may take more, to keep their matrix products fast.
+_BLOCK_BYTES, _WIDE_BLOCK_BYTES, _WIDE_BLOCK = 2**18, 2**21, 256
+_DISK_CHUNK_BYTES = 2**23  # each read is a call into Python
+_ACCELERATOR_CHUNK_BYTES = 2**26
+_LEAST_CACHE_BYTES = 2**21
+
+
+def is_cpu(mesh: Mesh | None) -> bool:
+    return (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+
+
+def sample_bytes(source: Source | None) -> int:
+    leaves = [] if source is None else jax.tree.leaves(source.sample_shapes())
+    return max(1, sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves))
+
+
+def block_size(budget: int, layout: Layout, source: Source | None = None) -> int:
+    """It fixes a sampler's samples, so it must not depend on the method, cache or platform."""
+    by_budget = next(size for limit, size in _BLOCK_BY_BUDGET if budget < limit)
+    wide = min(_WIDE_BLOCK, _fitting(_WIDE_BLOCK_BYTES, layout, source))
+    return min(by_budget, max(wide, _fitting(_BLOCK_BYTES, layout, source)))
+
+
+def choose(
+    source: Source,
+    layout: Layout,
+    budget: int,
+    revisited: int,
+    cache_bytes: int,
+    mesh: Mesh | None,
+    is_eager: bool,
+) -> Tiling:
+    on_cpu = is_cpu(mesh)
+    chunk = source.block if isinstance(source, Drawn) else block_size(budget, layout, source)
+    if not on_cpu or (isinstance(source, Rows) and source.on_disk):
+        room = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
+        chunk = max(chunk, min(_fitting(room, layout, source), _round_up(budget / 256), 2**17))
+    if source.rows is not None:
+        chunk = min(chunk, max(2, _round_up(source.rows)))
+    devices = 1 if mesh is None else mesh.size
+    if not source.is_cached:
+        return Tiling(chunk, 1, devices)
+    chunk_bytes = chunk * sample_bytes(source)
+    wanted = math.ceil(revisited / chunk / devices) + 1
+    if is_eager and on_cpu and mesh is None:
+        # Here unused slots cost nothing, and a round number lets budgets share a compilation.
+        wanted = max(_round_up(wanted ** (1 / 3)) ** 3, _LEAST_CACHE_BYTES // chunk_bytes)
+    if source.rows is not None:
+        wanted = min(wanted, math.ceil(source.rows / chunk / devices))
+    sharing = 1 if mesh is None else len(mesh.local_devices)
+    return Tiling(chunk, max(1, min(wanted, cache_bytes // sharing // chunk_bytes)), devices)
+
+
+def _fitting(room: int, layout: Layout, source: Source | None) -> int:
+    """The power of two of samples, or of their gradients, that fits in `room` bytes."""
+    width = max(sample_bytes(source), layout.size * layout.dtype.itemsize)
+    return max(8, _round_up(room // width + 1) // 2)
+
+
+def _round_up(number: float) -> int:
+    return 1 << max(0, math.ceil(number) - 1).bit_length()

@@ -1,0 +1,1 @@
+"""`QuasiNewton`: curvature-aware steps on samples that grow."""

@@ -1,0 +1,1 @@
+"""`Streaming`: a pilot, then one gradient per fresh sample."""

@@ -1,0 +1,1 @@
+"""Sums of the loss and its derivatives: the only layer that evaluates the user's model."""

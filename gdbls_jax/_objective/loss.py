@@ -1,0 +1,99 @@
+"""The user's `f`, checked, as a function of the flat parameter vector."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gdbls_jax._core import checks
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.tracing import Traced, trace
+from gdbls_jax._samples.batch import sample_axes
+
+_HESSIAN_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    function: Traced  # gives the value in theta's dtype, then in its own
+    args: list[Any]
+
+    def one(self, x: Array, sample: chex.ArrayTree) -> Array:
+        return self.function(x, sample, self.args)[0]
+
+    def each(self, x: Array, samples: chex.ArrayTree) -> Array:
+        return jax.vmap(self.one, (None, sample_axes(samples)))(x, samples)
+
+    def each_with_grad(self, x: Array, samples: chex.ArrayTree) -> tuple[Array, Array]:
+        return jax.vmap(jax.value_and_grad(self.one), (None, sample_axes(samples)))(x, samples)
+
+    def total(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
+        return self.each(x, samples) @ weights
+
+    def hessian(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
+        """Of the total."""
+        product = jax.linearize(lambda x: jax.grad(self.total)(x, samples, weights), x)[1]
+        most = max(1, _HESSIAN_WORKSPACE // (weights.size * x.size))
+        batches = -(-x.size // most)
+        size = -(-x.size // batches)  # equal batches compile once
+        basis = jnp.eye(batches * size, x.size, dtype=x.dtype).reshape(batches, size, x.size)
+        return lax.map(jax.vmap(product), basis).reshape(-1, x.size)[: x.size]
+
+
+def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss, float]:
+    """The traced loss and its relative rounding. If `sample` is None, `f` takes no z."""
+    if not callable(f):
+        raise TypeError(f"f must be a function f(theta, z), got {f!r}.")
+    checks.instance("args", args, tuple, "a tuple; write args=(value,) for a single one")
+    # Arrays and floats are arguments of the program. Anything else may set a shape or a branch.
+    leaves, structure = jax.tree.flatten(args)
+    arrays = {i: jnp.asarray(leaf) for i, leaf in enumerate(leaves) if _is_array(leaf)}
+    fixed = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
+
+    def flat_f(x: Array, z: Any, values: list[Array]) -> tuple[Array, Array]:
+        given = dict(zip(arrays, values, strict=True))
+        rebuilt = jax.tree.unflatten(structure, [given.get(i, v) for i, v in enumerate(fixed)])
+        value = _check_value(f(layout.unflatten(x), *([] if z is None else [z]), *rebuilt))
+        return value.astype(x.dtype), value
+
+    shapes = (
+        jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+        sample,
+        [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in arrays.values()],
+    )
+    variant: Any = (layout, structure, tuple((type(leaf), _hashable(leaf)) for leaf in fixed))
+    traced = trace(f, flat_f, shapes, variant)
+    eps = max(float(jnp.finfo(value.dtype).eps) for value in traced.program.output)
+    return Loss(traced, list(arrays.values())), eps
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, float | jax.Array) or hasattr(leaf, "__array__")
+
+
+def _hashable(leaf: Any) -> Any:
+    """An object that could change unseen gets a key that matches no other call."""
+    is_constant = leaf is None or isinstance(leaf, int | str | bytes | type) or callable(leaf)
+    return leaf if is_constant and type(leaf).__hash__ is not None else object()
+
+
+def _check_value(value: Any) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+        raise TypeError(f"f must return a scalar, got a {type(value).__name__}.")
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(
+            f"f must return a scalar, the loss of one sample, but it returned shape "
+            f"{value.shape}. Sum over that axis."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"f must return a real floating-point scalar, got dtype {value.dtype}.")
+    return value

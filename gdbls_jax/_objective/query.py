@@ -1,0 +1,126 @@
+"""The seam between control and the model: all that a method or a check may ask, and is told."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gdbls_jax._core.count import Count
+
+DENSE_LIMIT = 512  # past this many parameters, no method or check holds a d-by-d matrix
+
+
+class Query(NamedTuple):
+    """What to compute on samples [start, stop). The value and gradient at `x` always come.
+
+    A field left at None is not compiled in.
+    """
+
+    x: Array
+    start: Count
+    stop: Count
+    probes: Array | None = None  # more points, for values only, while each chunk is in cache
+    num_probes: Array | int = 0
+    squares: Array | None = None  # whether to sum the squares of the gradients
+    scatter: Array | None = None  # whether to sum their outer products
+    hessian_stop: Count | None = None  # sum Hessians over [start, hessian_stop)
+    damping: Array | None = None  # in those two, shrink each gradient g until g^2 . damping <= 1
+
+    def where(self, keep: Array, other: Query) -> Query:
+        """This query or the other, with the fields that either compiles in."""
+
+        def select(mine: Any, theirs: Any) -> Any:
+            if mine is None or theirs is None:
+                blank = optax.tree.zeros_like(theirs if mine is None else mine)
+                mine, theirs = (blank if side is None else side for side in (mine, theirs))
+            return optax.tree.where(keep, mine, theirs)
+
+        return Query(*map(select, self, other))
+
+    def wants_moments(self) -> Array:
+        flags = [flag for flag in (self.squares, self.scatter) if flag is not None]
+        if self.hessian_stop is not None:
+            flags.append(self.start < self.hessian_stop)
+        return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
+
+
+class Point(NamedTuple):
+    """F_n and its gradient at x."""
+
+    x: Array
+    value: Array
+    magnitude: Array  # the mean of |f|, which sets the rounding of the value
+    grad: Array
+
+    @staticmethod
+    def unknown(x: Array) -> Point:
+        zero = jnp.zeros((), x.dtype)
+        return Point(x, zero, zero, jnp.zeros_like(x))
+
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.grad).all()
+
+    def rounding(self, eps: float) -> Array:
+        """Values closer than this cannot be told apart."""
+        return 8 * eps * self.magnitude
+
+    def extended(self, fresh: Point, share: Array) -> Point:
+        """The means once `fresh` samples, a share of the new total, have joined."""
+        means = (old + share * (new - old) for old, new in zip(self[1:], fresh[1:], strict=True))
+        return Point(self.x, *means)
+
+
+class MomentSums(NamedTuple):
+    """One device's second-order sums. They may be large, so they are only changed in place."""
+
+    squares: Any
+    scatter: Any
+    hessians: Any  # over the even and the odd samples: their gap measures the noise
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    """Means over the samples of a Query, each worked out only where it is read."""
+
+    query: Query
+    first_order: Array  # sums of the value, magnitude, gradient and probes, in one vector
+    moments: MomentSums
+    over_devices: Callable[[Array], Array]  # adds up what each holds
+
+    @property
+    def point(self) -> Point:
+        means = self.first_order / self._count(self.query.stop)
+        return Point(self.query.x, means[0], means[1], means[2 : 2 + self.query.x.size])
+
+    @property
+    def probes(self) -> Array:
+        return self.first_order[2 + self.query.x.size :] / self._count(self.query.stop)
+
+    @property
+    def squares(self) -> Array:
+        return self.over_devices(self.moments.squares) / self._count(self.query.stop)
+
+    @property
+    def scatter(self) -> Array:
+        return self.over_devices(self.moments.scatter) / self._count(self.query.stop)
+
+    @property
+    def hessians(self) -> Array:
+        """Over two halves of the samples."""
+        assert self.query.hessian_stop is not None
+        sums = self.over_devices(self.moments.hessians)
+        return sums * (2 / self._count(self.query.hessian_stop))
+
+    def _count(self, stop: Count) -> Array:
+        return jnp.maximum((stop - self.query.start).approx(self.query.x.dtype), 1)
+
+
+def zero_sums(query: Query) -> Array:
+    num_probes = 0 if query.probes is None else query.probes.shape[0]
+    return jnp.zeros(2 + query.x.size + num_probes, query.x.dtype)

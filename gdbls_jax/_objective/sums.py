@@ -1,0 +1,136 @@
+"""Answer a Query: values, gradients and curvature of the loss, summed over samples."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from gdbls_jax._core.count import Count
+from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.query import MomentSums, Query, zero_sums
+from gdbls_jax._objective.sweep import Chunk, Sweep, Tally
+from gdbls_jax._samples.batch import halves
+from gdbls_jax._samples.sources import Cache
+
+_TINY_CHUNK = 32
+
+
+class Workspace(NamedTuple):
+    """What each device keeps to itself."""
+
+    cache: Cache
+    moments: MomentSums
+
+
+class Objective:
+    def __init__(self, loss: Loss, sweep: Sweep) -> None:
+        self.loss, self.sweep = loss, sweep
+
+    def empty_workspace(self, query: Query, room: Any = None) -> Workspace:
+        d = query.x.size
+        asked = (query.squares, query.scatter, query.hessian_stop)
+        sums = (
+            None if flag is None else jnp.zeros(shape, query.x.dtype)
+            for flag, shape in zip(asked, ((d,), (d, d), (2, d, d)), strict=True)
+        )
+        return Workspace(self.sweep.empty_cache(room), MomentSums(*sums))
+
+    def sum(
+        self, query: Query, span: tuple[Count, Count], workspace: Workspace
+    ) -> tuple[Array, Workspace]:
+        """First-order sums over `span`, a part of the query's range. Moments add up in place."""
+        wants_moments = query.wants_moments()
+        in_order = self.sweep.is_whole(query.start, query.stop)
+        if query.hessian_stop is not None:
+            in_order &= (query.hessian_stop <= query.start) | (query.stop <= query.hessian_stop)
+        is_first = wants_moments & (span[0] <= query.start)
+        moments = _update_if(
+            is_first, lambda sums, _: optax.tree.zeros_like(sums), workspace.moments
+        )
+
+        def update(sums: tuple[Tally, MomentSums], chunk: Chunk) -> tuple[Tally, MomentSums]:
+            totals, each_grad = self._first_order(query, chunk)
+            add = functools.partial(self._add_moments, query, chunk, each_grad)
+            return sums[0].add(totals), _update_if(wants_moments, add, sums[1])
+
+        start = Tally.zeros_like(zero_sums(query)), moments
+        (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)
+        return self.sweep.over_devices(tally.total), Workspace(cache, moments)
+
+    def _first_order(self, query: Query, chunk: Chunk) -> tuple[Array, Callable[[], Array]]:
+        """The chunk's sums, and a way to get each sample's gradient."""
+        samples, weights = chunk.samples, chunk.weights
+        separately = functools.partial(self.loss.each_with_grad, query.x, samples)
+        if weights.size <= _TINY_CHUNK and query.scatter is not None:
+            # So small a budget suggests a costly f, which the scatter should not evaluate again.
+            values, grads = separately()
+            grad, each_grad = weights @ grads, lambda: grads
+        else:
+            values, pull_back = jax.vjp(lambda x: self.loss.each(x, samples), query.x)
+            grad, each_grad = pull_back(weights)[0], lambda: separately()[1]
+        parts = [jnp.stack([values, jnp.abs(values)]) @ weights, grad]
+        if query.probes is not None:
+            parts.append(self._probe(query.probes, query.num_probes, chunk))
+        return jnp.concatenate(parts), each_grad
+
+    def _probe(self, points: Array, count: Array | int, chunk: Chunk) -> Array:
+        """The totals at the first `count` points."""
+        zeros, options = jnp.zeros_like(points[:, 0]), {"allow_negative_indices": False}
+
+        def probe(k: Array | int, totals: Array) -> Array:
+            point = lax.dynamic_index_in_dim(points, k, 0, False, **options)
+            total = self.loss.total(point, chunk.samples, chunk.weights)
+            return lax.dynamic_update_index_in_dim(totals, total, k, 0, **options)
+
+        if len(points) == 1:  # XLA would hoist the work out of the loop, and always do it
+            return lax.cond(count > 0, lambda: probe(0, zeros), lambda: zeros)
+        return lax.fori_loop(0, count, probe, zeros)
+
+    def _add_moments(
+        self, query: Query, chunk: Chunk, each_grad: Callable, sums: MomentSums, live: Array
+    ) -> MomentSums:
+        def grads() -> Array:
+            rows = each_grad() * chunk.weights[:, None]
+            if query.damping is None:
+                return rows
+            return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
+
+        def scatter() -> Array:
+            rows = grads()
+            return rows.T @ rows
+
+        def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
+            def update(total: Array, live: Array) -> Array:
+                return total + lax.cond(live, compute, lambda: jnp.zeros_like(total))
+
+            return None if total is None else _update_if(live & wanted, update, total)
+
+        hessian_stop = query.hessian_stop or query.start
+        room = jnp.where(query.start < hessian_stop, chunk.room_before(hessian_stop), 0)
+        return MomentSums(
+            add(sums.squares, query.squares, lambda: jnp.sum(grads() ** 2, axis=0)),
+            add(sums.scatter, query.scatter, scatter),
+            add(sums.hessians, room > 0, lambda: self._half_hessians(query.x, chunk, room)),
+        )
+
+    def _half_hessians(self, x: Array, chunk: Chunk, room: Array) -> Array:
+        offsets = jnp.arange(chunk.weights.size, dtype=jnp.int32)
+        weights = jnp.where(offsets < room, chunk.weights, 0)
+        return lax.map(lambda half: self.loss.hessian(x, *half), halves((chunk.samples, weights)))
+
+
+def _update_if(wanted: Array, update: Callable[[Any, Array], Any], sums: Any) -> Any:
+    """A loop of at most one trip, since a cond may copy what it passes through.
+
+    `update` also gets the loop's flag. Work that does not depend on it is hoisted by XLA, and
+    then done whether it is wanted or not.
+    """
+    if not jax.tree.leaves(sums):
+        return sums
+    return lax.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (sums, wanted))[0]

@@ -1,0 +1,160 @@
+"""Sums of any function over a range of samples, chunk by chunk, on one device or many."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._samples import batch
+from gdbls_jax._samples.sources import Cache, Rows, Source
+
+AXIS = "devices"
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """Samples per chunk (a power of two), and cache slots on each of the devices."""
+
+    chunk: int
+    slots: int
+    devices: int = 1
+
+    def cache_shapes(self, source: Source) -> Any:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((self.slots, *leaf.shape), leaf.dtype),
+            source.chunk_shapes(self.chunk),
+        )
+
+
+class Chunk(NamedTuple):
+    """Samples to evaluate. Those outside the range are copies of one inside it.
+
+    Zeros or unused samples there could give NaN, which leaks through a weight of zero.
+    """
+
+    samples: chex.ArrayTree
+    number: Array
+    weights: Array  # 1 inside the range and 0 outside
+
+    def room_before(self, stop: Count) -> Array:
+        """How many of the chunk's places come before a position."""
+        return _offset(stop, self.number, self.weights.size)
+
+
+def _offset(position: Count, number: Array, size: int) -> Array:
+    """Where a position falls in a chunk, clipped to [0, size]."""
+    chunk, offset = position.split(size)
+    return jnp.where(chunk < number, 0, jnp.where(chunk > number, size, offset))
+
+
+class Tally(NamedTuple):
+    """Kahan's compensated sum: plain float32 sums lose the decrease that a line search tests."""
+
+    total: Any
+    excess: Any
+
+    @staticmethod
+    def zeros_like(shapes: Any) -> Tally:
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return Tally(zeros, zeros)
+
+    def add(self, terms: Any) -> Tally:
+        terms = jax.tree.map(jnp.subtract, terms, self.excess)
+        total = jax.tree.map(jnp.add, self.total, terms)
+        excess = jax.tree.map(lambda new, old, term: (new - old) - term, total, self.total, terms)
+        return Tally(total, excess)
+
+
+class Sweep:
+    """One run's sample sequence. Chunk k belongs to device k modulo the number of devices."""
+
+    def __init__(self, source: Source, key: Array, tiling: Tiling, dtype: Any) -> None:
+        self.source, self.tiling, self.dtype = source, tiling, dtype  # of the weights
+        self.seed = source.seed(key)
+
+    def empty_cache(self, room: Any = None) -> Cache:
+        if room is None:
+            room = optax.tree.zeros_like(self.tiling.cache_shapes(self.source))
+        return Cache(room, jnp.full(self.tiling.slots, -1, jnp.int32))
+
+    def is_whole(self, start: Count, stop: Count) -> Array:
+        """A pass over every row needs no shuffle, and runs at the speed of memory without one."""
+        if self.source.rows is None:
+            return jnp.asarray(False)
+        return (start <= ZERO) & (Count.of(self.source.rows) <= stop)
+
+    def fold(
+        self,
+        update: Callable[[Any, Chunk], Any],
+        start: Any,
+        span: tuple[Count, Count],
+        cache: Cache,
+        in_file_order: Array,
+    ) -> tuple[Any, Cache]:
+        """Apply `update` to `start` for each of this device's chunks in a range of samples."""
+        size, devices = self.tiling.chunk, self.tiling.devices
+        (first, skipped), (last, overhang) = (position.split(size) for position in span)
+        whole_from = first + (skipped > 0).astype(jnp.int32)
+        end = jnp.where(span[0] < span[1], last + (overhang > 0).astype(jnp.int32), 0)
+        if devices > 1:
+            first += (lax.axis_index(AXIS) - first) % devices
+
+        def visit(state: tuple[Array, Any, Cache]) -> tuple[Array, Any, Cache]:
+            number, folded, cache = state
+            is_cut = (number < whole_from) | (number >= last)
+            chunk, cache = self._read(number, span, is_cut, cache, in_file_order)
+            return number + devices, update(folded, chunk), cache
+
+        return lax.while_loop(lambda state: state[0] < end, visit, (first, start, cache))[1:]
+
+    def over_devices(self, sums: Any) -> Any:
+        return lax.psum(sums, AXIS) if self.tiling.devices > 1 else sums
+
+    def mean(self, summand: Callable[[Chunk], Any], like: Any, stop: Count) -> Any:
+        """Of the first `stop` samples. `summand` adds up one chunk, in the shapes of `like`."""
+        tally, _ = self.fold(
+            lambda tally, chunk: tally.add(summand(chunk)),
+            Tally.zeros_like(like),
+            (ZERO, stop),
+            self.empty_cache(),
+            self.is_whole(ZERO, stop),
+        )
+        return jax.tree.map(lambda s: s / stop.approx(s.dtype), self.over_devices(tally.total))
+
+    def _read(
+        self, number: Array, span: tuple[Count, Count], is_cut: Array, cache: Cache, in_order: Array
+    ) -> tuple[Chunk, Cache]:
+        source, size, dtype = self.source, self.tiling.chunk, self.dtype
+        slot = jnp.minimum(number // self.tiling.devices, self.tiling.slots - 1)
+
+        def cut(read: Callable[[Array, Array], chex.ArrayTree]) -> tuple[chex.ArrayTree, Array]:
+            low, high = (_offset(position, number, size) for position in span)
+            offsets = jnp.arange(size, dtype=jnp.int32)
+            inside = (low <= offsets) & (offsets < high)
+            return read(inside, low), inside.astype(dtype)
+
+        readers: list[Callable[[], tuple[chex.ArrayTree, Array]]] = []
+        choice = is_cut.astype(jnp.int32)
+        if source.is_cached:
+            cache = cache.load(lambda k: source.chunk(self.seed, k, size), number, slot, ~in_order)
+            readers += [
+                lambda: (cache.read(slot), jnp.ones(size, dtype)),
+                lambda: cut(functools.partial(batch.padded, cache.read(slot))),
+            ]
+        if isinstance(source, Rows):
+            choice += len(readers) * in_order.astype(jnp.int32)
+            readers += [
+                lambda: (source.run_of(number * size, size), jnp.ones(size, dtype)),
+                lambda: cut(functools.partial(source.padded_run, number * size)),
+            ]
+        samples, weights = lax.switch(choice, readers)
+        return Chunk(samples, number, weights), cache

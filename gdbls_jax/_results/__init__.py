@@ -1,0 +1,1 @@
+"""What comes out of a solve, in numbers and in words."""

@@ -1,0 +1,210 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core import checks
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.status import Status
+from gdbls_jax._results import summary
+
+
+class History(NamedTuple):
+    """Where each stage ended. In a batch, the rows past a run's `num_stages` are zero."""
+
+    samples: Any
+    tolerance: Any  # on the gradient's norm; zero where there is none
+    iterations: Any
+    spent: Any
+    value: Any
+    grad_norm: Any
+    theta: Any  # None past 1,000 parameters
+
+
+class Inference(NamedTuple):
+    covariance: Array
+    on_bound: Array
+    is_valid: Array
+    cost: Count
+
+
+class Details(NamedTuple):
+    """The fields of a Result that its properties dress up."""
+
+    status: Array
+    bad_row: Array
+    spent: Count
+    samples: Count
+    grad_norm: Array
+    history: History
+    inference: Inference | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A pytree of arrays, with leading axes under `vmap` and from `replicate`.
+
+    Attributes:
+        theta: The estimate, shaped like `theta0`.
+        value: The mean loss there, over the samples of the last stage.
+        num_stages: Stages started.
+        last_moving_stage: The last stage that moved the estimate (the paper's J_B).
+    """
+
+    theta: Any
+    value: Array
+    num_stages: Array
+    last_moving_stage: Array
+    _details: Details
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _heavy_tails: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def success(self) -> Array:
+        """False if the estimate should not be trusted."""
+        return self._details.status <= int(Status.CONVERGED)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; for a batch or under a trace, an array of their codes."""
+        code = self._details.status
+        return Status(int(code)) if self._is_single() else code
+
+    @property
+    def message(self) -> Any:
+        """How the run ended, and what to try; for a batch, a list."""
+        details, inference = self._details, self._details.inference
+        if checks.is_traced(details.status):
+            raise TypeError("message needs a concrete result; read it outside jit and vmap.")
+        explain = functools.partial(summary.explain, heavy_tails=self._heavy_tails)
+        has_errors = True if inference is None else inference.is_valid
+        messages = np.vectorize(explain, [object])(details.status, details.bad_row, has_errors)
+        return messages.tolist()
+
+    @property
+    def spent(self) -> Any:
+        """Budget units used, exactly: NumPy int64, or under a trace a pytree that `int` takes."""
+        return _exact(self._details.spent)
+
+    @property
+    def num_samples(self) -> Any:
+        """Distinct samples behind the estimate, counted like `spent`."""
+        return _exact(self._details.samples)
+
+    @property
+    def grad_norm(self) -> Array:
+        """The norm of the last gradient, projected if there are bounds."""
+        return no_derivative(self._details.grad_norm, "grad_norm")
+
+    @property
+    def history(self) -> History:
+        """Per stage: samples, tolerance, iterations, spent, value, grad_norm and theta."""
+        history = no_derivative(self._details.history, "history")
+        if self._is_single() and not checks.is_traced(history):
+            history = jax.tree.map(lambda rows: np.asarray(rows)[: int(self.num_stages)], history)
+        theta = None if history.theta is None else self._layout.unflatten(history.theta)
+        samples, spent = _exact(history.samples), _exact(history.spent)
+        return history._replace(samples=samples, spent=spent, theta=theta)
+
+    @property
+    def covariance(self) -> Any:
+        """Of the flattened theta; None unless asked for. If it is NaN, `message` says why."""
+        inference = self._details.inference
+        return inference and no_derivative(inference.covariance, "covariance")
+
+    @property
+    def covariance_cost(self) -> Any:
+        """The budget units that the covariance took, on top of `spent`."""
+        inference = self._details.inference
+        return inference and _exact(inference.cost)
+
+    @property
+    def stderr(self) -> Any:
+        """Standard errors, shaped like theta."""
+        if (covariance := self.covariance) is None:
+            return None
+        variances = covariance.diagonal(axis1=-2, axis2=-1)
+        return self._layout.unflatten(variances.clip(min=0) ** 0.5)
+
+    def confint(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Normal confidence intervals: a lower and an upper pytree, shaped like theta."""
+        self._require_inference()
+        z = NormalDist().inv_cdf((1 + checks.in_interval("level", level, 0, 1)) / 2)
+        lower = jax.tree.map(lambda theta, error: theta - z * error, self.theta, self.stderr)
+        upper = jax.tree.map(lambda theta, error: theta + z * error, self.theta, self.stderr)
+        return lower, upper
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of estimates, standard errors and intervals."""
+        inference = self._require_inference()
+        if not self._is_single():
+            raise TypeError(
+                "summary() needs one concrete run. Call it outside jit; from a batch, take run i "
+                "with jax.tree.map(lambda leaf: leaf[i], runs)."
+            )
+        columns = (self.theta, self.stderr, *self.confint(level))
+        flat = [self._layout.flatten(jax.tree.leaves(column)) for column in columns]
+        table = summary.tabulate(self._layout.names(), flat, inference.on_bound, level)
+        return (
+            f"{self.status.name}: {self.message}\n"
+            f"{self.num_samples:,} samples, mean loss {self.value:.6g}. Budget spent: "
+            f"{self.spent:,}, and {self.covariance_cost:,} more on the sandwich covariance.\n\n"
+            f"{table}"
+        )
+
+    def __repr__(self) -> str:
+        code = self._details.status
+        if not isinstance(code, jax.Array | np.ndarray | np.generic) or checks.is_traced(self):
+            return f"Result(theta={self.theta!r}, ...)"
+        if code.ndim:
+            return f"Result(runs={code.size}, succeeded={int(np.sum(self.success))})"
+        with np.printoptions(precision=5, threshold=8, edgeitems=2):
+            theta = repr(jax.tree.map(np.asarray, self.theta))
+        return (
+            f"Result(status={self.status.name}, theta={theta}, value={self.value:.6g}, "
+            f"spent={self.spent}, num_samples={self.num_samples}, num_stages={self.num_stages})"
+        )
+
+    def _is_single(self) -> bool:
+        return not checks.is_traced(self._details.status) and self._details.status.ndim == 0
+
+    def _require_inference(self) -> Inference:
+        if self._details.inference is None:
+            raise ValueError("This result has no covariance; solve with covariance=True.")
+        return self._details.inference
+
+
+def _exact(count: Count) -> Any:
+    return count if checks.is_traced(count) else np.asarray(count)[()]
+
+
+def no_derivative(tree: Any, name: str) -> Any:
+    """The identity, which raises if it is differentiated."""
+
+    @jax.custom_jvp
+    def identity(leaf: Array) -> Array:
+        return leaf
+
+    @identity.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(
+            f"Derivatives of {name} are not supported: only first derivatives of theta and value "
+            "are. To use it as a constant, apply jax.lax.stop_gradient to the result first."
+        )
+
+    def guard(leaf: Any) -> Any:
+        is_float = checks.is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return identity(leaf) if is_float else leaf
+
+    return jax.tree.map(guard, tree)

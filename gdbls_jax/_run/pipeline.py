@@ -1,0 +1,108 @@
+"""A whole solve as one plan: the method, then the audit, then the covariance's moments.
+
+Sharing the driver's loop means that the sampler and the loss are compiled once, not three times.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis import covariance
+from gdbls_jax._diagnosis.audit import Auditor, Walk
+from gdbls_jax._job.job import Job
+from gdbls_jax._methods.protocol import Context, Reply, Report
+from gdbls_jax._objective.bad_row import find_bad_row
+from gdbls_jax._objective.query import Answer, Query, zero_sums
+from gdbls_jax._objective.sums import Workspace
+from gdbls_jax._results.result import Details, Result
+from gdbls_jax._run.driver import Driver, Progress
+
+_SOLVING, _AUDITING, _MEASURING, _DONE = range(4)
+
+
+class State(NamedTuple):
+    phase: Array
+    method: Any
+    walk: Walk
+    sums: Array  # first-order, from the covariance's pass; its moments stay in the workspace
+
+
+class Pipeline:
+    def __init__(self, job: Job) -> None:
+        self.job, self.method, self.max_stages = job, job.plan, job.plan.max_stages
+
+    def init(self, x: Array) -> State:
+        sums = zero_sums(Query(x, ZERO, ZERO))
+        return State(jnp.int32(_SOLVING), self.method.init(x), Walk.init(x), sums)
+
+    def ask(self, state: State, context: Context) -> tuple[Query, Count]:
+        report = self.method.report(state.method)
+        query, price = self.method.ask(state.method, context)
+        query = query.where(state.phase == _SOLVING, Auditor(self.job, report).ask(state.walk))
+        if self.job.settings.covariance:
+            moments = covariance.moments_query(self.job, report)
+            query = query.where(state.phase != _MEASURING, moments)
+        return query, price.where(state.phase == _SOLVING, ZERO)
+
+    def tell(self, state: State, reply: Reply, context: Context) -> State:
+        def solve() -> State:
+            method = self.method.tell(state.method, reply, context)
+            status = self.method.report(method).status
+            phase = jnp.where(status > Status.CONVERGED, _DONE, _AUDITING)
+            phase = jnp.where(status == RUNNING, _SOLVING, phase)
+            return state._replace(phase=phase.astype(jnp.int32), method=method)
+
+        def audit() -> State:
+            auditor = Auditor(self.job, self.method.report(state.method))
+            walk = auditor.tell(state.walk, reply.answer)
+            phase = jnp.where(covariance.is_meaningful(self.job, walk.verdict), _MEASURING, _DONE)
+            phase = jnp.where(walk.verdict == RUNNING, _AUDITING, phase)
+            return state._replace(phase=phase.astype(jnp.int32), walk=walk)
+
+        def measure() -> State:
+            sums = reply.answer.first_order[: state.sums.size]
+            return state._replace(phase=jnp.int32(_DONE), sums=sums)
+
+        steps = [solve, audit, measure] if self.job.settings.covariance else [solve, audit]
+        return lax.switch(state.phase, steps)
+
+    def report(self, state: State) -> Report:
+        report = self.method.report(state.method)
+        status = Auditor(self.job, report).status(state.walk)
+        return report._replace(status=jnp.where(state.phase == _DONE, status, RUNNING))
+
+
+def make_driver(job: Job) -> Driver:
+    return Driver(job, Pipeline(job))
+
+
+def finish(job: Job, progress: Progress, workspace: Workspace) -> Result:
+    settings, report = job.settings, Pipeline(job).report(progress.state)
+    status = jnp.where(report.status == RUNNING, int(Status.INTERRUPTED), report.status)
+    bad_row = find_bad_row(
+        job.loss, job.sweep(), report.point.x, report.samples, report.status == Status.NONFINITE
+    )
+    status = jnp.where(bad_row >= 0, int(Status.NONFINITE), status)
+    inference = None
+    if settings.covariance:
+        query = covariance.moments_query(job, report)
+        answer = Answer(query, progress.state.sums, workspace.moments, job.sweep().over_devices)
+        inference, status = covariance.infer(job, report, status, answer)
+    x, value, magnitude, grad = report.point
+    # A run that never had a finite value must not report the zeros that it started from.
+    is_known = (magnitude > 0) | (status <= Status.CONVERGED)
+    value, norm = (jnp.where(is_known, v, jnp.nan) for v in (value, job.box.grad_norm(x, grad)))
+    return Result(
+        settings.layout.unflatten(x),
+        value,
+        report.stage,
+        progress.last_moving_stage,
+        Details(status, bad_row, progress.spent, report.samples, norm, progress.history, inference),
+        settings.layout,
+        settings.heavy_tails,
+    )

@@ -1,0 +1,90 @@
+"""The compiled solve: called eagerly, or inside jit, vmap and grad."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.experimental.buffer_callback import buffer_callback
+
+from gdbls_jax._job.job import Job
+from gdbls_jax._results.result import Result
+from gdbls_jax._run.compiler import jit_for
+from gdbls_jax._run.implicit import differentiable
+from gdbls_jax._run.pipeline import finish, make_driver
+
+
+def _run(job: Job, room: Any) -> tuple[Result, Any]:
+    """The cache is returned so that `room` can be donated."""
+    driver = make_driver(job)
+    progress, workspace = driver.run(*driver.start(room))
+    return finish(job, progress, workspace), workspace.cache.chunks
+
+
+def _run_in(job: Job, room: Any) -> tuple[Result, Any]:
+    return job.spread(_run)(job, room)
+
+
+@functools.cache
+def _allocator(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
+    """Memory that nothing has written to, which costs nothing until it is used.
+
+    A run fills a small part of the cache that it might need, but inside a compiled program the
+    whole of it has to be zeroed. A callback that leaves its output alone avoids that.
+    """
+    if shape.size < 2**19 or not jnp.issubdtype(shape.dtype, jnp.number):
+        return functools.partial(jnp.zeros, shape.shape, shape.dtype)
+    return jax.jit(buffer_callback(lambda context, output: None, shape))
+
+
+def cache_room(job: Job) -> Any:
+    """For an eager call. None where the program has to allocate its own."""
+    if not job.settings.on_cpu or job.settings.mesh is not None:
+        return None
+    shapes = job.settings.tiling.cache_shapes(job.source)
+    return jax.tree.map(lambda shape: _allocator(shape)(), shapes)
+
+
+class EagerSolver:
+    """Runs jobs of one shape in turn. They share a cache, since fresh pages are slow to touch."""
+
+    def __init__(self) -> None:
+        self.room: Any = None
+
+    def __call__(self, job: Job) -> Result:
+        room = cache_room(job) if self.room is None else self.room
+        if room is None:
+            return solve(job)
+        result, self.room = jit_for(job, _run_in, donate=(1,))(job, room)
+        return result
+
+
+@jax.jit
+def _traced_once(job: Job) -> Result:
+    return job.spread(lambda job: _run(job, None)[0])(job)
+
+
+@custom_vmap
+def _in_lockstep(job: Job) -> Result:
+    return _traced_once(job)
+
+
+@_in_lockstep.def_vmap
+def _batch(size: int, is_batched: list[Job], job: Job) -> tuple[Result, Any]:
+    # A batched loop selects its whole carry on every trip, so lanes redraw and keep no cache.
+    axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched[0].with_slots(1))
+    results = jax.vmap(_traced_once, (axes,))(job.with_slots(1))
+    return results, jax.tree.map(lambda _: True, results)
+
+
+_in_turn = sequential_vmap(_traced_once)
+
+
+@jax.jit
+@differentiable
+def solve(job: Job) -> Result:
+    """On CPU a batched loop is several times slower than its lanes run one after another."""
+    settings = job.settings
+    return _in_turn(job) if settings.on_cpu or settings.mesh is not None else _in_lockstep(job)

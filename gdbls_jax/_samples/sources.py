@@ -1,0 +1,153 @@
+"""Sources give chunk k of the sample sequence: drawn, cached or read. They never see theta.
+
+A sampler draws block k from `fold_in(key, k)`. A chunk, the unit of evaluation, is one block on
+CPU and many on an accelerator, so the samples depend on neither the platform nor the cache.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdbls_jax._core.tracing import Traced
+from gdbls_jax._samples import batch, shuffle
+from gdbls_jax._samples.storage import is_on_disk
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Drawn:
+    sampler: Traced
+    block: int = dataclasses.field(metadata={"static": True})
+
+    rows = None
+    is_cached = True
+
+    def sample_shapes(self) -> Any:
+        return jax.tree.map(_without_rows, self.sampler.program.output)
+
+    def chunk_shapes(self, size: int) -> Any:
+        def shape(one: jax.ShapeDtypeStruct) -> Any:
+            if batch.is_narrow(one.shape):
+                return batch.Columns(jax.ShapeDtypeStruct((*one.shape, size), one.dtype))
+            return _with_rows(one, size)
+
+        return jax.tree.map(shape, self.sample_shapes())
+
+    def seed(self, key: Array) -> Array:
+        return key
+
+    def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
+        return jax.tree.map(
+            lambda leaf: batch.Columns(leaf.T) if batch.is_narrow(leaf.shape[1:]) else leaf,
+            self._blocks(seed, index, size),
+        )
+
+    def _blocks(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
+        def draw(block_index: Array) -> chex.ArrayTree:
+            return self.sampler(jax.random.fold_in(seed, block_index))
+
+        width = size // self.block
+        if width == 1:
+            return draw(index)
+        # Only threefry draws the same numbers under vmap as it does key by key.
+        indices = index * width + jnp.arange(width, dtype=jnp.int32)
+        is_threefry = "threefry" in str(jax.random.key_impl(seed))
+        blocks = jax.vmap(draw)(indices) if is_threefry else lax.map(draw, indices)
+        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), blocks)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    data: Any
+    rows: int = dataclasses.field(metadata={"static": True})
+    shuffle: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_cached(self) -> bool:
+        return self.shuffle
+
+    @property
+    def on_disk(self) -> bool:
+        return any(map(is_on_disk, jax.tree.leaves(self.data, is_leaf=is_on_disk)))
+
+    def sample_shapes(self) -> Any:
+        return jax.tree.map(_without_rows, self.data, is_leaf=is_on_disk)
+
+    def chunk_shapes(self, size: int) -> Any:
+        return jax.tree.map(lambda one: _with_rows(one, size), self.sample_shapes())
+
+    def seed(self, key: Array) -> Array:
+        return shuffle.round_keys(key)
+
+    def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
+        positions = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), self.rows - 1)
+        return self.take(shuffle.permute(seed, positions, self.rows))
+
+    def take(self, rows: Array) -> chex.ArrayTree:
+        return jax.tree.map(lambda leaf: _take(leaf, rows), self.data, is_leaf=is_on_disk)
+
+    def run_of(self, first: Array, size: int) -> chex.ArrayTree:
+        """`size` consecutive rows, all of which exist."""
+        if self.on_disk or size > self.rows:
+            return self.take(first + jnp.arange(size, dtype=jnp.int32))
+        return jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size, allow_negative_indices=False),
+            self.data,
+        )
+
+    def padded_run(self, first: Array, keep: Array, filler: Array) -> chex.ArrayTree:
+        """With row `first + filler` in the place of each that is not kept."""
+        return self.take(first + jnp.where(keep, jnp.arange(keep.size, dtype=jnp.int32), filler))
+
+
+Source = Drawn | Rows
+
+
+def _without_rows(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+def _with_rows(one: Any, rows: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((rows, *one.shape), one.dtype)
+
+
+def _entry(array: Array, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, slot, 0, False, allow_negative_indices=False)
+
+
+def _take(leaf: Any, rows: Array) -> Array:
+    return leaf[rows] if is_on_disk(leaf) else leaf.at[rows].get(mode="clip")
+
+
+class Cache(NamedTuple):
+    """One device's chunks. The last slot takes in turn every chunk that does not fit."""
+
+    chunks: chex.ArrayTree
+    held: Array  # the chunk in each slot, or -1
+
+    def load(
+        self, make: Callable[[Array], chex.ArrayTree], index: Array, slot: Array, wanted: Array
+    ) -> Cache:
+        """Make `slot` hold chunk `index`, if it is wanted."""
+
+        # A loop of at most one trip updates in place where a cond may copy the cache. The index
+        # rides in the carry, or XLA would hoist the draw out and make it every time.
+        def fill(state: tuple[Cache, Array]) -> tuple[Cache, Array]:
+            cache, missing = state
+            entry = Cache(make(missing), missing)
+            write = lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0)  # noqa: E731
+            return jax.tree.map(write, cache, entry), ~missing
+
+        missing = jnp.where(wanted & (_entry(self.held, slot) != index), index, -1)
+        return lax.while_loop(lambda state: state[1] >= 0, fill, (self, missing))[0]
+
+    def read(self, slot: Array) -> chex.ArrayTree:
+        return jax.tree.map(lambda leaf: _entry(leaf, slot), self.chunks)

@@ -1,0 +1,82 @@
+"""Fast, exact samplers, with the arguments of their namesakes in `jax.random`.
+
+On CPU the stock samplers can take longer than all the evaluations of a solve. These draw from
+the same Threefry cipher, written so that it vectorises. They give
+other numbers than `jax.random` does for the same key.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdbls_jax.samplers import _poisson
+from gdbls_jax.samplers._uniform import log, sin_pi, uniforms
+
+__all__ = ["normal", "poisson", "t", "uniform"]
+
+_Shape = int | Sequence[int]
+
+
+def uniform(
+    key: Array, shape: _Shape = (), dtype: Any = float, minval: Any = 0.0, maxval: Any = 1.0
+) -> Array:
+    """Uniform between `minval` and `maxval`. By default it never gives 0 or 1."""
+    return minval + (maxval - minval) * uniforms(key, _shape(shape), _float(dtype))
+
+
+def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
+    """Standard normal, by the Box-Muller transform."""
+    size, dtype = _shape(shape), _float(dtype)
+    pairs = (-(-math.prod(size) // 2),)
+    radius = jnp.sqrt(2 * _exponential(key, pairs, dtype))
+    half = uniforms(key, pairs, dtype, stream=1, is_reused=True) - 0.5  # of the angle, over pi
+    sine, cosine = sin_pi(half), sin_pi(0.5 - jnp.abs(half))
+    both = jnp.concatenate([radius * (2 * sine * cosine), radius * (1 - 2 * sine**2)])
+    return both[: math.prod(size)].reshape(size)
+
+
+def t(key: Array, df: Any, shape: _Shape | None = None, dtype: Any = float) -> Array:
+    """Student's t, by Bailey's polar formula. NaN where `df` is not positive."""
+    size, dtype = _shape(shape, df), _float(dtype)
+    df = jnp.asarray(df, dtype)
+    exponential = _exponential(key, size, dtype)
+    squared = jnp.where(jnp.isinf(df), 2 * exponential, df * jnp.expm1(2 * exponential / df))
+    sine = sin_pi(uniforms(key, size, dtype, stream=1) - 0.5)
+    return jnp.where(df > 0, jnp.sqrt(squared) * sine, jnp.nan)
+
+
+def poisson(key: Array, lam: Any, shape: _Shape | None = None, dtype: Any = float) -> Array:
+    """Poisson counts, as floats, so that a negative, infinite or NaN rate can give NaN.
+
+    Rates up to 10 are drawn by inversion, fastest if `lam` is a Python number; larger ones by
+    Hörmann's transformed rejection (PTRS).
+    """
+    size, dtype = _shape(shape, lam), _float(dtype)
+    if isinstance(lam, int | float) and 0 <= lam <= _poisson.SMALL_RATE:
+        return _poisson.from_table(key, lam, size, dtype)
+    return _poisson.from_rates(key, jnp.broadcast_to(jnp.asarray(lam, dtype), size))
+
+
+def _exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return jnp.abs(log(uniforms(key, shape, dtype, fine_near_zero=True)))
+
+
+def _shape(shape: _Shape | None, parameter: Any = 0) -> tuple[int, ...]:
+    if shape is None:
+        return np.shape(parameter)
+    size = tuple(int(length) for length in np.atleast_1d(shape))
+    if np.broadcast_shapes(size, np.shape(parameter)) != size:
+        raise ValueError(f"a parameter of shape {np.shape(parameter)} does not fit shape={size}.")
+    return size
+
+
+def _float(dtype: Any) -> np.dtype:
+    canonical = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    if canonical not in (np.float32, np.float64):
+        raise TypeError(f"dtype must be float32 or float64, got {canonical}.")
+    return canonical

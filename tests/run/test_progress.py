@@ -1,0 +1,68 @@
+"""The progress bar, and Ctrl-C."""
+
+import signal
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import gdbls_jax as gb
+from gdbls_jax._run import progress
+from tests.models import assert_same_run, run
+
+EXAMPLE = gb.problems.poisson()[:3]
+SMALL_CACHE = {"cache_bytes": 2**21}
+
+
+def test_a_bar_changes_no_result(capsys):
+    shown = gb.minimize(*EXAMPLE, budget=1e6, progress=True)
+    assert_same_run(shown, gb.minimize(*EXAMPLE, budget=1e6), atol=0)
+    assert (
+        f"stage={shown.num_stages}, n={shown.num_samples:,}, grad_norm=" in capsys.readouterr().err
+    )
+    runs = gb.replicate(*EXAMPLE, replications=3, budget=1e6, progress=True)
+    assert "3/3" in capsys.readouterr().err
+    np.testing.assert_array_equal(
+        runs.theta, gb.replicate(*EXAMPLE, replications=3, budget=1e6).theta
+    )
+
+
+@pytest.fixture
+def ctrl_c(monkeypatch):
+    """A real SIGINT, once a run has made some headway."""
+    describe, once = progress.Glimpse.describe, threading.Lock()
+
+    def describe_and_interrupt(glimpse):
+        if int(glimpse.samples) > 50_000 and once.acquire(blocking=False):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return describe(glimpse)
+
+    monkeypatch.setattr(progress.Glimpse, "describe", describe_and_interrupt)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+
+
+def test_ctrl_c_returns_the_estimate_so_far(ctrl_c):
+    with pytest.warns(gb.ConvergenceWarning, match="interrupted"):
+        result = gb.minimize(*EXAMPLE, budget=1e13, progress=True, **SMALL_CACHE)
+    assert result.status == gb.Status.INTERRUPTED and not result.success
+    assert 0 < result.spent < 1e9 and abs(result.theta) < 0.05
+
+
+def test_ctrl_c_keeps_the_runs_under_way_and_marks_the_rest(ctrl_c, monkeypatch):
+    monkeypatch.setattr("gdbls_jax._run.replicate.count_cores", lambda: 1)
+    with pytest.warns(gb.ConvergenceWarning, match="5 of 5 runs"):
+        runs = gb.replicate(*EXAMPLE, replications=5, budget=1e13, progress=True, **SMALL_CACHE)
+    assert (runs.status == gb.Status.INTERRUPTED).all() and abs(runs.theta[0]) < 0.05
+    assert run(runs, 4).spent == 0 and run(runs, 4).theta == EXAMPLE[1]
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_a_bar_under_a_transformation_is_refused(transform):
+    def solve(seeds):
+        return gb.minimize(*EXAMPLE, budget=1e4, key=seeds.sum(), progress=True)
+
+    with pytest.raises(ValueError, match="progress=True needs an eager call"):
+        transform(solve)(np.arange(2))
