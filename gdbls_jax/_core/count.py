@@ -109,4 +109,3 @@ def _carried(high: Array, low: Array) -> Count:
 
 
 ZERO = Count.of(0)
-UNAFFORDABLE = Count.of(CEILING)

@@ -10,7 +10,7 @@ from jax import Array
 
 from gdbls_jax._core import checks
 from gdbls_jax._core.box import Box
-from gdbls_jax._core.count import Count
+from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._objective.query import Answer, Point, Query
 
 
@@ -76,6 +76,7 @@ class Report(NamedTuple):
     stage: Array  # stages started
     tolerance: Array
     iterations: Array  # in this stage
+    billed: Count = ZERO  # in all, for work whose price was known only from its answer
 
 
 class Plan(Protocol):
@@ -84,7 +85,7 @@ class Plan(Protocol):
     @property
     def max_stages(self) -> int: ...
 
-    def init(self, x: Array) -> Any: ...
+    def init(self, x: Array, context: Context) -> Any: ...
 
     def ask(self, state: Any, context: Context) -> tuple[Query, Count]:
         """The next evaluation, and its price."""

@@ -39,7 +39,7 @@ class Driver:
 
     def start(self, room: Any = None) -> tuple[Progress, Workspace]:
         """`room` is memory for the cache, with any contents."""
-        state = self.plan.init(self.job.box.project(self.job.x0))
+        state = self.plan.init(self.job.box.project(self.job.x0), self._context(ZERO))
         query, _ = self.plan.ask(state, self._context(ZERO))
         history = jax.tree.map(
             lambda entry: jnp.zeros((self.plan.max_stages, *entry.shape), entry.dtype),
@@ -83,6 +83,7 @@ class Driver:
             lambda: progress.state,
             lambda: self.plan.tell(progress.state, reply, self._context(spent)),
         )
+        spent += self.plan.report(state).billed - self.plan.report(progress.state).billed
         evaluated = (stop - query.start).where(is_partial, ZERO)
         tally = jax.tree.map(lambda sums: jnp.where(is_partial, sums, 0), tally)
         log = self._log(progress, state, spent)

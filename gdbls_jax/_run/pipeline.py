@@ -36,9 +36,9 @@ class Pipeline:
     def __init__(self, job: Job) -> None:
         self.job, self.method, self.max_stages = job, job.plan, job.plan.max_stages
 
-    def init(self, x: Array) -> State:
+    def init(self, x: Array, context: Context) -> State:
         sums = zero_sums(Query(x, ZERO, ZERO))
-        return State(jnp.int32(_SOLVING), self.method.init(x), Walk.init(x), sums)
+        return State(jnp.int32(_SOLVING), self.method.init(x, context), Walk.init(x), sums)
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
         report = self.method.report(state.method)

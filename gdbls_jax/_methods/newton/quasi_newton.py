@@ -68,7 +68,7 @@ class Stages:
 
     max_stages = 64
 
-    def init(self, x: Array) -> State:
+    def init(self, x: Array, context: Context) -> State:
         zero, no, moments = jnp.zeros((), jnp.int32), jnp.asarray(False), Moments.empty(x)
         return State(
             status=zero + RUNNING,

@@ -11,8 +11,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from gdbls_jax._core import checks
-from gdbls_jax._methods.paper.rules import RULES
+from gdbls_jax._methods.paper.algorithms import algorithm_4_stages
 from gdbls_jax._methods.paper.schedule import Row, tabulate
+from gdbls_jax._methods.paper.variants import DESCENTS
 from gdbls_jax._methods.protocol import Method, Plan, Task
 
 
@@ -57,8 +58,8 @@ class GDBLS(Method):
             min_samples=checks.whole("min_samples", self.min_samples),
             exhaust_last=checks.flag("exhaust_last", self.exhaust_last),
         )
-        if self.descent not in tuple(RULES):
-            raise ValueError(f"descent must be one of {list(RULES)}, got {self.descent!r}.")
+        if self.descent not in tuple(DESCENTS):
+            raise ValueError(f"descent must be one of {list(DESCENTS)}, got {self.descent!r}.")
         if self.delta <= (least := _least_delta(self.alpha)):
             warnings.warn(
                 f"delta={self.delta} is outside the theorem's range ({least:.3g}, 1) for "
@@ -70,10 +71,9 @@ class GDBLS(Method):
         return tabulate(self._rows(task), task, self.beta, self.descent)
 
     def _rows(self, task: Task) -> Iterator[Row]:
-        for j in range(1, self.max_stages + 1):
-            gamma = 1 - self.delta**j
-            n = _capped(max(self.min_samples, self.kappa * task.budget**gamma), task)
-            tolerance = self.tau * task.budget ** (-self.alpha / (1 + self.alpha) * gamma)
+        options = self.alpha, self.delta, self.max_stages, self.kappa, self.tau
+        for j, (size, tolerance) in enumerate(algorithm_4_stages(task.budget, *options), start=1):
+            n = _capped(max(self.min_samples, size), task)
             is_last = j == self.max_stages or n == task.rows
             yield Row(n, 0.0 if is_last and self.exhaust_last else tolerance, task.budget)
             if is_last:

@@ -1,4 +1,4 @@
-"""Algorithm 4's outer loop: one descent per row of a table of sample sizes and tolerances."""
+"""Run a table of stages in the driver's loop: fetch what `algorithms` waits for, and report."""
 
 from __future__ import annotations
 
@@ -9,14 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
-from gdbls_jax._core.count import UNAFFORDABLE, ZERO, Count
+from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.paper import descent
-from gdbls_jax._methods.paper.descent import Descender, Descent, Stage
-from gdbls_jax._methods.paper.line_search import Search
-from gdbls_jax._methods.paper.rules import RULES, Rule
+from gdbls_jax._methods.paper.algorithms import algorithm_4_step
+from gdbls_jax._methods.paper.descent import Descent, Stage
+from gdbls_jax._methods.paper.line import Line
+from gdbls_jax._methods.paper.search import Search
+from gdbls_jax._methods.paper.variants import DESCENTS
 from gdbls_jax._methods.protocol import Context, Reply, Report, Task
 from gdbls_jax._objective.query import Point, Query
 
@@ -34,11 +37,13 @@ class State(NamedTuple):
     status: Array
     row: Array  # of the table
     started: Array
-    spent: Count  # in this stage
+    billed: Count
+    stage_budget: Count
     settled: Array  # the sample size of the last stage that converged
     iterations: Array  # of the last stage that started
     strict: Array  # whether a stage has stalled or had ample passes since one met its tolerance
     descent: Descent
+    search: Search
 
 
 @jax.tree_util.register_dataclass
@@ -49,52 +54,99 @@ class Schedule:
     length: Any
     is_complete: Any  # False if the table stops where the budget must have run out
     beta: Any
-    rule: Rule = dataclasses.field(metadata={"static": True})
+    variant: Any = dataclasses.field(metadata={"static": True})  # Algorithm3 or a subclass
 
     @property
     def max_stages(self) -> int:
         return self.tolerances.shape[0]
 
-    def init(self, x: Array) -> State:
-        zero, first = jnp.zeros((), jnp.int32), Point.unknown(x)
-        begun = Descent.begin(first, Search.init(x), self.rule)
-        settled, strict = jnp.zeros((), jnp.float32), jnp.zeros((), bool)
-        return State(zero + RUNNING, zero, zero, ZERO, settled, zero, strict, begun)
+    def init(self, x: Array, context: Context) -> State:
+        zero, here = jnp.zeros((), jnp.int32), Point.unknown(x)
+        first = self._algorithm(zero, x, context)
+        budget = context.remaining.minimum(first.stage.allowance)
+        return State(
+            status=zero + RUNNING,
+            row=zero,
+            started=zero,
+            billed=ZERO,
+            stage_budget=budget,
+            settled=jnp.zeros((), jnp.float32),
+            iterations=zero,
+            strict=jnp.asarray(False),
+            descent=Descent.begin(here, budget, first.blank_memory(here)),
+            search=Search.init(x),
+        )
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
-        descender = self._descender(state, context)
-        allowed = descender.stage.allowance - state.spent
-        query, price = descender.ask(state.descent, allowed.minimum(context.remaining))
-        return query, price.where(price <= allowed, UNAFFORDABLE)
+        """The price is billed afterwards, since it depends on which trial passes."""
+        run = state.descent
+        algorithm = self._algorithm(state.row, run.here.x, context)
+        stage, x = algorithm.stage, run.here.x
+        affordable = run.left.approx() / stage.value_price.approx()
+        trials = state.search.ask(self._line(run, context), stage.samples, affordable)
+        if algorithm.proposes:
+            x = jnp.where(
+                run.line == descent.PROPOSAL, context.box.project(algorithm.propose(run)), x
+            )
+        # A stage opens by evaluating only the samples that are new to it.
+        start = stage.known.where(run.line == descent.LINE_2, ZERO)
+        point = Query(x, start, stage.samples, trials.probes, jnp.zeros((), jnp.int32))
+        return optax.tree.where(run.line == descent.LINE_11, trials, point), ZERO
 
     def tell(self, state: State, reply: Reply, context: Context) -> State:
-        after = self._descender(state, context).tell(state.descent, reply.answer, reply.granted)
-        is_started = reply.granted | (state.descent.phase != descent.OPENING)
-        state = state._replace(
-            descent=after,
-            spent=state.spent + reply.paid,
-            started=state.row + is_started.astype(jnp.int32),
-            iterations=jnp.where(is_started, after.iterations, state.iterations),
-        )
-        return lax.cond(after.phase >= descent.CONVERGED, self._end_stage, lambda s: s, state)
+        before, search, found = state.descent, state.search, reply.answer.point
+        algorithm = self._algorithm(state.row, found.x, context)
+        stage, dtype = algorithm.stage, found.x.dtype
 
-    def _end_stage(self, state: State) -> State:
-        ended, samples = state.descent, self.counts[state.row, 1]
-        has_stalled = ended.phase == descent.STALLED
-        met_tolerance = ended.phase == descent.CONVERGED
+        def start() -> tuple[Descent, Search]:
+            share = (stage.samples - stage.known).approx(dtype) / stage.samples.approx(dtype)
+            return algorithm.lines_2_to_9(before, before.here.extended(found, share)), search
+
+        def backtrack() -> tuple[Descent, Search]:
+            after, trials = search.tell(self._line(before, context), stage.samples, reply.answer)
+            return algorithm.lines_11_to_27(before, trials), after
+
+        def iterate(run: Descent, search: Search) -> tuple[Descent, Search]:
+            search = search.begin(self._line(run, context), before.here, algorithm.first_trial(run))
+            return algorithm.line_10(run), search
+
+        pieces = [start, backtrack]
+        if algorithm.proposes:
+            pieces.append(lambda: (algorithm.judge(before, found), search))
+        run, after = lax.switch(before.line, pieces)
+        run, after = lax.cond(run.line == descent.LINE_10, iterate, lambda *same: same, run, after)
+        state = state._replace(
+            descent=run, search=after, started=state.row + 1, iterations=run.iterations
+        )
+
+        def bill(run: Descent) -> State:
+            return state._replace(descent=run, billed=state.billed + (before.left - run.left))
+
+        def end_stage() -> State:
+            run = state.descent.idle(stage)
+            left = context.remaining - (before.left - run.left)
+            return self._end_stage(bill(run), stage, context._replace(remaining=left))
+
+        return lax.cond(run.has_ended, end_stage, lambda: bill(run))
+
+    def _end_stage(self, state: State, stage: Stage, context: Context) -> State:
+        ended, row = state.descent, state.row + 1
+        following, has_more = self._algorithm(row, ended.here.x, context), row < self.length
+        goes_on, begun = algorithm_4_step(ended, context.remaining, following, has_more)
+        has_stalled, met_tolerance = ended.line == descent.STALLED, ended.line == descent.CONVERGED
         has_converged = met_tolerance | has_stalled
-        is_last = (state.row + 1 >= self.length) | (state.started == state.row)
-        status = jnp.where(has_converged & self.is_complete, Status.CONVERGED, Status.BUDGET_SPENT)
-        status = jnp.where(is_last, status, RUNNING)
-        status = jnp.where(ended.phase == descent.NONFINITE, Status.NONFINITE, status)
-        is_ample = state.spent.approx() >= _AMPLE_PASSES * self.counts[state.row, 2].approx()
+        is_done = has_converged & self.is_complete & ~has_more
+        status = jnp.where(is_done, Status.CONVERGED, Status.BUDGET_SPENT)
+        status = jnp.where(ended.line == descent.NONFINITE, Status.NONFINITE, status)
+        spent = state.stage_budget - ended.left
+        is_ample = spent.approx() >= _AMPLE_PASSES * stage.value_price.approx()
         return state._replace(
+            status=jnp.where(goes_on, RUNNING, status).astype(jnp.int32),
+            row=row,
+            stage_budget=begun.left,
+            settled=jnp.where(has_converged, stage.samples.approx(), state.settled),
             strict=~met_tolerance & (state.strict | is_ample | has_stalled),
-            status=status.astype(jnp.int32),
-            row=state.row + 1,
-            spent=ZERO,
-            settled=jnp.where(has_converged, samples.approx(), state.settled),
-            descent=Descent.begin(ended.here, ended.search, self.rule),
+            descent=begun,
         )
 
     def report(self, state: State) -> Report:
@@ -112,16 +164,19 @@ class Schedule:
             stage=state.started,
             tolerance=tolerance,
             iterations=state.iterations,
+            billed=state.billed,
         )
 
-    def _descender(self, state: State, context: Context) -> Descender:
-        dtype, counts = state.descent.here.x.dtype, self.counts[state.row]
-        tolerance = self.tolerances[state.row].astype(dtype)
-        stage = Stage(counts[0], counts[1], tolerance, counts[2], counts[3], counts[4])
-        return Descender(stage, self.rule, jnp.asarray(self.beta, dtype), context)
+    def _algorithm(self, row: Array, x: Array, context: Context) -> Any:
+        counts, tolerance = self.counts[row], self.tolerances[row].astype(x.dtype)
+        stage = Stage(counts[0], counts[1], counts[2], counts[3], counts[4], tolerance)
+        return self.variant(stage, context)
+
+    def _line(self, run: Descent, context: Context) -> Line:
+        return Line(run.here, jnp.asarray(self.beta, run.here.x.dtype), context)
 
 
-def tabulate(rows: Iterable[Row], task: Task, beta: float, rule: str) -> tuple[Schedule, int]:
+def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tuple[Schedule, int]:
     """The stages that the budget could reach, and the most samples that any could revisit."""
     table: list[list[int]] = []
     tolerances, cost = [], task.cost
@@ -147,6 +202,6 @@ def tabulate(rows: Iterable[Row], task: Task, beta: float, rule: str) -> tuple[S
         np.int32(length),
         np.bool_(is_complete),
         np.float64(beta),
-        RULES[rule],
+        DESCENTS[variant],
     )
     return schedule, revisited

@@ -58,8 +58,8 @@ class Handover:
 
     max_stages = 128
 
-    def init(self, x: Array) -> State:
-        pilot = self.pilot.init(x)
+    def init(self, x: Array, context: Context) -> State:
+        pilot = self.pilot.init(x, context)
         unused = optax.tree.zeros_like(jax.eval_shape(self._begin, pilot))
         return State(jnp.asarray(False), pilot, unused)
 
