@@ -1,6 +1,5 @@
 """Test problems with known minimisers: the paper's three examples, and a badly scaled one."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -89,8 +88,6 @@ def _poisson_pair(key: Array, n: int) -> tuple[Array, Array]:
     return x, y
 
 
-# The factories are cached: a new sampler object would compile the solver again.
-@functools.cache
 def _poisson_rows(d: int) -> tuple[Callable, np.ndarray]:
     theta_star = np.append(0, np.random.default_rng(0).normal(size=d - 1))
 
@@ -103,7 +100,6 @@ def _poisson_rows(d: int) -> tuple[Callable, np.ndarray]:
     return sampler, theta_star
 
 
-@functools.cache
 def _heavy_tailed_triple(df: float) -> Callable:
     def sampler(key: Array, n: int) -> tuple[Array, Array, Array]:
         keys = jax.random.split(key)
@@ -112,7 +108,6 @@ def _heavy_tailed_triple(df: float) -> Callable:
     return sampler
 
 
-@functools.cache
 def _logistic_rows(d: int) -> tuple[Callable, np.ndarray]:
     scales = np.logspace(0, 2, d)
     theta_star = 0.3 * np.random.default_rng(0).normal(size=d) / scales

@@ -19,13 +19,16 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
-def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch):
+def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     scope = {}
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), scope)
     results = [value for value in scope.values() if isinstance(value, gb.Result)]
     assert results and all(result.success.all() for result in results)
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
+        assert shown in printed
 
 
 @pytest.mark.parametrize("module", [solvers, gradient_descent])
@@ -58,9 +61,10 @@ def test_the_command_line_names_a_bad_budget(capsys):
     assert "too small" in capsys.readouterr().err
 
 
-def test_importing_changes_no_setting_and_loads_no_extra():
+def test_importing_changes_no_setting_and_needs_no_extra_or_experiment():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import gdbls_jax;"
+        "import sys, jax; sys.modules['jax.experimental.buffer_callback'] = None;"
+        "before = dict(jax.config.values); import gdbls_jax;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "assert not {'matplotlib', 'pandas', 'polars'} & set(sys.modules);"
         "jax.config.update('jax_num_cpu_devices', 2); assert jax.device_count() == 2"

@@ -15,10 +15,11 @@ from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning
-from gdbls_jax._methods.paper.line_search import Line
+from gdbls_jax._methods.paper.line import Line
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.loss import Loss, make_loss
 from gdbls_jax._objective.query import Point
+from gdbls_jax._run.compiler import run_compiled
 
 
 def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: float = 0.5) -> Any:
@@ -34,14 +35,13 @@ def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: floa
     steps, beta = checks.whole("steps", steps, least=0), checks.in_interval("beta", beta, 0, 1)
     layout, x = flatten_start(x0, "x0")
     loss, eps = make_loss(g, layout, None, ())
-    last = _descend(loss, x, steps, beta, eps)
+    last = run_compiled(_descend, loss, x, steps, beta, eps=eps)
     if not checks.is_traced(last) and not last.is_finite():
         message = "g or its gradient is non-finite at x0, so no step was taken."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return layout.unflatten(last.x)
 
 
-@jax.jit
 def _descend(loss: Loss, x0: Array, steps: Array, beta: Array, eps: float) -> Point:
     def evaluate(x: Array) -> Point:
         value, grad = jax.value_and_grad(loss.one)(x, None)

@@ -34,7 +34,7 @@ def trace_sampler(sampler: Callable, key: Array, n: int) -> Drawn:
                 )
         return jax.tree.map(jnp.asarray, samples)
 
-    traced = trace(sampler, draw, (jax.ShapeDtypeStruct((), key.dtype),), n)
+    traced = trace(draw, (jax.ShapeDtypeStruct((), key.dtype),), is_differentiated=False)
     jaxpr = traced.program.jaxpr
     uses_key = any(variable is jaxpr.invars[-1] for eqn in jaxpr.eqns for variable in eqn.invars)
     if not uses_key and any(np.size(constant) >= n for constant in traced.constants):

@@ -1,42 +1,41 @@
-"""Turn a user's function into a pytree: a fixed program, and the arrays that it closes over.
+"""Turn a user's function into a pytree: a program, and the arrays that it closes over.
 
-Those arrays become arguments of the compiled solver, so they may be batched or differentiated.
+The function is traced on every call. Programs are equal if they compute the same, derivatives
+included, and then share a compilation. The arrays become arguments of the compiled solver, so
+they may change, or be batched or differentiated.
 """
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
-import types
-import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, primitives
 
-from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.fingerprint import Fingerprint, evaluate, shapes_of
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Compared by identity: one Program is one compilation of the solver."""
+    """A jaxpr that holds no array."""
 
-    jaxpr: Any
-    output: Any  # shapes and dtypes
+    def __init__(self, closed: Any, output: Any, is_differentiated: bool) -> None:
+        inputs = [*closed.constvars, *closed.invars]
+        debug_info = closed.debug_info.with_unknown_names()
+        self.jaxpr = Jaxpr([], inputs, closed.outvars, closed.eqns, closed.effects, debug_info)
+        self.output = output  # shapes and dtypes
+        self.fingerprint = Fingerprint(self.jaxpr)
+        self.rules = self.fingerprint.rules if is_differentiated else []
+        self._key = self.fingerprint, jax.tree.structure(output)
 
-    @functools.cached_property
-    def primitives(self) -> frozenset[str]:
-        return frozenset(_primitives(self.jaxpr))
+    def __hash__(self) -> int:
+        return hash(self._key)
 
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and (self._key, self.rules) == (other._key, other.rules)
 
 
 @jax.tree_util.register_dataclass
@@ -46,92 +45,43 @@ class Traced:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
+        inputs = [*self.constants, *jax.tree.leaves(args)]
+        leaves = jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.program.output), leaves)
 
 
-_traces: dict[int, dict[Hashable, tuple[Traced, dict[str, Any]]]] = {}
-
-
-def trace(user: Callable, wrapped: Callable, shapes: tuple, variant: Hashable) -> Traced:
-    """Trace `wrapped(*shapes)`, which depends on the function `user` and on `variant` alone.
-
-    The trace is reused while `user` lives and the variables that it reads keep their values.
-    """
-    leaves, structure = jax.tree.flatten(shapes)
-    method = getattr(user, "__func__", None)
-    key = (method, variant, structure, tuple(leaves), jax.dtypes.canonicalize_dtype(float))
-    known, before = _traces_of(getattr(user, "__self__", user)), _variables(user)
-    if key in known:
-        traced, variables = known[key]
-        if all(before.get(name) == value for name, value in variables.items()):
-            return traced
+def trace(function: Callable, shapes: tuple, is_differentiated: bool = True) -> Traced:
     # Accelerators would otherwise round float32 matrix products to fewer bits.
     with jax.default_matmul_precision("highest"):
-        closed, output = jax.make_jaxpr(wrapped, return_shape=True)(*shapes)
-    traced = Traced(list(closed.consts), Program(closed.jaxpr, output))
-    if not is_traced(traced):
-        # What the function itself writes, such as a call counter, is not one of its inputs.
-        after = _variables(user)
-        known[key] = traced, {name: v for name, v in before.items() if after.get(name) == v}
-    return traced
+        # The lambda is new, so JAX cannot answer from its own cache of traces.
+        closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
+        if any(map(_hides_arrays, closed.eqns)):
+            closed = jax.make_jaxpr(functools.partial(_inline, closed))(*shapes_of(closed.invars))
+    # While its own wrapper of a NumPy array lives, JAX misses changes made to the array in place.
+    constants = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return Traced(constants, Program(closed, output, is_differentiated))
 
 
-def _traces_of(owner: Any) -> dict:
-    if id(owner) not in _traces:
-        try:
-            weakref.finalize(owner, _traces.pop, id(owner), None)
-        except TypeError:
-            return {}
-        _traces[id(owner)] = {}
-    return _traces[id(owner)]
+def _hides_arrays(equation: Any) -> bool:
+    """Whether it calls a jitted function that closes over arrays."""
+    if equation.primitive is not primitives.jit_p:
+        return False
+    inner = equation.params["jaxpr"]
+    return bool(inner.consts) or any(map(_hides_arrays, inner.eqns))
 
 
-def _variables(function: Any, depth: int = 3) -> dict[str, Any]:
-    """A snapshot of what a callable reads besides its arguments."""
-    found: dict[str, Any] = {}
-    if isinstance(function, types.FunctionType):
-        scope = function.__globals__
-        found = {name: scope[name] for name in _names(function.__code__) if name in scope}
-        cells = function.__closure__ or ()
-        for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
-            with contextlib.suppress(ValueError):  # a variable that is not yet assigned
-                found[name] = cell.cell_contents
-    elif isinstance(function, functools.partial):
-        found = {"function": function.func, "bound": (function.args, function.keywords)}
-    elif isinstance(function, types.MethodType):
-        found = {**getattr(function.__self__, "__dict__", {}), "": function.__func__}
-    elif not isinstance(function, types.ModuleType | type):
-        found = getattr(function, "__dict__", {})
-    return {name: _snapshot(value, depth) for name, value in found.items()}
+def _inline(closed: Any, *args: Any) -> list[Any]:
+    """Evaluate with those calls written out, so that their arrays become the caller's."""
+    values = dict(zip([*closed.constvars, *closed.invars], [*closed.consts, *args], strict=True))
 
+    def read(atoms: list[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
-def _names(code: types.CodeType) -> set[str]:
-    nested = (_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
-    return set(code.co_names).union(*nested)
-
-
-def _snapshot(value: Any, depth: int) -> Any:
-    if isinstance(value, int | float | str | np.generic | None):
-        return repr(value)
-    if isinstance(value, np.ndarray) and value.size <= 4096:
-        return value.shape, value.tobytes()
-    if isinstance(value, np.ndarray | jax.Array):
-        return id(value), _Same(value)
-    if depth == 0:
-        return id(value)
-    if isinstance(value, dict | list | tuple) and len(value) <= 256:
-        items = value.values() if isinstance(value, dict) else value
-        return [_snapshot(item, depth - 1) for item in items]
-    is_pure = str(getattr(value, "__module__", "")).split(".")[0] in ("jax", "numpy", "gdbls_jax")
-    return id(value), None if is_pure else _variables(value, depth - 1)
-
-
-class _Same:
-    """Tells an array from a later one at the same address, without keeping it alive."""
-
-    def __init__(self, array: Any) -> None:
-        self.reference = weakref.ref(array)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.reference() is other.reference()
+    for equation in closed.eqns:
+        inputs = read(equation.invars)
+        if _hides_arrays(equation):
+            outputs = _inline(equation.params["jaxpr"], *inputs)
+        else:
+            outputs = evaluate(equation, inputs)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return read(closed.outvars)

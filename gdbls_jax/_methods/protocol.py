@@ -90,13 +90,15 @@ class Plan(Protocol):
     def ask(self, state: Any, context: Context) -> tuple[Query, Count]:
         """The next evaluation, and its price."""
 
-    def tell(self, state: Any, reply: Reply, context: Context) -> Any: ...
+    def tell(self, state: Any, reply: Reply, context: Context) -> Any:
+        """Take the answer, or word that the budget has refused."""
 
-    def report(self, state: Any) -> Report: ...
+    def report(self, state: Any) -> Report:
+        """A status other than RUNNING ends the run."""
 
 
 class Method(abc.ABC):
-    """A method's options, as users pass them."""
+    """A method's options, as users pass them: a frozen dataclass."""
 
     @abc.abstractmethod
     def _plan(self, task: Task) -> tuple[Plan, int]:

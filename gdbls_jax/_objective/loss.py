@@ -55,7 +55,7 @@ def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss
     checks.instance("args", args, tuple, "a tuple; write args=(value,) for a single one")
     # Arrays and floats are arguments of the program. Anything else may set a shape or a branch.
     leaves, structure = jax.tree.flatten(args)
-    arrays = {i: jnp.asarray(leaf) for i, leaf in enumerate(leaves) if _is_array(leaf)}
+    arrays = {i: _as_argument(leaf) for i, leaf in enumerate(leaves) if _is_array(leaf)}
     fixed = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
 
     def flat_f(x: Array, z: Any, values: list[Array]) -> tuple[Array, Array]:
@@ -69,8 +69,7 @@ def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss
         sample,
         [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in arrays.values()],
     )
-    variant: Any = (layout, structure, tuple((type(leaf), _hashable(leaf)) for leaf in fixed))
-    traced = trace(f, flat_f, shapes, variant)
+    traced = trace(flat_f, shapes)
     eps = max(float(jnp.finfo(value.dtype).eps) for value in traced.program.output)
     return Loss(traced, list(arrays.values())), eps
 
@@ -79,10 +78,9 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, float | jax.Array) or hasattr(leaf, "__array__")
 
 
-def _hashable(leaf: Any) -> Any:
-    """An object that could change unseen gets a key that matches no other call."""
-    is_constant = leaf is None or isinstance(leaf, int | str | bytes | type) or callable(leaf)
-    return leaf if is_constant and type(leaf).__hash__ is not None else object()
+def _as_argument(leaf: Any) -> Array:
+    # JAX may remember its conversion of a NumPy array from before a change in place.
+    return jnp.asarray(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
 
 
 def _check_value(value: Any) -> Array:

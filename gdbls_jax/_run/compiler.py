@@ -1,32 +1,83 @@
-"""XLA's options for the programs that an eager call compiles for the CPU.
+"""The compiled programs: the latest few are kept, and the rest are freed."""
 
-JAX allows them on an outermost `jit` alone, so a traced call has its caller's.
-"""
-
+import collections
 import functools
 import os
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
+from gdbls_jax._core.tracing import Traced
 from gdbls_jax._job.job import Job
 from gdbls_jax._samples.sources import Drawn
+
+MOST_PROGRAMS = 32  # each holds hundreds of memory maps, of which a process may have 65,530
 
 # Where XLA has this option (JAX 0.10, not 0.12), it cuts a solve's compile time by about 40%.
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 # Where the CPU has them, wide vectors speed up draws and `Columns`, but slow down short rows.
 _WIDE = ("xla_cpu_prefer_vector_width", 512)
 
+_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.RLock()
 
-def jit_for(job: Job, function: Any, donate: tuple[int, ...] = ()) -> Any:
+
+def run_compiled(function: Callable, *args: Any, **options: Any) -> Any:
+    """`function(*args)`, by the program that `program_for` gives."""
+    return program_for(function, *args, **options)(*jax.tree.leaves(args))
+
+
+def program_for(
+    function: Callable, *args: Any, donate: int | None = None, options: tuple = (), **static: Any
+) -> Any:
+    """A jitted `function(*args, **static)`, which takes the leaves of `args`.
+
+    JAX keeps what it compiles for as long as the jitted function lives. So each program is a
+    function of its own, and JAX is shown no pytree that holds a model.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    traced = [
+        node for node in jax.tree.leaves(args, _is_traced_function) if _is_traced_function(node)
+    ]
+    models = tuple(node.program for node in traced)
+    key = (
+        function,
+        models,
+        structure,
+        tuple(map(jax.typeof, leaves)),
+        donate,
+        options,
+        *static.items(),
+    )
+    with _lock:
+        if (entry := _programs.get(key)) is None:
+            for rule in (rule for model in models for rule in model.rules):
+                _ = rule.traced  # now, before the variables that it reads can change
+
+            def program(*leaves: Any) -> Any:
+                return function(*jax.tree.unflatten(structure, leaves), **static)
+
+            owners = [place for place, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+            donated = [leaf for leaf, owner in enumerate(owners) if owner == donate]
+            jitted = jax.jit(program, donate_argnums=donated, compiler_options=dict(options))
+            entry = _programs[key] = key, jitted
+        _programs.move_to_end(entry[0])
+        if len(_programs) > MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    return entry[1]
+
+
+def _is_traced_function(node: Any) -> bool:
+    return isinstance(node, Traced)
+
+
+def eager_options(job: Job) -> tuple[tuple[str, Any], ...]:
+    """XLA takes them on an outermost `jit` alone, so a traced call has its caller's."""
     wanted = (_QUICK, _WIDE) if isinstance(job.source, Drawn) else (_QUICK,)
-    return _jit(function, donate, tuple(filter(_is_free, wanted if job.settings.on_cpu else ())))
-
-
-@functools.cache
-def _jit(function: Any, donate: tuple[int, ...], options: tuple[tuple[str, Any], ...]) -> Any:
-    return jax.jit(function, donate_argnums=donate, compiler_options=dict(options))
+    return tuple(filter(_is_free, wanted if job.settings.on_cpu else ()))
 
 
 @functools.cache

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import signal
 import threading
 import time
@@ -23,7 +22,7 @@ from gdbls_jax._job.job import EVERYWHERE, Job
 from gdbls_jax._objective.sums import Workspace
 from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.compiler import jit_for
+from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Progress
 from gdbls_jax._run.pipeline import finish, make_driver
 from gdbls_jax._run.solve import cache_room
@@ -44,7 +43,6 @@ class Glimpse(NamedTuple):
         return f"stage={self.stage}, n={int(self.samples):,}, grad_norm={self.grad_norm:.2e}"
 
 
-@functools.partial(jax.jit, donate_argnums=1)
 def _start(job: Job, room: Any) -> tuple[Progress, Workspace]:
     return job.spread(lambda job, room: make_driver(job).start(room), outs=_STATE)(job, room)
 
@@ -72,12 +70,18 @@ class HostLoop:
     """Compiled up front, so that an interrupt never waits for a compilation."""
 
     def __init__(self, job: Job) -> None:
-        state = _start(job, cache_room(job))
-        self._burst = jit_for(job, _burst, donate=(1,)).lower(job, state, np.int32(1)).compile()
-        self._finish = jit_for(job, _finish).lower(job, state).compile()
+        state = run_compiled(_start, job, cache_room(job), donate=1)
+
+        def compile_now(function: Callable, *args: Any, donate: int | None = None) -> Callable:
+            program = program_for(function, *args, donate=donate, options=eager_options(job))
+            compiled = program.lower(*jax.tree.leaves(args)).compile()
+            return lambda *args: compiled(*jax.tree.leaves(args))
+
+        self._burst = compile_now(_burst, job, state, np.int32(1), donate=1)
+        self._finish = compile_now(_finish, job, state)
 
     def run(self, job: Job, stop: threading.Event, show: Callable[[Glimpse], None]) -> Result:
-        state, trips = _start(job, cache_room(job)), 1
+        state, trips = run_compiled(_start, job, cache_room(job), donate=1), 1
         while not stop.is_set():
             began = time.perf_counter()
             state, glimpse = self._burst(job, state, np.int32(trips))

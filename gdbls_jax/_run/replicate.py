@@ -22,8 +22,9 @@ from gdbls_jax._job.job import EVERYWHERE, Job
 from gdbls_jax._job.tiling import sample_bytes
 from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
+from gdbls_jax._run.compiler import run_compiled
 from gdbls_jax._run.progress import Glimpse, HostLoop, catching_interrupt, check_host_loop
-from gdbls_jax._run.solve import EagerSolver, solve
+from gdbls_jax._run.solve import EagerSolver, solve_inline
 from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.storage import count_cores
 
@@ -48,7 +49,7 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     if mesh is None and eager and len(devices) > 1:
         mesh = Mesh(np.array(devices), (AXIS,))
     workers = 1 if mesh is None else len(devices)
-    return _map_compiled(_sharing_cache(job, workers, cache_bytes), keys, mesh)
+    return run_compiled(_map_runs, _sharing_cache(job, workers, cache_bytes), keys, mesh=mesh)
 
 
 def _cpu_workers(job: Job) -> int:
@@ -57,7 +58,7 @@ def _cpu_workers(job: Job) -> int:
     With such a run on every thread, all would wait for ever.
     """
     traced = [job.loss.function, *([job.source.sampler] if isinstance(job.source, Drawn) else [])]
-    factorises = any(function.program.primitives & _LAPACK for function in traced)
+    factorises = any(function.program.fingerprint.primitives & _LAPACK for function in traced)
     return max(1, count_cores() // 2) if factorises else count_cores()
 
 
@@ -70,11 +71,10 @@ def _sharing_cache(job: Job, workers: int, cache_bytes: int) -> Job:
     return job.with_slots(min(job.settings.tiling.slots, slots))
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _map_compiled(job: Job, keys: Array, mesh: Mesh | None) -> Result:
+def _map_runs(job: Job, keys: Array, mesh: Mesh | None) -> Result:
     def run_each(job: Job, keys: Array) -> Result:
         lanes = min(len(keys), max(1, _ACCELERATOR_BATCH_BYTES // _chunk_bytes(job)))
-        one = lambda key: solve(dataclasses.replace(job, key=key))  # noqa: E731
+        one = lambda key: solve_inline(dataclasses.replace(job, key=key))  # noqa: E731
         return lax.map(one, keys, batch_size=None if job.settings.on_cpu else lanes)
 
     if mesh is None:

@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jax.experimental.buffer_callback import buffer_callback
 
 from gdbls_jax._job.job import Job
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.compiler import jit_for
+from gdbls_jax._run.compiler import eager_options, run_compiled
 from gdbls_jax._run.implicit import differentiable
 from gdbls_jax._run.pipeline import finish, make_driver
 
@@ -27,15 +26,20 @@ def _run_in(job: Job, room: Any) -> tuple[Result, Any]:
     return job.spread(_run)(job, room)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=8)
 def _allocator(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
     """Memory that nothing has written to, which costs nothing until it is used.
 
     A run fills a small part of the cache that it might need, but inside a compiled program the
     whole of it has to be zeroed. A callback that leaves its output alone avoids that.
     """
+    zeros = jax.jit(lambda: jnp.zeros(shape.shape, shape.dtype))
     if shape.size < 2**19 or not jnp.issubdtype(shape.dtype, jnp.number):
-        return functools.partial(jnp.zeros, shape.shape, shape.dtype)
+        return zeros
+    try:
+        from jax.experimental.buffer_callback import buffer_callback
+    except ImportError:  # it is experimental
+        return zeros
     return jax.jit(buffer_callback(lambda context, output: None, shape))
 
 
@@ -57,34 +61,35 @@ class EagerSolver:
         room = cache_room(job) if self.room is None else self.room
         if room is None:
             return solve(job)
-        result, self.room = jit_for(job, _run_in, donate=(1,))(job, room)
+        result, self.room = run_compiled(_run_in, job, room, donate=1, options=eager_options(job))
         return result
 
 
-@jax.jit
-def _traced_once(job: Job) -> Result:
-    return job.spread(lambda job: _run(job, None)[0])(job)
-
-
-@custom_vmap
-def _in_lockstep(job: Job) -> Result:
-    return _traced_once(job)
-
-
-@_in_lockstep.def_vmap
-def _batch(size: int, is_batched: list[Job], job: Job) -> tuple[Result, Any]:
-    # A batched loop selects its whole carry on every trip, so lanes redraw and keep no cache.
-    axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched[0].with_slots(1))
-    results = jax.vmap(_traced_once, (axes,))(job.with_slots(1))
-    return results, jax.tree.map(lambda _: True, results)
-
-
-_in_turn = sequential_vmap(_traced_once)
-
-
-@jax.jit
-@differentiable
 def solve(job: Job) -> Result:
-    """On CPU a batched loop is several times slower than its lanes run one after another."""
-    settings = job.settings
-    return _in_turn(job) if settings.on_cpu or settings.mesh is not None else _in_lockstep(job)
+    """For any call, traced or not."""
+    return run_compiled(solve_inline, job)
+
+
+@differentiable
+def solve_inline(job: Job) -> Result:
+    """For the inside of a compiled program.
+
+    On CPU a batched loop is several times slower than its lanes run one after another.
+    """
+
+    @jax.jit  # so that a batching rule need not trace the loop again
+    def once(job: Job) -> Result:
+        return job.spread(lambda job: _run(job, None)[0])(job)
+
+    if job.settings.on_cpu or job.settings.mesh is not None:
+        return sequential_vmap(once)(job)
+
+    def in_lockstep(size: int, is_batched: list[Job], job: Job) -> tuple[Result, Any]:
+        # A batched loop selects its whole carry on every trip, so lanes redraw and keep no cache.
+        axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched[0].with_slots(1))
+        results = jax.vmap(once, (axes,))(job.with_slots(1))
+        return results, jax.tree.map(lambda _: True, results)
+
+    batchable = custom_vmap(once)
+    batchable.def_vmap(in_lockstep)
+    return batchable(job)

@@ -5,6 +5,7 @@ the same Threefry cipher, written so that it vectorises. They give
 other numbers than `jax.random` does for the same key.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -20,18 +21,24 @@ from gdbls_jax.samplers._uniform import log, sin_pi, uniforms
 __all__ = ["normal", "poisson", "t", "uniform"]
 
 _Shape = int | Sequence[int]
+# A solve traces its sampler on every call, and JAX traces what is jitted only once.
+_uniforms = jax.jit(uniforms, static_argnums=(1, 2))
 
 
 def uniform(
     key: Array, shape: _Shape = (), dtype: Any = float, minval: Any = 0.0, maxval: Any = 1.0
 ) -> Array:
     """Uniform between `minval` and `maxval`. By default it never gives 0 or 1."""
-    return minval + (maxval - minval) * uniforms(key, _shape(shape), _float(dtype))
+    return minval + (maxval - minval) * _uniforms(key, _shape(shape), _float(dtype))
 
 
 def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
     """Standard normal, by the Box-Muller transform."""
-    size, dtype = _shape(shape), _float(dtype)
+    return _normal(key, _shape(shape), _float(dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _normal(key: Array, size: tuple[int, ...], dtype: Any) -> Array:
     pairs = (-(-math.prod(size) // 2),)
     radius = jnp.sqrt(2 * _exponential(key, pairs, dtype))
     half = uniforms(key, pairs, dtype, stream=1, is_reused=True) - 0.5  # of the angle, over pi
@@ -42,8 +49,12 @@ def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
 
 def t(key: Array, df: Any, shape: _Shape | None = None, dtype: Any = float) -> Array:
     """Student's t, by Bailey's polar formula. NaN where `df` is not positive."""
-    size, dtype = _shape(shape, df), _float(dtype)
-    df = jnp.asarray(df, dtype)
+    return _t(key, jnp.asarray(df, _float(dtype)), _shape(shape, df))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _t(key: Array, df: Array, size: tuple[int, ...]) -> Array:
+    dtype = df.dtype
     exponential = _exponential(key, size, dtype)
     squared = jnp.where(jnp.isinf(df), 2 * exponential, df * jnp.expm1(2 * exponential / df))
     sine = sin_pi(uniforms(key, size, dtype, stream=1) - 0.5)

@@ -1,8 +1,10 @@
 """Poisson draws: inversion for small rates, transformed rejection for large ones."""
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +17,7 @@ _PENDING = -1
 _ROWS = 16
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def from_table(key: Array, rate: float, shape: tuple[int, ...], dtype: Any) -> Array:
     """Count the tail probabilities P(X > k) that exceed a uniform."""
     masses = math.exp(-rate) * np.cumprod(np.append(1, rate / np.arange(1, 80)))
@@ -26,6 +29,7 @@ def from_table(key: Array, rate: float, shape: tuple[int, ...], dtype: Any) -> A
     return counts
 
 
+@jax.jit
 def from_rates(key: Array, rates: Array) -> Array:
     is_valid, is_large = jnp.isfinite(rates) & (rates >= 0), rates > SMALL_RATE
     counts = jnp.where(is_valid, jnp.where(is_large, _PENDING, _search(key, rates)), jnp.nan)

@@ -130,25 +130,6 @@ def test_new_keys_data_starts_and_args_compile_nothing(compilations):
     assert compilations
 
 
-def test_a_changed_variable_is_seen_and_a_call_counter_is_not():
-    from gdbls_jax._core.tracing import trace
-
-    calls, options, table = [], {"scale": 2.0}, np.ones(3)
-
-    def f(x):
-        calls.append(x)
-        return options["scale"] * x * table.sum()
-
-    def value():
-        return trace(f, lambda x: f(x), (jax.ShapeDtypeStruct((), float),), None)(1.0)
-
-    assert value() == value() == 6 and len(calls) == 1
-    options["scale"] = 3.0
-    assert value() == 9
-    table[0] = 2
-    assert value() == 12
-
-
 @may_be_flagged
 def test_each_block_is_drawn_once_and_small_budgets_do_little_real_work():
     drawn, evaluated = [], []

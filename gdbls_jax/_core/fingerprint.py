@@ -1,0 +1,156 @@
+"""What a traced program computes, as a value that can be compared with another trace's."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+# JAX keeps a custom derivative as Python code, which only differentiating can look into.
+_RULES = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+}
+
+_nested: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+
+
+class Fingerprint:
+    """Equal for jaxprs with the same equations and constants, custom derivative `rules` apart."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.rules: list[Rule] = []
+        self.primitives: set[str] = set()
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        places = {variable: place for place, variable in enumerate(inputs)}
+
+        def read(atoms: list[Any]) -> tuple:
+            return tuple(
+                (atom.aval, _contents(atom.val)) if isinstance(atom, Literal) else places[atom]
+                for atom in atoms
+            )
+
+        steps = []
+        for number, equation in enumerate(jaxpr.eqns):
+            name, params = equation.primitive.name, dict(equation.params)
+            self.primitives.add(name)
+            if code := [Same(params.pop(key)) for key in _RULES.get(name, ()) if key in params]:
+                self.rules.append(Rule(equation, code))
+            described = self._describe(params)
+            steps.append((equation.primitive, read(equation.invars), described, equation.ctx))
+            places |= {out: (number, i) for i, out in enumerate(equation.outvars)}  # type: ignore[misc]
+        constants = tuple(map(_contents, getattr(jaxpr, "consts", ())))
+        self._key = (tuple(v.aval for v in inputs), constants, tuple(steps), read(jaxpr.outvars))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprint) and self._key == other._key
+
+    def _describe(self, value: Any) -> Hashable:
+        if hasattr(value, "eqns"):
+            # Most of these are JAX's own functions, which it traces only once.
+            if (inner := _nested.get(value)) is None:
+                inner = _nested[value] = Fingerprint(value)
+            self.rules += inner.rules
+            self.primitives |= inner.primitives
+            return inner
+        if isinstance(value, dict):
+            return tuple((key, self._describe(item)) for key, item in value.items())
+        if isinstance(value, tuple | list):
+            return type(value), tuple(map(self._describe, value))
+        if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
+            return _contents(value)
+        try:
+            hash(value)
+        except TypeError:
+            return Same(value)
+        return value, type(value).__name__
+
+
+class Rule:
+    """A custom derivative. Equal if it is the same code, or traces alike to the second order."""
+
+    def __init__(self, equation: Any, code: list[Same]) -> None:
+        self.equation, self.code = equation, code
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rule) and (self.code == other.code or self.traced == other.traced)
+
+    @functools.cached_property
+    def traced(self) -> Hashable:
+        """What it computes at the time when this is first read."""
+        return self._trace(orders=2)
+
+    def _trace(self, orders: int) -> Hashable:
+        equation = self.equation
+        if equation.params["symbolic_zeros"]:  # it may branch on which inputs vary
+            return object()
+        places = [
+            place
+            for place, atom in enumerate(equation.invars)
+            if place >= equation.params["num_consts"]
+            and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+        ]
+
+        def differentiate(*inputs: Any) -> Any:
+            def call(changed: list[Any]) -> list[Any]:
+                given = dict(enumerate(inputs)) | dict(zip(places, changed, strict=True))
+                outputs = evaluate(equation, list(given.values()))
+                return [out for out in outputs if jnp.issubdtype(out.dtype, jnp.inexact)]
+
+            point = [inputs[place] for place in places]
+            if equation.primitive.name == "custom_jvp_call":
+                return jax.jvp(call, (point,), (point,))
+            outputs, pull_back = jax.vjp(call, point)
+            return outputs, pull_back(outputs)
+
+        try:
+            found = Fingerprint(jax.make_jaxpr(differentiate)(*shapes_of(equation.invars)))
+        except Exception:  # a rule may raise anything, and the solve reports it if it matters
+            return object()
+        return found, tuple(rule._trace(orders - 1) for rule in found.rules if orders > 1)
+
+
+class Same:
+    """Equal only for the very same object."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.value is other.value
+
+
+def evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def shapes_of(atoms: list[Any]) -> list[jax.ShapeDtypeStruct]:
+    avals = [atom.aval for atom in atoms]
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+
+
+def _contents(value: Any) -> Hashable:
+    """Bit for bit, so that NaN equals itself and the two zeros differ."""
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.dtype, _contents(jax.random.key_data(value))
+    array = np.asarray(value)
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
