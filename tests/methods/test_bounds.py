@@ -18,6 +18,7 @@ LOWER, UPPER = np.array([-np.inf, -0.5, 0, 0, -1]), np.array([np.inf, 1, 1, 1.5,
 OUTSIDE = []
 
 
+@jax.jit  # or its callback would be a new one in every trace
 def watched(theta, z, lower, upper):
     is_outside = ((theta < lower) | (theta > upper)).any()
     jax.lax.cond(is_outside, lambda: jax.debug.callback(lambda: OUTSIDE.append(1)), lambda: None)

@@ -1,5 +1,6 @@
 """jit, vmap and replicate against single runs; and what compiles again."""
 
+import functools
 import re
 
 import jax
@@ -134,12 +135,14 @@ def test_new_keys_data_starts_and_args_compile_nothing(compilations):
 def test_each_block_is_drawn_once_and_small_budgets_do_little_real_work():
     drawn, evaluated = [], []
 
+    @functools.partial(jax.jit, static_argnums=1)
     def sampler(key, n):
         jax.debug.callback(
             lambda words: drawn.append(tuple(words.tolist())), jax.random.key_data(key)
         )
         return EXAMPLE[2](key, n)
 
+    @jax.jit
     def f(theta, z):
         jax.debug.callback(lambda _: evaluated.append(1), z[0])
         return EXAMPLE[0](theta, z)
