@@ -46,7 +46,8 @@ def main() -> None:
     ax.plot(BUDGETS, common.limit_constant(problem) / BUDGETS**0.5, "k:", label="statistical limit")
     ax.set(xscale="log", yscale="log", xlabel="budget (evaluations)")
     ax.set(
-        ylabel=f"RMS error, each run capped at {FAILED:g}", title="Poisson regression, 20 coefficients"
+        ylabel=f"RMS error, each run capped at {FAILED:g}",
+        title="Poisson regression, 20 coefficients",
     )
     figure.legend(loc="outside right center", frameon=False)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -23,7 +23,6 @@ from gdbls_jax._job import tiling
 from gdbls_jax._job.job import Job, Settings
 from gdbls_jax._methods.protocol import Cost, Method, Task
 from gdbls_jax._objective.loss import make_loss
-from gdbls_jax._objective.query import DENSE_LIMIT
 from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.sources import Rows, Source
@@ -83,11 +82,10 @@ def prepare(request: Request) -> Job:
         eps=eps,
         mesh=mesh,
         on_cpu=tiling.is_cpu(mesh),
-        # The check's Hessians are not charged, so they must not dwarf the run.
-        dense_audit=d <= 64 or (d <= DENSE_LIMIT and budget >= 40 * d**2),
+        dense_check=d <= 64,
         covariance=bool(covariance),
         heavy_tails=getattr(method, "alpha", 1) < 1,
-        moment_price=cost.grad + d * cost.hvp if covariance else 0,
+        cost=cost,
     )
     return Job(loss, samples, key, x0, box, plan, Count.of(budget), settings)
 

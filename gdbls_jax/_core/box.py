@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gdbls_jax._core import blocks
 from gdbls_jax._core.arrays import as_arrays
 from gdbls_jax._core.checks import is_traced
 from gdbls_jax._core.parameters import Layout
@@ -48,19 +48,14 @@ class Box(NamedTuple):
         clipped = jnp.clip(grad, (x - self.upper) / step, (x - self.lower) / step)
         return jnp.where(step > 0, clipped, 0)
 
-    def newton(
-        self, x: Array, grad: Array, hessian: Array, solve: Callable[[Array, Array], Array]
-    ) -> Array:
-        """The point of the box that minimises a quadratic model at x, by active sets.
-
-        `solve(vector, free)` applies the inverse of the Hessian's block of free coordinates.
-        """
+    def newton(self, x: Array, grad: Array, hessian: Array) -> Array:
+        """The point of the box that minimises a convex quadratic model at x, by active sets."""
         if self.lower is None:
-            return x - solve(grad, self.free(x, grad))
+            return x - blocks.solve(hessian, grad, self.free(x, grad))
 
         def improve(state: tuple) -> tuple:
             rounds, _, y, free = state
-            target = y - solve(grad + hessian @ (y - x), free)
+            target = y - blocks.solve(hessian, grad + hessian @ (y - x), free)
             y = self.project(target)
             released = free | self.free(y, grad + hessian @ (y - x))
             following = jnp.where((y != target).any(), free & (y == target), released)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.parameters import Layout
-from gdbls_jax._methods.protocol import Plan
+from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.sweep import Sweep, Tiling
 from gdbls_jax._samples.sources import Source
@@ -30,10 +30,10 @@ class Settings:
     eps: float  # the relative rounding of the loss
     mesh: Mesh | None
     on_cpu: bool
-    dense_audit: bool
+    dense_check: bool  # whole Hessians cost less than conjugate gradients would
     covariance: bool
     heavy_tails: bool
-    moment_price: int  # of one sample's gradient and Hessian
+    cost: Cost
 
 
 @jax.tree_util.register_dataclass

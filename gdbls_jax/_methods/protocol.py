@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
 from gdbls_jax._core import checks
+from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._objective.query import Answer, Point, Query
@@ -76,6 +77,9 @@ class Report(NamedTuple):
     stage: Array  # stages started
     tolerance: Array
     iterations: Array  # in this stage
+    is_exact: Any = False  # it claims to be at the minimiser of its samples
+    basis: Basis | None = None  # what it knows of the curvature
+    noise: Any = None  # the trace of S in that basis
     billed: Count = ZERO  # in all, for work whose price was known only from its answer
 
 
@@ -95,6 +99,14 @@ class Plan(Protocol):
 
     def report(self, state: Any) -> Report:
         """A status other than RUNNING ends the run."""
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """A plan that can go on when the check has refuted its claim to be exact."""
+
+    def resume(self, state: Any, step: Array, is_offered: Array, context: Context) -> Any:
+        """From the check's Newton step; unchanged if it is not offered or would not help."""
 
 
 class Method(abc.ABC):

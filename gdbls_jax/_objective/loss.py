@@ -15,6 +15,7 @@ from jax import Array, lax
 from gdbls_jax._core import checks
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.tracing import Traced, trace
+from gdbls_jax._objective.second_order import hessian_product
 from gdbls_jax._samples.batch import sample_axes
 
 _HESSIAN_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
@@ -38,14 +39,23 @@ class Loss:
     def total(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
         return self.each(x, samples) @ weights
 
-    def hessian(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
-        """Of the total."""
-        product = jax.linearize(lambda x: jax.grad(self.total)(x, samples, weights), x)[1]
+    def curvature(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Callable:
+        """The product of the total's Hessian with a vector."""
+
+        def grad(x: Array) -> Array:
+            return jax.grad(self.total)(x, samples, weights)
+
+        return hessian_product(grad, x, self.function.program.fingerprint)
+
+    def hessian(self, x: Array, samples: chex.ArrayTree, weights: Array, axes: Array) -> Array:
+        """Its products with the columns of `axes`, or of that diagonal matrix, as rows."""
         most = max(1, _HESSIAN_WORKSPACE // (weights.size * x.size))
         batches = -(-x.size // most)
         size = -(-x.size // batches)  # equal batches compile once
-        basis = jnp.eye(batches * size, x.size, dtype=x.dtype).reshape(batches, size, x.size)
-        return lax.map(jax.vmap(product), basis).reshape(-1, x.size)[: x.size]
+        rows = axes.T if axes.ndim == 2 else jnp.diag(axes)
+        rows = jnp.pad(rows, ((0, batches * size - x.size), (0, 0))).reshape(batches, size, x.size)
+        products = lax.map(jax.vmap(self.curvature(x, samples, weights)), rows)
+        return products.reshape(-1, x.size)[: x.size]
 
 
 def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss, float]:

@@ -13,8 +13,6 @@ from jax import Array
 
 from gdbls_jax._core.count import Count
 
-DENSE_LIMIT = 512  # past this many parameters, no method or check holds a d-by-d matrix
-
 
 class Query(NamedTuple):
     """What to compute on samples [start, stop). The value and gradient at `x` always come.
@@ -28,9 +26,12 @@ class Query(NamedTuple):
     probes: Array | None = None  # more points, for values only, while each chunk is in cache
     num_probes: Array | int = 0
     squares: Array | None = None  # whether to sum the squares of the gradients
-    scatter: Array | None = None  # whether to sum their outer products
-    hessian_stop: Count | None = None  # sum Hessians over [start, hessian_stop)
+    scatter: Array | None = None  # whether to sum the outer products of their slopes along `axes`
     damping: Array | None = None  # in those two, shrink each gradient g until g^2 . damping <= 1
+    hessian_stop: Count | None = None  # sum Hessians times `axes` over [start, hessian_stop)
+    axes: Array | None = None  # the columns of a square matrix, or the diagonal of one
+    directions: Array | None = None  # a few rows
+    products: Array | None = None  # whether to sum Hessians times those
 
     def where(self, keep: Array, other: Query) -> Query:
         """This query or the other, with the fields that either compiles in."""
@@ -41,10 +42,16 @@ class Query(NamedTuple):
                 mine, theirs = (blank if side is None else side for side in (mine, theirs))
             return optax.tree.where(keep, mine, theirs)
 
+        # Axes may be large, and are read only by a query that has them.
+        if self.axes is None or other.axes is None:
+            axes = other.axes if self.axes is None else self.axes
+            return Query(
+                *map(select, self._replace(axes=None), other._replace(axes=None))
+            )._replace(axes=axes)
         return Query(*map(select, self, other))
 
     def wants_moments(self) -> Array:
-        flags = [flag for flag in (self.squares, self.scatter) if flag is not None]
+        flags = [flag for flag in (self.squares, self.scatter, self.products) if flag is not None]
         if self.hessian_stop is not None:
             flags.append(self.start < self.hessian_stop)
         return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
@@ -82,6 +89,7 @@ class MomentSums(NamedTuple):
     squares: Any
     scatter: Any
     hessians: Any  # over the even and the odd samples: their gap measures the noise
+    products: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,10 +120,14 @@ class Answer:
 
     @property
     def hessians(self) -> Array:
-        """Over two halves of the samples."""
+        """Over two halves of the samples. Row k is the Hessian times axis k."""
         assert self.query.hessian_stop is not None
         sums = self.over_devices(self.moments.hessians)
         return sums * (2 / self._count(self.query.hessian_stop))
+
+    @property
+    def products(self) -> Array:
+        return self.over_devices(self.moments.products) / self._count(self.query.stop)
 
     def _count(self, stop: Count) -> Array:
         return jnp.maximum((stop - self.query.start).approx(self.query.x.dtype), 1)

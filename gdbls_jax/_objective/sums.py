@@ -34,10 +34,11 @@ class Objective:
 
     def empty_workspace(self, query: Query, room: Any = None) -> Workspace:
         d = query.x.size
-        asked = (query.squares, query.scatter, query.hessian_stop)
+        asked = (query.squares, query.scatter, query.hessian_stop, query.products)
+        shapes = (d,), (d, d), (2, d, d), getattr(query.directions, "shape", ())
         sums = (
             None if flag is None else jnp.zeros(shape, query.x.dtype)
-            for flag, shape in zip(asked, ((d,), (d, d), (2, d, d)), strict=True)
+            for flag, shape in zip(asked, shapes, strict=True)
         )
         return Workspace(self.sweep.empty_cache(room), MomentSums(*sums))
 
@@ -67,7 +68,7 @@ class Objective:
         """The chunk's sums, and a way to get each sample's gradient."""
         samples, weights = chunk.samples, chunk.weights
         separately = functools.partial(self.loss.each_with_grad, query.x, samples)
-        if weights.size <= _TINY_CHUNK and query.scatter is not None:
+        if weights.size <= _TINY_CHUNK and query.squares is not None:
             # So small a budget suggests a costly f, which the scatter should not evaluate again.
             values, grads = separately()
             grad, each_grad = weights @ grads, lambda: grads
@@ -95,6 +96,9 @@ class Objective:
     def _add_moments(
         self, query: Query, chunk: Chunk, each_grad: Callable, sums: MomentSums, live: Array
     ) -> MomentSums:
+        axes: Any = query.axes
+        directions: Any = query.directions
+
         def grads() -> Array:
             rows = each_grad() * chunk.weights[:, None]
             if query.damping is None:
@@ -102,8 +106,11 @@ class Objective:
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
 
         def scatter() -> Array:
-            rows = grads()
+            rows = grads() @ axes if axes.ndim == 2 else grads() * axes
             return rows.T @ rows
+
+        def products() -> Array:
+            return jax.vmap(self.loss.curvature(query.x, chunk.samples, chunk.weights))(directions)
 
         def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
             def update(total: Array, live: Array) -> Array:
@@ -116,13 +123,16 @@ class Objective:
         return MomentSums(
             add(sums.squares, query.squares, lambda: jnp.sum(grads() ** 2, axis=0)),
             add(sums.scatter, query.scatter, scatter),
-            add(sums.hessians, room > 0, lambda: self._half_hessians(query.x, chunk, room)),
+            add(sums.hessians, room > 0, lambda: self._half_hessians(query.x, axes, chunk, room)),
+            add(sums.products, query.products, products),
         )
 
-    def _half_hessians(self, x: Array, chunk: Chunk, room: Array) -> Array:
+    def _half_hessians(self, x: Array, axes: Array, chunk: Chunk, room: Array) -> Array:
         offsets = jnp.arange(chunk.weights.size, dtype=jnp.int32)
         weights = jnp.where(offsets < room, chunk.weights, 0)
-        return lax.map(lambda half: self.loss.hessian(x, *half), halves((chunk.samples, weights)))
+        return lax.map(
+            lambda half: self.loss.hessian(x, half[0], half[1], axes), halves((chunk.samples, weights))
+        )
 
 
 def _update_if(wanted: Array, update: Callable[[Any, Array], Any], sums: Any) -> Any:

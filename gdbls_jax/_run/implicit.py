@@ -16,10 +16,10 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.count import Count
 from gdbls_jax._job.job import Job
 from gdbls_jax._objective.loss import Loss
-from gdbls_jax._objective.query import DENSE_LIMIT
 from gdbls_jax._objective.sweep import Chunk
 from gdbls_jax._results.result import Result, no_derivative
 
@@ -132,8 +132,8 @@ class _Sensitivity:
 
         def product(v: Array) -> Array:
             def summand(chunk: Chunk) -> Array:
-                grad = lambda x: jax.grad(self.job.loss.total)(x, chunk.samples, chunk.weights)  # noqa: E731
-                return jax.jvp(grad, (x,), (jnp.where(free, scale * v, 0),))[1]
+                curvature = self.job.loss.curvature(x, chunk.samples, chunk.weights)
+                return curvature(jnp.where(free, scale * v, 0))
 
             return jnp.where(free, scale * self._mean(summand, x), v)
 
@@ -147,11 +147,12 @@ class _Sensitivity:
 
     def _scale(self) -> Array:
         """Units that give H a diagonal near 1, or raw columns would stall the iteration."""
-        if self.x.size > DENSE_LIMIT:
-            return jnp.ones_like(self.x)
+        ones = jnp.ones_like(self.x)
+        if ones.size > MATRIX_LIMIT:
+            return ones
 
         def summand(chunk: Chunk) -> Array:
-            return jnp.diag(self.job.loss.hessian(self.x, chunk.samples, chunk.weights))
+            return jnp.diag(self.job.loss.hessian(self.x, chunk.samples, chunk.weights, ones))
 
         stop = self.result._details.samples.minimum(Count.of(_PRECONDITIONER_SAMPLES))
         diagonal = jnp.abs(self.job.sweep().mean(summand, self.x, stop))

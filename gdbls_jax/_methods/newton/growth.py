@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._methods.newton.geometry import PROBES
 from gdbls_jax._methods.protocol import Cost, Task
-from gdbls_jax._objective.query import DENSE_LIMIT
 
 _FACTOR = 4
 _SKIP = 6  # a stage this close to all rows takes them all: a whole pass needs no shuffle
 _AMPLE_PASSES = 20
+_UNLIMITED_HESSIANS = 1000  # a budget that pays for this many on all rows leaves time as the cost
+_TRIP = 2e4  # the loop's own work for one evaluation, in multiplications
 
 
 @jax.tree_util.register_dataclass
@@ -23,16 +27,19 @@ class Growth:
     first: Count
     cost: Cost = dataclasses.field(metadata={"static": True})
     rows: int | None = dataclasses.field(metadata={"static": True})
+    is_unlimited: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(task: Task) -> Growth:
         price = task.cost.value + task.cost.grad
         affordable = task.budget // (price * _AMPLE_PASSES)
-        first = max(100, min(5 * task.size, affordable, 2 * DENSE_LIMIT))
+        first = max(100, min(5 * task.size, affordable, 1024))
         if task.rows is not None and task.rows <= max(first, min(2048, affordable // 10)):
             first = task.rows
         task.require(2 * price * first, first)
-        return Growth(Count.of(first), task.cost, task.rows)
+        hessian = (task.rows or math.inf) * task.size * task.cost.hvp
+        is_unlimited = task.budget >= _UNLIMITED_HESSIANS * hessian
+        return Growth(Count.of(first), task.cost, task.rows, is_unlimited)
 
     @property
     def price(self) -> int:
@@ -78,9 +85,29 @@ class Growth:
 
     def hessians(self, measured: Count, samples: Count, d: int, remaining: Count) -> Count:
         """The part of that subsample on which a Hessian is affordable."""
+        if self.is_unlimited:
+            return measured
         left = remaining.approx()
         allowance = jnp.clip(2.0 * self.price * samples.approx(), left / 1000, left / 100)
         affordable = allowance / float(d * self.cost.hvp)
-        return measured.minimum(Count.floor(affordable)).where(
-            (affordable >= 8) & (d <= DENSE_LIMIT), ZERO
-        )
+        return measured.minimum(Count.floor(affordable)).where(affordable >= 8, ZERO)
+
+    def rent(self, samples: Array, measured: Array, d: int, remaining: Array) -> Array:
+        """What one slow step on `samples` pays toward better curvature, as a share of its price.
+
+        Curvature is bought once its absence has cost about as much, so no run loses more than a
+        small factor by having it, or by going without.
+        """
+        if d > MATRIX_LIMIT:
+            price = PROBES * float(self.cost.hvp) * measured
+            return jnp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
+        if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps are dear
+            return jnp.where(2 * measured >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
+        # Products of matrices run about ten times as fast as a pass over memory.
+        return 2 * (samples * d + _TRIP) / (measured * d * (2 + d / 10) + float(d) ** 3 + _TRIP)
+
+    def buys_on_opening(self, measured: Array, d: int) -> Array:
+        """Whether a matrix costs less than one step on the last stage."""
+        if self.is_unlimited and self.rows is not None:
+            return self.rent(jnp.float32(self.rows), measured, d, jnp.float32(0)) >= 1
+        return (d <= MATRIX_LIMIT) & (2 * measured >= d)

@@ -1,7 +1,7 @@
-"""Preconditioned L-BFGS on growing samples.
+"""Preconditioned L-BFGS in a trust region, on growing samples.
 
 A stage opens by evaluating its new samples, and measures the gradient's noise and the curvature
-on a subsample. Then it takes backtracking steps until the gradient is small against that noise.
+on a subsample. Then it steps until the gradient is small against that noise.
 """
 
 from __future__ import annotations
@@ -16,26 +16,26 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._methods.newton import curvature
-from gdbls_jax._methods.newton.curvature import Moments
+from gdbls_jax._methods.newton.geometry import Geometry
 from gdbls_jax._methods.newton.growth import Growth
-from gdbls_jax._methods.newton.lbfgs import Memory, Step
-from gdbls_jax._methods.newton.stopping import Effort, Score
+from gdbls_jax._methods.newton.lbfgs import Memory
+from gdbls_jax._methods.newton.stopping import NEGLIGIBLE, Effort, Score
+from gdbls_jax._methods.newton.trust import Region, Step
 from gdbls_jax._methods.protocol import Context, Method, Plan, Reply, Report, Task
-from gdbls_jax._objective.query import DENSE_LIMIT, Answer, Point, Query
+from gdbls_jax._objective.query import Answer, Point, Query
 
-OPENING, TRYING, MEASURING, DECIDING = range(4)  # the last decides on the old measurement
-
-_REPEATS = 5
+# What the next trip evaluates: new samples, a step, the squares of the gradients, or curvature.
+OPENING, TRYING, SCANNING, MEASURING = range(4)
+STEPPED, MEASURED = 4, 5  # within a trip: what the decision that is due follows
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Method):
     """L-BFGS on samples that grow fourfold, with a stopping rule that is free of scale.
 
-    It copes with raw, badly scaled columns, and drops a stage whose result is worse than its
-    start on fresh samples. On a data set it ends at the minimiser over all rows, if the budget
-    allows. It rests on measurement, not on the paper's theorem.
+    It copes with raw, badly scaled columns and with losses that are not convex, and drops a stage
+    whose result is worse than its start on fresh samples. On a data set it ends at the minimiser
+    over all rows, if the budget allows. It rests on measurement, not on the paper's theorem.
     """
 
     def _plan(self, task: Task) -> tuple[Plan, int]:
@@ -43,7 +43,9 @@ class QuasiNewton(Method):
         return Stages(growth), growth.most_revisited(task)
 
 
-class State(NamedTuple):
+class Course(NamedTuple):
+    """The part of the state that is small, whatever is known of the curvature."""
+
     status: Array
     phase: Array
     stage: Array
@@ -52,13 +54,18 @@ class State(NamedTuple):
     here: Point
     anchor: Point  # where this stage began
     is_settled: Array  # the last stage met its tolerance
-    moments: Moments
-    metric: Array
-    spread: Array  # the standard error from one sample, as a length in a dense metric
-    is_calibrated: Array  # the metric is in the Hessian's units
+    was_calibrated: Array  # the metric of the last decision was in the Hessian's units
+    debt: Array  # toward better curvature; at 1 it is bought
+    tolerance: Array  # on the score, for the end of the run
+    refuted: Array  # the value at which the check last sent the run on
     memory: Memory
-    step: Array
+    region: Region
     effort: Effort
+
+
+class State(NamedTuple):
+    course: Course
+    geometry: Geometry
 
 
 @jax.tree_util.register_dataclass
@@ -69,8 +76,8 @@ class Stages:
     max_stages = 64
 
     def init(self, x: Array, context: Context) -> State:
-        zero, no, moments = jnp.zeros((), jnp.int32), jnp.asarray(False), Moments.empty(x)
-        return State(
+        zero = jnp.zeros((), jnp.int32)
+        course = Course(
             status=zero + RUNNING,
             phase=zero + OPENING,
             stage=zero,
@@ -78,185 +85,239 @@ class Stages:
             following=self.growth.first,
             here=Point.unknown(x),
             anchor=Point.unknown(x),
-            is_settled=no,
-            moments=moments,
-            metric=moments.scatter,
-            spread=jnp.zeros((), x.dtype),
-            is_calibrated=no,
+            is_settled=jnp.asarray(False),
+            was_calibrated=jnp.asarray(False),
+            debt=jnp.zeros((), jnp.float32),
+            tolerance=jnp.full((), NEGLIGIBLE, x.dtype),
+            refuted=jnp.full((), jnp.inf, x.dtype),
             memory=Memory.empty(x),
-            step=jnp.zeros_like(x),
+            region=Region.unknown(x),
             effort=Effort.none(x, jnp.zeros((), jnp.float32)),
         )
+        return State(course, Geometry.unknown(x))
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
-        cost, x, phase = self.growth.cost, state.here.x, state.phase
-        is_opening, is_measuring = phase == OPENING, phase == MEASURING
-        measured, hessians = self._subsamples(state, context)
-        hessians = hessians.where(is_measuring, ZERO)
-        start = self._first_fresh(state, context).where(is_opening, ZERO)
-        stop = state.samples.where(phase == TRYING, measured.where(is_measuring, ZERO))
-        stop = state.following.where(is_opening, stop)
-        rechecks = is_opening & state.effort.was_hard()
+        course, geometry = state
+        cost, x, phase = self.growth.cost, course.here.x, course.phase
+        is_opening, is_measuring, measured = (
+            phase == OPENING,
+            phase == MEASURING,
+            self._measured(course),
+        )
+        start = self._first_fresh(course, context).where(is_opening, ZERO)
+        stop = course.following.where(is_opening, course.samples.where(phase == TRYING, measured))
+        rechecks = is_opening & course.effort.was_hard()
         # The scatter comes from gradients that the trial or the opening has paid for.
-        price = ((stop - start) * (cost.value + cost.grad)).where(~is_measuring, ZERO)
+        price = ((stop - start) * (cost.value + cost.grad)).where(phase <= TRYING, ZERO)
         price += ((stop - start) * cost.value).where(rechecks, ZERO)
         query = Query(
-            jnp.where(phase == TRYING, context.box.project(x + state.step), x),
+            jnp.where(phase == TRYING, context.box.project(x + course.region.step()), x),
             start,
             stop,
-            probes=state.anchor.x[None],
+            probes=course.anchor.x[None],
             num_probes=rechecks.astype(jnp.int32),
-            damping=state.moments.damping(measured.approx(x.dtype)),
+            squares=phase == SCANNING,
+            damping=geometry.damping(measured.approx(x.dtype)),
         )
-        if x.size <= DENSE_LIMIT:
-            query = query._replace(scatter=is_measuring, hessian_stop=hessians)
-        else:
-            query = query._replace(squares=is_measuring)
-        return query, price + hessians * (x.size * cost.hvp)
+        query = geometry.ask(
+            query, is_measuring, self._free(course, context), course.effort.iterations
+        )
+        if not geometry.fits_matrix:
+            return query, price + (measured * (2 * cost.hvp)).where(is_measuring, ZERO)
+        hessians = self.growth.hessians(measured, course.samples, x.size, context.remaining)
+        hessians = hessians.where(is_measuring & (course.debt >= 1), ZERO)
+        return query._replace(hessian_stop=hessians), price + hessians * (x.size * cost.hvp)
 
     def tell(self, state: State, reply: Reply, context: Context) -> State:
+        (course, geometry), answer = state, reply.answer
         before = context._replace(remaining=context.remaining + reply.paid)
-
-        def weigh() -> State:
-            measure = lambda: self._measure(state, reply.answer, before)  # noqa: E731
-            known = lax.cond(state.phase == MEASURING, measure, lambda: state)
-            return lax.cond(
-                known.effort.repeats > 0, lambda: known, lambda: self._decide(known, context)
-            )
-
         steps = [
-            lambda: self._open(state, reply.answer, before),
-            lambda: self._judge(state, reply.answer.point, context),
-            weigh,
-            lambda: state._replace(status=jnp.int32(Status.BUDGET_SPENT)),
+            lambda: State(self._open(course, answer, before), geometry),
+            lambda: State(self._judge(state, answer.point, context), geometry),
+            lambda: self._scan(state, answer),
+            lambda: self._measure(state, answer, context),
+            lambda: State(course._replace(status=jnp.int32(Status.BUDGET_SPENT)), geometry),
         ]
-        return lax.switch(jnp.where(reply.granted, jnp.minimum(state.phase, MEASURING), 3), steps)
+        after = lax.switch(jnp.where(reply.granted, course.phase, 4), steps)
+        is_due = after.course.phase >= STEPPED
+        decided = lax.cond(is_due, lambda: self._decide(after, context), lambda: after.course)
+        return State(decided, after.geometry)
+
+    def resume(self, state: State, step: Array, is_offered: Array, context: Context) -> State:
+        course = state.course
+        here = course.here
+        has_gained = here.value < course.refuted - self._rounding(state, context)
+        resumed = course._replace(
+            status=jnp.int32(RUNNING),
+            phase=jnp.int32(TRYING),
+            debt=course.debt + 0.5,
+            tolerance=course.tolerance / 4,
+            refuted=here.value,
+            region=Region(course.region.scales, jnp.full_like(here.value, jnp.inf), step, step),
+            effort=course.effort._replace(futile=0 * course.effort.futile),
+        )
+        is_stuck = course.effort.is_creeping | (course.effort.is_stalled(state.geometry.has_matrix) & ~has_gained)
+        helps = is_offered & ~is_stuck & (course.tolerance > context.eps**2) & jnp.isfinite(step).all()
+        return State(optax.tree.where(helps, resumed, course), state.geometry)
 
     def report(self, state: State) -> Report:
-        n, x = state.samples.approx(), state.here.x
+        course, geometry = state
+        n, x = course.samples.approx(), course.here.x
         return Report(
-            status=state.status,
-            point=state.here,
-            residual=state.here.grad,
-            samples=state.samples,
+            status=course.status,
+            point=course.here,
+            residual=course.here.grad,
+            samples=course.samples,
             effective=n,
-            settled=jnp.where(state.effort.was_hard(), n, n / 4),
-            strict=state.status == Status.CONVERGED,
-            stage=state.stage,
+            settled=jnp.where(
+                course.effort.was_hard() | (course.status == Status.CONVERGED), n, n / 4
+            ),
+            strict=jnp.asarray(False),
+            stage=course.stage,
             tolerance=jnp.zeros((), x.dtype),
-            iterations=state.effort.iterations,
+            iterations=course.effort.iterations,
+            is_exact=course.status == Status.CONVERGED,
+            basis=geometry.basis,
+            noise=geometry.noise.sum(),
         )
 
-    def _first_fresh(self, state: State, context: Context) -> Count:
-        is_whole = self.growth.opens_whole(state.following, context.remaining)
-        return state.samples.where(~is_whole, ZERO)
+    def _first_fresh(self, course: Course, context: Context) -> Count:
+        is_whole = self.growth.opens_whole(course.following, context.remaining)
+        return course.samples.where(~is_whole, ZERO)
 
-    def _subsamples(self, state: State, context: Context) -> tuple[Count, Count]:
-        """How many samples the scatter is measured on, and how many the Hessian."""
-        effort, d = state.effort, state.here.x.size
-        measured = self.growth.measured(state.samples, d, effort.doublings)
-        hessians = self.growth.hessians(measured, state.samples, d, context.remaining)
-        return measured, hessians.where(effort.wants_hessians(), ZERO)
+    def _measured(self, course: Course) -> Count:
+        return self.growth.measured(course.samples, course.here.x.size, course.effort.doublings)
 
-    def _open(self, state: State, answer: Answer, context: Context) -> State:
-        fresh, dtype = answer.point, state.here.x.dtype
-        count = state.following - self._first_fresh(state, context)
-        here = state.here.extended(fresh, count.approx(dtype) / state.following.approx(dtype))
-        here = optax.tree.where(state.following <= count, fresh, here)
+    def _free(self, course: Course, context: Context) -> Array:
+        return context.box.free(course.here.x, course.here.grad)
+
+    def _rounding(self, state: State, context: Context) -> Array:
+        """Of the value. Terms that cancel inside `f` show in how it would feel x's own rounding."""
+        here = state.course.here
+        felt = context.eps * jnp.sqrt(state.geometry.squares @ here.x**2)
+        return here.rounding(context.eps) + jnp.minimum(jnp.nan_to_num(felt), 0.01 * here.magnitude)
+
+    def _open(self, course: Course, answer: Answer, context: Context) -> Course:
+        fresh, dtype = answer.point, course.here.x.dtype
+        count = course.following - self._first_fresh(course, context)
+        here = course.here.extended(fresh, count.approx(dtype) / course.following.approx(dtype))
+        here = optax.tree.where(course.following <= count, fresh, here)
         effort = Effort.none(here.x, context.remaining.approx())
-        opened = state._replace(
-            phase=jnp.int32(MEASURING),
-            stage=jnp.minimum(state.stage + 1, self.max_stages),
-            samples=state.following,
+        opened = course._replace(
+            phase=jnp.int32(SCANNING),
+            stage=jnp.minimum(course.stage + 1, self.max_stages),
+            samples=course.following,
             here=here,
             anchor=here,
+            region=Region.unknown(here.x, jnp.where(course.is_settled, jnp.inf, jnp.nan)),
             effort=effort,
         )
+        buys = self.growth.buys_on_opening(self._measured(opened).approx(), here.x.size)
+        opened = opened._replace(debt=jnp.where(buys, 1, course.debt))
         # The anchor's means are on the last stage's samples too, so the opening can start over.
-        undone = state._replace(here=state.anchor, memory=Memory.empty(here.x), effort=effort)
-        failed = state._replace(status=jnp.int32(Status.NONFINITE))
-        is_worse = state.effort.was_hard() & (fresh.value > answer.probes[0])
-        is_worse |= (state.effort.iterations > 0) & ~here.is_finite()
+        undone = course._replace(
+            here=course.anchor,
+            is_settled=jnp.asarray(False),
+            memory=Memory.empty(here.x),
+            effort=effort,
+        )
+        failed = course._replace(status=jnp.int32(Status.NONFINITE))
+        is_worse = course.effort.was_hard() & (fresh.value > answer.probes[0])
+        is_worse |= (course.effort.iterations > 0) & ~here.is_finite()
         return optax.tree.where(
             is_worse, undone, optax.tree.where(here.is_finite(), opened, failed)
         )
 
+    def _scan(self, state: State, answer: Answer) -> State:
+        course, buys = state.course, state.course.debt >= 1
+        n = course.samples.approx(answer.query.x.dtype)
+        geometry = state.geometry.scanned(answer, course.here.grad, n, buys)
+        measures = buys | (geometry.has_matrix)
+        phase = jnp.where(geometry.passes > 0, SCANNING, jnp.where(measures, MEASURING, MEASURED))
+        return State(course._replace(phase=phase.astype(jnp.int32)), geometry)
+
     def _measure(self, state: State, answer: Answer, context: Context) -> State:
-        x, grad, effort, moments = state.here.x, state.here.grad, state.effort, state.moments
-        measured, hessians = (count.approx(x.dtype) for count in self._subsamples(state, context))
-        n, is_dense = state.samples.approx(x.dtype), x.size <= DENSE_LIMIT
-        scatter = answer.scatter if is_dense else answer.squares
-        # A rare category may be missing from the subsample. One row would give it this much.
-        unseen = jnp.where(curvature.diagonal(scatter) == 0, n * grad**2, 0)
-        scatter += jnp.diag(unseen) if is_dense else unseen
-        if is_dense:
-            fresh = moments._replace(hessians=answer.hessians, hessian_samples=hessians)
-            moments = optax.tree.where(effort.wants_hessians(), fresh, moments)
-        # The last diagonal sets the damping of outliers, so measure until it is steady.
-        new, old = curvature.diagonal(scatter), curvature.diagonal(moments.scatter)
-        is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (effort.repeats >= _REPEATS)
-        state = state._replace(
-            moments=moments._replace(scatter=scatter, scatter_samples=measured),
-            effort=effort._replace(repeats=jnp.where(is_steady, 0, effort.repeats + 1)),
+        course, x, rebuilds = state.course, answer.query.x, state.course.debt >= 1
+        if state.geometry.fits_matrix:
+            free, n = self._free(course, context), course.samples.approx(x.dtype)
+            may_shrink = not self.growth.is_unlimited
+            geometry = state.geometry.by_matrices(
+                answer, free, rebuilds, n, may_shrink, context.eps
+            )
+        else:
+            geometry = state.geometry.by_products(answer)
+        # Old pairs help a rough metric and spoil a good one.
+        memory = optax.tree.where(geometry.share < 0.5, Memory.empty(x), course.memory)
+        memory = memory._replace(scale=jnp.where(geometry.is_calibrated, 1, geometry.share))
+        rebuilt = course._replace(debt=jnp.zeros_like(course.debt), memory=memory)
+        measured = optax.tree.where(rebuilds, rebuilt, course)._replace(phase=jnp.int32(MEASURED))
+        return State(optax.tree.where(geometry.passes > 0, course, measured), geometry)
+
+    def _judge(self, state: State, trial: Point, context: Context) -> Course:
+        (course, geometry), here = state, state.course.here
+        step, effort = Step(here, trial, self._rounding(state, context), context.eps), course.effort
+        course = course._replace(region=course.region.after(step))
+        memory = course.memory.after(trial.x - here.x, trial.grad - here.grad)
+        accepted = course._replace(
+            phase=jnp.int32(STEPPED),
+            here=trial,
+            memory=memory,
+            effort=effort.stepped(step.is_flat()),
         )
-
-        def rebuild() -> State:
-            metric, share = state.moments.metric(n)
-            is_calibrated = ~jnp.isnan(share)
-            # Old pairs help a rough metric and spoil a good one.
-            memory = optax.tree.where(share < 0.5, Memory.empty(x), state.memory)
-            memory = memory._replace(scale=jnp.where(is_calibrated, 1, share))
-            return state._replace(metric=metric, is_calibrated=is_calibrated, memory=memory)
-
-        rebuilt = lax.cond(is_steady & (effort.age == 0), rebuild, lambda: state)
-        return (
-            rebuilt._replace(spread=state.moments.spread(rebuilt.metric)) if is_dense else rebuilt
+        # So poor a step suggests that the subsample has missed a direction.
+        widens = (effort.rejections >= 2) & (geometry.samples < course.samples.approx(here.x.dtype))
+        rejected = course._replace(
+            phase=jnp.where(widens, SCANNING, TRYING).astype(jnp.int32),
+            debt=jnp.where(widens & geometry.has_matrix, 1, course.debt),
+            effort=effort._replace(
+                rejections=jnp.where(widens, 0, effort.rejections + 1),
+                doublings=effort.doublings + 4 * widens.astype(jnp.int32),
+            ),
         )
+        return optax.tree.where(step.is_acceptable(), accepted, rejected)
 
-    def _decide(self, state: State, context: Context) -> State:
-        """Take another step, open the next stage, or end."""
-        here, growth = state.here, self.growth
-        free, is_final = context.box.free(here.x, here.grad), growth.is_whole(state.samples)
-        score = Score.of(here.grad, state.samples, state.moments, state.metric, state.spread, free)
-        effort = state.effort.scored(score.worst)
-        is_stalled = effort.is_stalled(here.x.size)
-        is_settled = is_stalled | jnp.where(is_final, score.is_negligible, score.is_small)
+    def _decide(self, state: State, context: Context) -> Course:
+        """Take another step, measure again, open the next stage, or end."""
+        (course, geometry), growth, here = state, self.growth, state.course.here
+        grad, has_stepped = (
+            jnp.where(self._free(course, context), here.grad, 0),
+            course.phase == STEPPED,
+        )
+        newton, scale = course.memory.direction(here, geometry.basis, context.box)
+        n, remaining = course.samples.approx(), context.remaining.approx()
+        score = Score.of(grad, newton, n.astype(grad.dtype), geometry, scale, context.eps)
+        is_slow = has_stepped & ~(score.worst < course.effort.best_score / 4)
+        rent = growth.rent(n, self._measured(course).approx(), grad.size, remaining)
+        debt = course.debt + jnp.where(is_slow, rent, 0) * 1.001
+        effort = course.effort.scored(score, here.value, has_stepped)
 
-        remaining = context.remaining.approx()
-        steps = effort.expected_steps(is_settled)
-        following = growth.following(state.samples, remaining, steps, effort.was_hard())
-        grows = (state.samples < following) & (is_settled | effort.is_capped(remaining))
+        is_final, is_stalled = (
+            growth.is_whole(course.samples),
+            effort.is_stalled(geometry.has_matrix),
+        )
+        is_exact = is_stalled | (score.worst <= course.tolerance)
+        is_settled = is_exact | (score.is_small & ~is_final)
+        following = growth.following(
+            course.samples, remaining, effort.expected_steps(is_settled), effort.was_hard()
+        )
+        grows = (course.samples < following) & (is_settled | effort.is_capped(remaining))
         # The last stage that the budget allows goes on polishing while it can.
-        is_done = ~grows & (score.is_negligible | is_stalled | effort.is_endless(here.x.size))
+        is_done = ~grows & is_exact
+        # S changes with x, so an old one may tell the run to go on, but never to stop.
+        confirms = has_stepped & (is_done | (grows & is_settled))
+        buys = (debt >= 1) & ~grows & ~is_done
         status = jnp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
-        if here.x.size > DENSE_LIMIT:  # the audit has no Hessian with which to see this
-            status = jnp.where(is_final & (score.worst > 1), int(Status.NOT_CONVERGED), status)
-        decided = state._replace(
-            status=jnp.where(is_done, status, RUNNING).astype(jnp.int32),
-            phase=jnp.where(grows, OPENING, TRYING).astype(jnp.int32),
+        phase = jnp.where(confirms | buys, SCANNING, jnp.where(grows, OPENING, TRYING))
+        # Lengths in S's units cannot be compared from one measurement to the next.
+        forgets = ~has_stepped & ~(geometry.is_calibrated & course.was_calibrated)
+        region = course.region.rescaled(geometry.basis, forgets)
+        return course._replace(
+            status=jnp.where(is_done & ~confirms, status, RUNNING).astype(jnp.int32),
+            phase=phase.astype(jnp.int32),
             following=following,
             is_settled=is_settled,
-            step=state.memory.direction(here, state.metric, context.box),
-            effort=effort,
+            was_calibrated=geometry.is_calibrated,
+            debt=debt,
+            region=region.aimed(here.x, grad, newton, geometry.basis, scale),
+            effort=effort._replace(doublings=effort.doublings + 2 * buys.astype(jnp.int32)),
         )
-        # S changes with x, so an old one may tell the run to go on, but never to stop.
-        is_premature = (state.phase == DECIDING) & (is_done | (grows & is_settled))
-        return optax.tree.where(is_premature, state._replace(phase=jnp.int32(MEASURING)), decided)
-
-    def _judge(self, state: State, trial: Point, context: Context) -> State:
-        here, step = state.here, Step(state.here, trial, context.eps)
-        is_partial = state.moments.scatter_samples < state.samples.approx(here.x.dtype)
-
-        def accept() -> State:
-            effort = state.effort.stepped(here.x.size, step.is_flat() & ~is_partial)
-            phase = jnp.where(effort.age == 0, MEASURING, DECIDING).astype(jnp.int32)
-            memory = state.memory.after(trial.x - here.x, trial.grad - here.grad)
-            return state._replace(phase=phase, here=trial, memory=memory, effort=effort)
-
-        def reject() -> State:
-            effort, widens = state.effort.rejected(is_partial)
-            phase = jnp.where(widens, MEASURING, TRYING).astype(jnp.int32)
-            shorter = jnp.nan_to_num(step.shrinkage() * state.step)
-            return state._replace(phase=phase, step=shorter, effort=effort)
-
-        return lax.cond(step.is_acceptable(), accept, reject)

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gdbls_jax._core.count import Count
-from gdbls_jax._methods.newton.curvature import Moments, diagonal, solve
-from gdbls_jax._objective.query import DENSE_LIMIT
+from gdbls_jax._methods.newton.geometry import Geometry
 
+NEGLIGIBLE = 0.007**2
 _SMALL = 0.25  # per parameter: the next stage's samples will move the minimiser further
-_NEGLIGIBLE = 0.007**2
 _STAGE_ITERATIONS = 25  # a small sample may have no minimum
+_FIRST_REVIEW = 128  # iterations
 
 
 class Score(NamedTuple):
@@ -21,23 +20,22 @@ class Score(NamedTuple):
 
     worst: Array  # n g' S^-1 g: its root bounds each coordinate's distance, in standard errors
     is_small: Array
-    is_negligible: Array
+    unit: Array  # the rise in the loss at one standard error from the minimum
 
     @staticmethod
     def of(
-        grad: Array, samples: Count, moments: Moments, metric: Array, spread: Array, free: Array
+        grad: Array, newton: Array, n: Array, geometry: Geometry, scale: Array, eps: float
     ) -> Score:
-        noise, n = moments.noise(), samples.approx(grad.dtype)
-        worst = n * (grad @ solve(noise, grad, free))
-        worst = jnp.where(jnp.isfinite(diagonal(noise)).all(), worst, jnp.inf)
-        mean = worst / grad.size
-        if metric.ndim == 2:
-            # A direction without noise need not be solved exactly while the others are rough.
-            by_loss = n * (grad @ solve(metric, grad, free)) / spread**2
-            mean = jnp.where(jnp.isfinite(worst), jnp.fmin(mean, by_loss), mean)
-        # A diagonal S understates the score where columns are correlated.
-        negligible = jnp.where(moments.is_full_rank(), _NEGLIGIBLE, _NEGLIGIBLE / 100)
-        return Score(worst, mean <= _SMALL, worst <= negligible)
+        squared, noise = n * geometry.basis.slopes(grad) ** 2, geometry.noise
+        # A direction without noise has no standard error to be measured by.
+        worst = jnp.sum(squared / jnp.maximum(noise, eps**0.5 * noise.mean()))
+        worst = jnp.where((grad == 0).all(), 0, jnp.nan_to_num(worst, nan=jnp.inf, posinf=jnp.inf))
+        # Nor need it be solved exactly while the others are rough.
+        mean = jnp.minimum(worst / grad.size, jnp.where(worst > 0, squared.sum() / noise.sum(), 0))
+        unit = scale * noise.mean() / (2 * n)
+        # A diagonal S understates the score where columns are correlated; L-BFGS has seen that.
+        worst = jnp.where(geometry.has_matrix, worst, jnp.fmax(worst, -(grad @ newton) / (2 * unit)))
+        return Score(worst, mean <= _SMALL, unit)
 
 
 class Effort(NamedTuple):
@@ -45,50 +43,36 @@ class Effort(NamedTuple):
 
     iterations: Array
     doublings: Array  # of the subsample on which noise and curvature are measured
-    age: Array  # iterations since the preconditioner was built or proved good; 0 asks for a new one
-    repeats: Array  # of the current measurement
-    rejections: Array  # in the current line search
+    rejections: Array  # since the last step
     futile: Array  # iterations lost in rounding
     best_score: Array
-    milestone: Array  # the score when `age` was last set back
+    reviewed: Array  # the value and that score when the iterations were last a power of two
+    is_creeping: Array
     budget: Array  # what remained when the stage began
 
     @staticmethod
     def none(x: Array, budget: Array) -> Effort:
         zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
-        return Effort(zero, zero, zero, zero, zero, zero, unknown, unknown, budget)
+        return Effort(zero, zero, zero, zero, unknown, jnp.stack([unknown] * 2), jnp.asarray(False), budget)
 
-    def scored(self, score: Array) -> Effort:
-        is_fast = (score < self.best_score / 10) | (score < self.milestone / 100)
-        return self._replace(
-            age=jnp.where(is_fast, jnp.minimum(self.age, 1), self.age),
-            milestone=jnp.where(is_fast | (self.age == 0), score, self.milestone),
-            rejections=jnp.zeros_like(self.rejections),
-            futile=jnp.where(score < 0.8 * self.best_score, 0, self.futile),
-            best_score=jnp.fmin(score, self.best_score),
-        )
-
-    def stepped(self, d: int, is_futile: Array) -> Effort:
-        is_stale = self.age + 1 >= 3 + d // 32  # a Hessian costs more steps the larger d is
+    def stepped(self, is_futile: Array) -> Effort:
         return self._replace(
             iterations=self.iterations + 1,
-            doublings=self.doublings + 2 * is_stale.astype(jnp.int32),
-            age=jnp.where(is_stale, 0, self.age + 1),
+            rejections=jnp.zeros_like(self.rejections),
             futile=jnp.where(is_futile, self.futile + 1, 0),
         )
 
-    def rejected(self, can_widen: Array) -> tuple[Effort, Array]:
-        """Also whether to measure again: so poor a step suggests that a direction was missed."""
-        widens = can_widen & (self.rejections >= 2)
+    def scored(self, score: Score, value: Array, has_stepped: Array) -> Effort:
+        """A run is creeping if the later half of its steps got nowhere, by value or by score."""
+        count, best = self.iterations, jnp.fmin(score.worst, self.best_score)
+        reviews = has_stepped & (count >= _FIRST_REVIEW) & (count & (count - 1) == 0)
+        gains = self.reviewed[0] - value > NEGLIGIBLE * score.unit * count.astype(value.dtype) / 2
         return self._replace(
-            rejections=self.rejections + 1,
-            doublings=self.doublings + 4 * widens.astype(jnp.int32),
-            age=jnp.where(widens, 0, self.age),
-        ), widens
-
-    def wants_hessians(self) -> Array:
-        """A new preconditioner pays for them once, however often the noise is measured."""
-        return (self.age == 0) & (self.repeats == 0)
+            futile=jnp.where(score.worst < 0.8 * self.best_score, 0, self.futile),
+            best_score=best,
+            reviewed=jnp.where(reviews, jnp.stack([value, best]), self.reviewed),
+            is_creeping=self.is_creeping | (reviews & ~gains & ~(best < self.reviewed[1] / 4)),
+        )
 
     def was_hard(self) -> Array:
         """Such a stage may have run away, so its result is checked on fresh samples."""
@@ -98,11 +82,9 @@ class Effort(NamedTuple):
         """In the next stage."""
         return jnp.where(is_settled, jnp.clip(self.iterations, 1, 3), _STAGE_ITERATIONS // 2)
 
-    def is_stalled(self, d: int) -> Array:
-        return self.futile > (6 if d <= DENSE_LIMIT else 40)
+    def is_stalled(self, has_matrix: Array) -> Array:
+        return self.is_creeping | (self.futile > jnp.where(has_matrix, 6, 40))
 
     def is_capped(self, remaining: Array) -> Array:
+        """Whether a stage that is not the last should make way for the next."""
         return (self.iterations >= _STAGE_ITERATIONS) | (remaining < 0.75 * self.budget)
-
-    def is_endless(self, d: int) -> Array:
-        return self.iterations >= min(300 + 10 * d, 20_000)

@@ -13,13 +13,15 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING
+from gdbls_jax._methods.moments import Moments
 from gdbls_jax._methods.newton import quasi_newton
 from gdbls_jax._methods.newton.growth import Growth
 from gdbls_jax._methods.protocol import Context, Method, Plan, Reply, Report, Task
 from gdbls_jax._methods.streaming.stream import Flow, Stream
-from gdbls_jax._objective.query import DENSE_LIMIT, Query
+from gdbls_jax._objective.query import Answer, Query
 
 _CALM_ITERATIONS = 4
+_MOST_PARAMETERS = 512  # a stream factorises its metric for every block
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Streaming(Method):
     def _plan(self, task: Task) -> tuple[Plan, int]:
         growth, d = Growth.of(task), task.size
         pilot = quasi_newton.Stages(growth)
-        if d > DENSE_LIMIT or growth.is_ample(task):
+        if d > _MOST_PARAMETERS or growth.is_ample(task):
             return pilot, growth.most_revisited(task)
         length = min(task.budget // task.cost.grad, task.rows or task.budget)
         least_pilot = max(10 * d, min(length // 1000, 2**14))
@@ -60,7 +62,7 @@ class Handover:
 
     def init(self, x: Array, context: Context) -> State:
         pilot = self.pilot.init(x, context)
-        unused = optax.tree.zeros_like(jax.eval_shape(self._begin, pilot))
+        unused = optax.tree.zeros_like(jax.eval_shape(self._begin, pilot, Moments.empty(x)))
         return State(jnp.asarray(False), pilot, unused)
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
@@ -72,8 +74,16 @@ class Handover:
     def tell(self, state: State, reply: Reply, context: Context) -> State:
         def steer() -> State:
             pilot = self.pilot.tell(state.pilot, reply, context)
-            is_ready = self._is_ready(pilot, context)
-            begun = lax.cond(is_ready, lambda: self._begin(pilot), lambda: state.stream)
+            known = state.stream.moments
+            is_measured = reply.granted & (state.pilot.course.phase == quasi_newton.MEASURING)
+            moments = lax.cond(
+                is_measured, lambda: _noted(known, state.pilot, reply.answer), lambda: known
+            )
+            is_ready, waiting = (
+                self._is_ready(pilot, context),
+                state.stream._replace(moments=moments),
+            )
+            begun = lax.cond(is_ready, lambda: self._begin(pilot, moments), lambda: waiting)
             return State(is_ready, pilot, begun)
 
         def flow() -> State:
@@ -82,24 +92,40 @@ class Handover:
         return lax.cond(state.is_streaming, flow, steer)
 
     def report(self, state: State) -> Report:
-        reports = self.stream.report(state.stream), self.pilot.report(state.pilot)
-        return optax.tree.where(state.is_streaming, *reports)
+        pilot = self.pilot.report(state.pilot)
+        shared = {"basis": pilot.basis, "noise": pilot.noise}
+        reports = self.stream.report(state.stream), pilot._replace(basis=None, noise=None)
+        return optax.tree.where(state.is_streaming, *reports)._replace(**shared)
 
-    def _is_ready(self, pilot: quasi_newton.State, context: Context) -> Array:
+    def resume(self, state: State, step: Array, is_offered: Array, context: Context) -> State:
+        """A stream never claims to be exact, so this is for the pilot."""
+        return state._replace(pilot=self.pilot.resume(state.pilot, step, is_offered, context))
+
+    def _is_ready(self, state: quasi_newton.State, context: Context) -> Array:
         """Whether the pilot has just ended a stage from which a stream can start."""
+        pilot, geometry = state
         is_between = (pilot.phase == quasi_newton.OPENING) & (pilot.status == RUNNING)
         # A stage that began near its minimiser confirms the one before it, on fresh samples.
         is_calm = (pilot.stage > 1) & (pilot.effort.iterations <= _CALM_ITERATIONS)
         is_calm &= pilot.is_settled & (pilot.effort.best_score < jnp.inf)
-        is_curved = pilot.is_calibrated & (jnp.diag(pilot.metric) > 0).all()
+        is_curved = geometry.is_calibrated & (geometry.squares > 0).all()
         # Where the loss has flattened out, a small gradient hides an enormous Newton step.
         reach = 10 * (jnp.linalg.norm(pilot.here.x) + jnp.linalg.norm(pilot.anchor.x))
-        is_curved &= jnp.linalg.norm(pilot.step) <= reach
+        is_curved &= jnp.linalg.norm(pilot.region.newton) <= reach
         n = pilot.samples.approx()
         has_room = context.remaining.approx() >= 5.0 * self.pilot.growth.price * n
         return is_between & is_calm & is_curved & has_room & (n >= self.least_pilot)
 
-    def _begin(self, pilot: quasi_newton.State) -> Flow:
-        return self.stream.begin(
-            pilot.here, pilot.samples, pilot.stage, pilot.moments, pilot.metric, pilot.spread
-        )
+    def _begin(self, pilot: quasi_newton.State, moments: Moments) -> Flow:
+        course, geometry = pilot
+        metric, spread = geometry.basis.dual @ geometry.basis.dual.T, geometry.noise.sum() ** 0.5
+        return self.stream.begin(course.here, course.samples, course.stage, moments, metric, spread)
+
+
+def _noted(known: Moments, pilot: quasi_newton.State, answer: Answer) -> Moments:
+    """The pilot's latest S and Hessians, in the plain coordinates."""
+    fresh, dual = Moments.of(answer), pilot.geometry.basis.dual
+    scatter = dual @ fresh.scatter @ dual.T + jnp.diag(pilot.geometry.unseen)
+    fresh = fresh._replace(scatter=scatter, hessians=dual @ answer.hessians)
+    kept = fresh._replace(hessians=known.hessians, hessian_samples=known.hessian_samples)
+    return optax.tree.where(pilot.course.debt >= 1, fresh, kept)

@@ -17,10 +17,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from gdbls_jax._core import blocks
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._methods.newton import curvature
-from gdbls_jax._methods.newton.curvature import Moments
+from gdbls_jax._methods.moments import Moments
 from gdbls_jax._methods.newton.growth import Growth
 from gdbls_jax._methods.protocol import Context, Reply, Report, Task
 from gdbls_jax._objective.query import Answer, Point, Query
@@ -111,6 +111,7 @@ class Stream:
         start, cost = state.samples, self.growth.cost
         size, hessians, scatters = self._block(state, context.remaining)
         query = Query(state.x, start, start + size, scatter=scatters, hessian_stop=start + hessians)
+        query = query._replace(axes=jnp.eye(state.x.size, dtype=state.x.dtype))
         return query, size * cost.grad + hessians * (state.x.size * cost.hvp)
 
     def tell(self, state: Flow, reply: Reply, context: Context) -> Flow:
@@ -118,7 +119,7 @@ class Stream:
         # The value comes free with the gradient. Unless it is NaN, it steers nothing.
         is_finite = jnp.isfinite(found.grad).all() & ~jnp.isnan(found.value)
         free = context.box.free(state.estimate, state.mean.grad)
-        push = jnp.sqrt(found.grad @ curvature.solve(state.metric, found.grad, free))
+        push = jnp.sqrt(found.grad @ blocks.solve(state.metric, found.grad, free))
         is_tame = _BLOCK_SHARE * push <= _WILD * _radius(state)
 
         def retry() -> Flow:
@@ -183,7 +184,7 @@ class Stream:
             metric, shrinkage = moments.metric(jnp.full((), jnp.inf, dtype))
             metric = jnp.where(jnp.isnan(shrinkage), state.metric, metric)
             # The pilot may have missed rare noise, but an outlier must not widen the radius.
-            return metric, jnp.fmin(moments.spread(metric), 2**0.5 * state.spread)
+            return metric, jnp.fmin(_spread(moments, metric), 2**0.5 * state.spread)
 
         metric, spread = lax.cond(is_new, rebuild, lambda: (state.metric, state.spread))
         started = (Checkpoint(state.estimate, state.samples.approx()), state.checkpoints[0])
@@ -206,6 +207,13 @@ def _starts_stage(state: Flow) -> Array:
     return (state.blocks == 0) | (state.samples.approx() >= 2 * state.checkpoints[0].samples)
 
 
+def _spread(moments: Moments, metric: Array) -> Array:
+    free = jnp.ones(len(metric), bool)
+    return jnp.sqrt(
+        jnp.trace(jax.vmap(lambda row: blocks.solve(metric, row, free))(moments.noise()))
+    )
+
+
 def _radius(state: Flow) -> Array:
     return _RADIUS * state.spread / jnp.sqrt(state.samples.approx(state.x.dtype))
 
@@ -213,9 +221,7 @@ def _radius(state: Flow) -> Array:
 def _aim(state: Flow, weight: Array, context: Context) -> Flow:
     """The new estimate, and the point for the next block."""
     box, mean, metric, dtype = context.box, state.mean, state.metric, state.x.dtype
-    estimate = box.newton(
-        box.project(mean.x), mean.grad, metric, lambda v, free: curvature.solve(metric, v, free)
-    )
+    estimate = box.newton(box.project(mean.x), mean.grad, metric)
     gain = 1 + (_OVERSHOOT - 1) * weight.astype(dtype)
     move = gain * (estimate - mean.x)
     length, radius = jnp.sqrt(move @ metric @ move), _radius(state)

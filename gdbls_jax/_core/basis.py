@@ -1,0 +1,110 @@
+"""Coordinates in which the curvature is 1 in every direction.
+
+A Hessian squares the condition number of the data, which float32 cannot afford. So derivatives are
+taken along the axes of a basis, and each Hessian found there only corrects that basis.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+MATRIX_LIMIT = 1024  # past this many parameters a basis is diagonal, and memory linear in d
+REFINEMENTS = 2  # after the first Hessian; each resolves as much again
+
+
+class Basis(NamedTuple):
+    """B, with B'HB near I. Both fields are matrices, or both the diagonals of ones."""
+
+    axes: Array
+    dual: Array  # the inverse of B', so that H is near dual dual'
+
+    @staticmethod
+    def diagonal(scales: Array) -> Basis:
+        if scales.size > MATRIX_LIMIT:
+            return Basis(1 / scales, scales)
+        return Basis(jnp.diag(1 / scales), jnp.diag(scales))
+
+    def slopes(self, grad: Array) -> Array:
+        """Along the axes. Like the next two, it takes one vector or rows of them."""
+        return grad @ self.axes if self.axes.ndim == 2 else grad * self.axes
+
+    def step(self, coordinates: Array) -> Array:
+        return coordinates @ self.axes.T if self.axes.ndim == 2 else coordinates * self.axes
+
+    def coordinates(self, step: Array) -> Array:
+        return step @ self.dual if self.axes.ndim == 2 else step * self.dual
+
+    def solve(self, grad: Array, free: Array) -> Array:
+        return jnp.where(free, self.step(self.slopes(jnp.where(free, grad, 0))), 0)
+
+    def scales(self) -> Array:
+        """The roots of H's diagonal."""
+        return jnp.linalg.norm(self.dual, axis=1) if self.dual.ndim == 2 else self.dual
+
+    def restricted(self, free: Array) -> Array:
+        """The axes, moving no other coordinate."""
+        return jnp.where(free[:, None] if self.axes.ndim == 2 else free, self.axes, 0)
+
+    def express(self, entries: Array) -> Array:
+        """A diagonal matrix of the plain coordinates, in this basis."""
+        if self.axes.ndim == 1:
+            return jnp.diag(entries * self.axes**2)
+        return self.axes.T @ (entries[:, None] * self.axes)
+
+
+class Spectrum(NamedTuple):
+    """A basis that makes |H| the identity and S diagonal, and what that has shown."""
+
+    basis: Basis
+    noise: Array  # the diagonal of S
+    escape: Array  # the axis of most negative curvature; zero if there is none
+    is_resolved: Array  # if not, measure again in this basis
+    is_singular: Array  # to working precision, whatever the units
+    has_noise: Array  # the gradients vary in every direction
+
+    @property
+    def is_indefinite(self) -> Array:
+        return (self.escape != 0).any()
+
+
+def diagonalise(
+    basis: Basis, hessian: Array, scatter: Array, squares: Array, is_first: Array, eps: float
+) -> Spectrum:
+    """From H and S along `basis`, which is diagonal if `is_first`, and S's plain diagonal."""
+    blur, flatness = 8 * eps, max(16 * eps, 1e-11) ** 2
+    entries = jnp.abs(jnp.diag(hessian))
+    factors = jnp.where(is_first & (entries > 0), entries**-0.5, 1)[:, None]
+    values, vectors = _eigh(factors * hessian * factors.T)
+    axes, dual = basis.axes @ (factors * vectors), basis.dual @ (vectors / factors)
+    # Along an axis, the terms that make up the curvature would add to `gross` if none cancelled.
+    diagonal = dual**2 @ jnp.abs(values)
+    gross, floor = diagonal @ axes**2, blur * jnp.abs(values).max()
+    is_lost = (jnp.abs(values) <= flatness * gross) & (floor <= flatness * gross)
+    roots = jnp.sqrt(jnp.maximum(jnp.abs(values), jnp.maximum(floor, flatness * gross)))
+    is_negative = (values[0] < -30 * floor) & ~is_lost[0]
+    escape = jnp.where(is_negative, axes[:, 0] / roots[0], 0)
+    is_faint = -values[0] < 30 * blur * gross[0]
+
+    whitener = factors * vectors / roots
+    noise, turn = _eigh(whitener.T @ scatter @ whitener)
+    axes, dual = axes / roots @ turn, dual * roots @ turn
+    # Curvature as small as the rounding of a Hessian is real only if the gradients vary there too.
+    doubt, gross = blur * (jnp.diag(scatter) @ (whitener @ turn) ** 2), diagonal @ axes**2
+    is_flat = (noise + doubt <= flatness * (squares @ axes**2)) & (2 * blur * gross > 1)
+    # Nothing is to be gained along a flat axis, so it must not magnify rounding into a step.
+    shrinkage = jnp.where(is_flat, gross**-0.5, 1)
+    return Spectrum(
+        basis=Basis(axes * shrinkage, dual / shrinkage),
+        noise=jnp.where(is_flat, noise.mean(), jnp.maximum(noise, 0)),
+        escape=jnp.where(is_flat.any() & is_faint, 0, escape),
+        is_resolved=((jnp.abs(values) > 30 * floor) | is_lost).all() | is_flat.any(),
+        is_singular=is_lost.any() | is_flat.any(),
+        has_noise=(noise > doubt + blur * noise.max()).all() & ~is_flat.any(),
+    )
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))

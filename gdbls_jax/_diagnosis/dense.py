@@ -1,0 +1,151 @@
+"""The check for few parameters: a few Newton steps from the estimate, with whole Hessians.
+
+Without an invertible Hessian at the estimate, the second and last visit is to theta0.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gdbls_jax._core.basis import REFINEMENTS, Basis, Spectrum, diagonalise
+from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true
+from gdbls_jax._methods.moments import Moments, has_no_curvature
+from gdbls_jax._objective.query import Answer, Query
+
+_VISITS = 8
+
+
+class _Findings(NamedTuple):
+    """What the first visit, at the estimate itself, has found."""
+
+    value: Array
+    step: Array  # Newton's, on the check's samples
+    basis: Basis
+    is_far: Array
+    is_singular: Array
+    is_kinked: Array  # no curvature, yet the gradients pin theta down, as for a median
+
+
+class _Notes(NamedTuple):
+    visit: Array
+    refinements: Array  # of the basis, on this visit
+    basis: Basis
+    x: Array
+    value: Array
+    seen: _Findings
+
+
+class DenseCheck(Check):
+    def blank_notes(self) -> _Notes:
+        x, none, no = self.x, jnp.zeros((), jnp.int32), jnp.asarray(False)
+        zero, basis = jnp.zeros((), x.dtype), Basis.diagonal(jnp.ones_like(x))
+        return _Notes(none, none, basis, x, zero, _Findings(zero, x, basis, no, no, no))
+
+    def basis(self, walk: Walk) -> Basis:
+        return walk.notes.seen.basis
+
+    def ask(self, walk: Walk) -> Query:
+        notes, stop, yes = walk.notes, self.stop(walk), jnp.asarray(True)
+        return Query(
+            jnp.where(notes.visit == 0, self.x, notes.x),
+            ZERO,
+            stop,
+            probes=self.beyond(),
+            num_probes=notes.seen.is_singular.astype(jnp.int32),
+            squares=yes,
+            scatter=yes,
+            hessian_stop=stop,
+            axes=notes.basis.restricted(self._free(notes)),
+        )
+
+    def tell(self, walk: Walk, answer: Answer) -> Walk:
+        notes, free, moments = walk.notes, self._free(walk.notes), Moments.of(answer)
+        walk = walk._replace(products=walk.products + self.stop(walk).approx() * float(free.size))
+        is_level = free & has_no_curvature(answer)
+        moments = moments.pinned(notes.basis, is_level | ~free, answer.squares)
+        stand_in = jnp.where(free, 0, jnp.where(answer.squares > 0, answer.squares, 1))
+        scatter = moments.scatter + notes.basis.express(stand_in)
+        found = diagonalise(
+            notes.basis, moments.hessian, scatter, answer.squares, notes.refinements == 0, self.eps
+        )
+        is_finite = jnp.isfinite(moments.hessians).all()
+        refines = ~found.is_resolved & (notes.refinements < REFINEMENTS) & is_finite
+        refined = notes._replace(refinements=notes.refinements + 1, basis=found.basis)
+        is_singular = found.is_singular | ~found.is_resolved | is_level.any()
+        judged = self._judge(walk, answer, found._replace(is_singular=is_singular), ~is_finite)
+        return optax.tree.where(refines, walk._replace(notes=refined), judged)
+
+    def _free(self, notes: _Notes) -> Array:
+        is_on_bound = self.box.touches(notes.x) & (notes.visit > 0) & ~notes.seen.is_singular
+        return jnp.where(is_on_bound, False, self.free)
+
+    def _newton(self, x: Array, grad: Array, basis: Basis, free: Array) -> Array:
+        step = -basis.solve(grad, free)
+        if self.box.lower is None:
+            return step
+        inside = self.box.newton(x, jnp.where(free, grad, 0), basis.dual @ basis.dual.T) - x
+        return jnp.where((self.box.project(x + step) == x + step).all(), step, inside)
+
+    def _judge(self, walk: Walk, answer: Answer, found: Spectrum, is_broken: Array) -> Walk:
+        notes, point, basis, report = walk.notes, answer.point, found.basis, self.report
+        is_first, free, n = notes.visit == 0, self._free(notes), self.stop(walk).approx()
+        is_indefinite = found.is_indefinite | is_broken
+        step, left = (self._newton(point.x, g, basis, free) for g in (point.grad, report.residual))
+        squares = basis.restricted(free) ** 2
+        spread = jnp.sqrt(
+            jnp.maximum(squares @ found.noise - basis.solve(point.grad, free) ** 2, 0)
+        )
+
+        def errors(samples: Array) -> Array:
+            return spread / jnp.sqrt(samples).astype(spread.dtype)
+
+        blur = self.blur(basis.scales()) * jnp.sqrt(squares.sum(axis=1))
+        blur += max(8 * self.eps, 1e-11) * jnp.abs(self.travel)
+        is_off = (jnp.abs(left) > EXACT_IN_ERRORS * errors(report.settled) + blur).any()
+        is_far = jnp.where(
+            report.is_exact, is_off, self.is_far(left, errors(report.settled), report.strict)
+        )
+        is_singular = found.is_singular & ~is_indefinite
+        is_far = jnp.where(is_singular, self.scores_high(answer), is_far)
+        first = _Findings(point.value, step, basis, is_far, is_singular, found.has_noise)
+        seen = optax.tree.where(is_first, first, notes.seen)
+
+        # Near a minimum Newton's steps collapse. Toward one at infinity they keep their length.
+        negligible = 1e-4 * jnp.abs(point.x) + jnp.where(report.is_exact, blur, self.noise)
+        small = jnp.where(is_first, 0.01 * jnp.abs(self.travel), jnp.inf)
+        small = jnp.minimum(small, 0.03 * errors(n) + 0.05 * jnp.abs(seen.step))
+        has_arrived = ~found.is_singular & (jnp.abs(step) <= negligible + small).all()
+        has_risen = ~is_first & ~(point.value <= notes.value + 10 * point.rounding(self.eps))
+        # A few wild gradients can inflate the errors at the estimate, but not at the minimum.
+        errors_there = errors(jnp.minimum(n, report.settled))
+        is_far = seen.is_far | self.is_far(point.x + step - self.x, errors_there, strict=False)
+        verdict = first_true(
+            (
+                is_indefinite | (has_risen & ~has_arrived) | (has_arrived & is_far),
+                Status.NOT_CONVERGED,
+            ),
+            (has_arrived, SOUND),
+            (found.is_singular | (notes.visit + 1 >= _VISITS), Status.RUNAWAY),
+            otherwise=RUNNING,
+        )
+        falls_further = answer.probes[0] < seen.value - point.rounding(self.eps)
+        has_left = (~found.is_singular & ~is_indefinite) | falls_further
+        looking_back = self.without_curvature(has_left, seen.is_kinked, seen.is_far, point.grad)
+        verdict = jnp.where(seen.is_singular, jnp.where(is_first, RUNNING, looking_back), verdict)
+
+        # From a saddle, the way on is downhill along the negative curvature.
+        escape = found.escape * jnp.where(found.escape @ report.residual > 0, -1, 1)
+        onward = left + jnp.where(free, escape, 0) * jnp.sqrt(point.magnitude)
+        target = jnp.where(seen.is_singular, self.x0, self.box.project(point.x + step))
+        notes = self.blank_notes()._replace(
+            visit=notes.visit + 1, x=target, value=point.value, seen=seen
+        )
+        return walk._replace(
+            verdict=verdict, step=jnp.where(is_first, onward, walk.step), notes=notes
+        )

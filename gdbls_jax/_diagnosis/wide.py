@@ -1,0 +1,191 @@
+"""The check for many parameters, from Hessian products: time and memory are linear in d.
+
+Conjugate gradients solve two systems at once. One gives the Newton step that the run has left. The
+other has a random right-hand side, which reaches every direction: it can be solved only if H is
+positive definite, and otherwise leads to a direction in which H is not.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdbls_jax._core.basis import Basis
+from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true
+from gdbls_jax._objective.query import Answer, Query
+
+_OPENING, _SOLVING, _LOOKING_BACK = range(3)
+_RESIDUAL = 0.01  # of the random system: the chance of missing a flat direction is about as much
+_LEAST_ITERATIONS = 8
+
+
+class _Notes(NamedTuple):
+    phase: Array
+    scales: Array  # stand in for the basis of a method that has none
+    value: Array
+    scores_high: Array
+    falls_further: Array
+    is_pulled: Array  # per coordinate: the samples that it touches all pull one way
+    solution: Array  # this and the next two are in the basis, with one row per system
+    residual: Array
+    direction: Array
+    iterations: Array
+    least: Array  # the curvatures met so far
+    most: Array
+    typical: Array
+
+
+class WideCheck(Check):
+    def blank_notes(self) -> _Notes:
+        x, none, no = self.x, jnp.zeros((), jnp.int32), jnp.asarray(False)
+        zero, rows = jnp.zeros((), x.dtype), jnp.zeros((2, x.size), x.dtype)
+        known = none + _OPENING, jnp.ones_like(x), zero, no, no, jnp.zeros(x.size, bool)
+        return _Notes(*known, rows, rows, rows, none, zero + jnp.inf, zero, zero)
+
+    def basis(self, walk: Walk) -> Basis:
+        return self.report.basis or Basis(1 / walk.notes.scales, walk.notes.scales)
+
+    def ask(self, walk: Walk) -> Query:
+        phase, directions = walk.notes.phase, self._plain(walk, walk.notes.direction)
+        aside = self.box.project(self.x + self._reach(walk) * directions[0])
+        return Query(
+            jnp.where(phase == _LOOKING_BACK, self.x0, self.x),
+            ZERO,
+            self.stop(walk),
+            probes=jnp.where(phase == _OPENING, self.beyond(), aside[None]),
+            num_probes=(phase != _SOLVING).astype(jnp.int32),
+            squares=phase == _OPENING,
+            directions=directions,
+            products=phase != _OPENING,
+        )
+
+    def tell(self, walk: Walk, answer: Answer) -> Walk:
+        steps = self._open, self._iterate, self._look_back
+        return lax.switch(walk.notes.phase, [functools.partial(step, walk, answer) for step in steps])
+
+    def _plain(self, walk: Walk, coordinates: Array) -> Array:
+        return jnp.where(self.free, self.basis(walk).step(coordinates), 0)
+
+    def _slopes(self, walk: Walk, grad: Array) -> Array:
+        return self.basis(walk).slopes(jnp.where(self.free, grad, 0))
+
+    def _reach(self, walk: Walk) -> Array:
+        """Of the probe along a flat direction: as far as the run has come."""
+        length = jnp.linalg.norm(self.basis(walk).coordinates(self.travel))
+        return jnp.where(length > 0, length, 1)
+
+    def _open(self, walk: Walk, answer: Answer) -> Walk:
+        point, squares, n = answer.point, answer.squares, self.stop(walk).approx(self.x.dtype)
+        notes = walk.notes._replace(
+            phase=jnp.int32(_SOLVING),
+            scales=jnp.sqrt(
+                jnp.where(squares > 0, squares, jnp.where(squares.any(), squares.max(), 1))
+            ),
+            value=point.value,
+            scores_high=self.scores_high(answer),
+            falls_further=answer.probes[0] < point.value - point.rounding(self.eps),
+            is_pulled=self.free & (2 * n * point.grad**2 > squares),
+        )
+        walk = walk._replace(notes=notes)
+        basis, noise = (
+            self.basis(walk),
+            jax.random.normal(jax.random.key(0), self.x.shape, self.x.dtype),
+        )
+        random = Basis(basis.dual, basis.axes).step(noise)
+        sides = self._slopes(walk, jnp.stack([-self.report.residual, random]))
+        return walk._replace(notes=notes._replace(residual=sides, direction=sides))
+
+    def _iterate(self, walk: Walk, answer: Answer) -> Walk:
+        notes, report, d = walk.notes, self.report, self.x.size
+        products, lengths = self._slopes(walk, answer.products), jnp.sum(notes.direction**2, axis=1)
+        curvatures, before = (
+            jnp.sum(notes.direction * products, axis=1),
+            jnp.sum(notes.residual**2, axis=1),
+        )
+        is_live = before > jnp.finfo(before.dtype).tiny ** 0.5
+        quotients = jnp.where(is_live, curvatures / lengths, jnp.inf)
+        most = jnp.maximum(notes.most, jnp.where(is_live, jnp.abs(quotients), 0).max())
+        share = jnp.where(is_live, before / curvatures, 0)[:, None]
+        residual = notes.residual - share * products
+        after = jnp.sum(residual**2, axis=1)
+        notes = notes._replace(
+            solution=notes.solution + share * notes.direction,
+            residual=residual,
+            direction=residual + jnp.where(is_live, after / before, 0)[:, None] * notes.direction,
+            iterations=notes.iterations + 1,
+            least=jnp.minimum(notes.least, quotients.min()),
+            most=most,
+            typical=jnp.where(notes.iterations == 0, quotients[1], notes.typical),
+        )
+        spent = walk.products + 2 * self.stop(walk).approx()
+        step, basis = self._plain(walk, notes.solution[0]), self.basis(walk)
+
+        # The rise in the loss, doubled, at one standard error from the minimum.
+        unit = (d if report.noise is None else report.noise) / (
+            d * notes.typical * report.settled.astype(step.dtype)
+        )
+        gain, doubt = -(report.residual @ step), after[0] / notes.least
+        allowed = (
+            EXACT_IN_ERRORS * jnp.sqrt(unit) + self.blur(basis.scales()) * jnp.sqrt(notes.typical)
+        ) ** 2
+        is_solved = (after[1] <= _RESIDUAL**2) & (doubt <= 0.1 * jnp.maximum(gain, allowed))
+        # A claim to be exact must be proved. Otherwise the check may work as hard as the run did.
+        is_spent = (
+            (spent > self.allowance) & (notes.iterations >= _LEAST_ITERATIONS) & ~report.is_exact
+        )
+        ends = is_solved | is_spent | (notes.iterations >= 20 * d)
+
+        # The step's worst coordinate is about twice as many errors long as a typical one.
+        errors = jnp.abs(step) / (2 * jnp.sqrt(gain / unit / d))
+        is_far = jnp.where(
+            report.is_exact, (gain > allowed) | ~is_solved, self.is_far(step, errors, report.strict)
+        )
+        keeps_going = notes.is_pulled & (jnp.abs(step) > 1e-3 * jnp.abs(self.travel) + self.noise)
+        has_left = (report.is_exact | report.strict) & keeps_going.any() & ~is_far
+        verdict = first_true(
+            (~ends, RUNNING),
+            (has_left | notes.falls_further, Status.RUNAWAY),
+            (is_far, Status.NOT_CONVERGED),
+            otherwise=SOUND,
+        )
+
+        weakest, floor = quotients.argmin(), 8 * self.eps * most
+        flat = walk.notes.direction[weakest] / jnp.sqrt(lengths[weakest])
+        is_negative = ~(quotients.min() >= -30 * floor)
+        is_flat = ~is_negative & (quotients.min() <= floor)
+        # From a saddle, the way on is downhill along the negative curvature.
+        escape = self._plain(walk, flat) * jnp.sqrt(answer.point.magnitude / -quotients.min())
+        escape *= jnp.where(escape @ report.residual > 0, -1, 1)
+        return walk._replace(
+            verdict=first_true(
+                (is_negative, Status.NOT_CONVERGED), (is_flat, RUNNING), otherwise=verdict
+            ),
+            products=spent,
+            step=jnp.where(
+                is_negative,
+                escape,
+                jnp.where(is_flat, self._plain(walk, walk.notes.solution[0]), step),
+            ),
+            notes=notes._replace(
+                phase=jnp.where(is_flat, _LOOKING_BACK, _SOLVING).astype(jnp.int32),
+                direction=jnp.where(is_flat, flat, notes.direction),
+            ),
+        )
+
+    def _look_back(self, walk: Walk, answer: Answer) -> Walk:
+        """Along the flat direction: the curvature at theta0, and the loss some way off."""
+        notes, floor = walk.notes, 8 * self.eps * walk.notes.most
+        was_curved = notes.direction[0] @ self._slopes(walk, answer.products[0]) > 1e3 * floor
+        rise = answer.probes[0] - notes.value
+        slack = 10 * self.report.point.rounding(self.eps) + 1e3 * floor * self._reach(walk) ** 2
+        has_left = was_curved | notes.falls_further | (rise < -slack)
+        verdict = self.without_curvature(
+            has_left, rise > slack, notes.scores_high, answer.point.grad
+        )
+        return walk._replace(verdict=verdict)

@@ -1,0 +1,161 @@
+"""What QuasiNewton knows of the curvature and of the gradient's noise, and how it finds out more.
+
+It starts from the squares of the per-sample gradients, which are free. When that has proved slow
+it buys a whole Hessian or, where none would fit, a diagonal from products with random signs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from gdbls_jax._core.basis import REFINEMENTS, Basis, diagonalise
+from gdbls_jax._methods.moments import Moments, has_no_curvature
+from gdbls_jax._objective.query import Answer, Query
+
+PROBES = 16  # random directions behind a diagonal, two to a pass
+_RESCANS = 5
+
+
+class Geometry(NamedTuple):
+    basis: Basis
+    noise: Array  # the diagonal of S along the basis; a matrix basis leaves S no other entries
+    squares: Array  # the diagonal of S in the plain coordinates
+    unseen: Array  # the part of that which stands in for rows outside the subsample
+    samples: Array  # behind S
+    share: Array  # of S in the metric; NaN if the metric is S, in S's units
+    is_bought: Array  # the basis is more than the diagonal of S
+    passes: Array  # made by the measurement under way; 0 once it is complete
+    probed: Array  # the sum of its squared products
+
+    @staticmethod
+    def unknown(x: Array) -> Geometry:
+        ones, zeros, zero = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        no, none = jnp.asarray(False), jnp.zeros((), jnp.int32)
+        return Geometry(
+            Basis.diagonal(ones), ones, zeros, zeros, zero, zero + jnp.nan, no, none, zeros
+        )
+
+    @property
+    def fits_matrix(self) -> bool:
+        return self.basis.axes.ndim == 2
+
+    @property
+    def has_matrix(self) -> Array:
+        return self.is_bought & self.fits_matrix
+
+    @property
+    def is_calibrated(self) -> Array:
+        return ~jnp.isnan(self.share)
+
+    def damping(self, samples: Array) -> Array:
+        """For the next measurement: no gradient may weigh more than one parameter's worth.
+
+        Far from the minimum a few rows can make up all of S, in just the directions that a step
+        must take. Damping them also makes the score larger, so stopping stays safe.
+        """
+        # With more parameters than samples an ordinary gradient weighs that much, so allow more.
+        most = jnp.maximum(samples, 4 * self.squares.size) * self.squares
+        return jnp.where(self.squares > 0, 1 / most, 0)
+
+    def scanned(self, answer: Answer, grad: Array, n: Array, starts_over: Array) -> Geometry:
+        """Take in the squares. The last ones set the damping, so they must become steady."""
+        # A rare category may be missing from the subsample. One row would give it this much.
+        unseen = jnp.where(answer.squares == 0, n * grad**2, 0)
+        new, old = answer.squares + unseen, self.squares
+        is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (self.passes >= _RESCANS)
+        scanned = self._replace(
+            squares=new,
+            unseen=unseen,
+            samples=answer.query.stop.approx(new.dtype),
+            passes=jnp.where(is_steady, 0, self.passes + 1),
+        )
+
+        def by_squares() -> Geometry:
+            is_known = (new > 0) & jnp.isfinite(new)
+            largest = jnp.where(is_known.any(), jnp.where(is_known, new, 0).max(), 1)
+            basis = Basis.diagonal(jnp.sqrt(jnp.where(is_known, new, largest)))
+            noise = jnp.where(jnp.isfinite(new), 1, jnp.nan).astype(new.dtype)
+            return scanned._replace(basis=basis, noise=noise, share=jnp.nan * self.share)
+
+        def kept() -> Geometry:
+            return scanned if self.fits_matrix else scanned._replace(noise=new * self.basis.axes**2)
+
+        # A matrix is bought afresh from the diagonal; a diagonal is improved from the last one.
+        return lax.cond(~self.is_bought | (starts_over & self.fits_matrix), by_squares, kept)
+
+    def ask(self, query: Query, is_wanted: Array, free: Array, seed: Array) -> Query:
+        """Add to a query what the next pass of a measurement needs, Hessians apart."""
+        if self.fits_matrix:
+            return query._replace(scatter=is_wanted, axes=self.basis.restricted(free))
+        key = jax.random.fold_in(jax.random.key(seed), self.passes)
+        signs = jax.random.rademacher(key, (2, free.size), query.x.dtype)
+        return query._replace(
+            products=is_wanted, directions=jnp.where(free, self.basis.step(signs), 0)
+        )
+
+    def by_matrices(
+        self, answer: Answer, free: Array, rebuilds: Array, n: Array, may_shrink: bool, eps: float
+    ) -> Geometry:
+        """Take in S, and a new metric if it `rebuilds`. `n` is the stage's number of samples."""
+        moments, basis, d = Moments.of(answer), self.basis, free.size
+        is_curved = ~has_no_curvature(answer) & free
+        moments = moments.pinned(basis, ~is_curved, self.squares)
+        added = basis.express(jnp.where(free, self.unseen, self.squares))
+        moments = moments._replace(scatter=moments.scatter + added)
+        noise, has_all = moments.noise(), moments.hessian_samples >= moments.scatter_samples
+        is_usable = is_curved.any() & jnp.isfinite(moments.hessians).all()
+
+        def plainly() -> tuple[Array, Array]:
+            metric = jnp.where(is_usable, moments.hessian, noise)
+            share = jnp.where(is_usable, 0, jnp.nan).astype(noise.dtype)
+            return optax.tree.where(
+                rebuilds, (metric, share), (jnp.eye(d, dtype=noise.dtype), self.share)
+            )
+
+        shrinks = is_usable & ~has_all & may_shrink
+        metric, share = (
+            lax.cond(shrinks, lambda: moments.metric(n), plainly) if may_shrink else plainly()
+        )
+        # Only a coordinate that no sample has touched is left with nothing on the diagonal.
+        metric += jnp.diag((metric == 0).all(axis=0).astype(metric.dtype))
+        is_first = rebuilds & (self.passes == 0)
+        found = diagonalise(basis, metric, noise, self.squares, is_first, eps)
+        is_sound = jnp.isfinite(found.basis.axes).all() & jnp.isfinite(metric).all()
+        goes_on = is_sound & ~found.is_resolved & ~shrinks & (self.passes < REFINEMENTS)
+        return self._replace(
+            basis=optax.tree.where(is_sound, found.basis, basis),
+            noise=jnp.where(jnp.isfinite(noise).all() & is_sound, found.noise, jnp.nan),
+            share=jnp.where(is_sound, share, self.share),
+            is_bought=jnp.asarray(True),
+            passes=jnp.where(goes_on, self.passes + 1, 0),
+        )
+
+    def by_products(self, answer: Answer) -> Geometry:
+        """Scale each axis by its row of H, whose length stays positive where H is indefinite."""
+        probed = self.probed + jnp.sum(self.basis.slopes(answer.products) ** 2, axis=0)
+
+        def finish() -> Geometry:
+            lengths = jnp.log(probed / PROBES) / 2
+            is_known = jnp.isfinite(lengths)
+            typical = jnp.nanmedian(jnp.where(is_known, lengths, jnp.nan))
+            # Differences that the random signs could have made are no reason to change.
+            chance = 2 / (2 * PROBES) ** 0.5
+            is_odd = is_known & (jnp.abs(lengths - typical) > chance)
+            change = jnp.nan_to_num(jnp.where(is_odd, lengths, typical))
+            basis = Basis.diagonal(self.basis.dual * jnp.exp(change / 2))
+            return self._replace(
+                basis=basis,
+                noise=self.squares * basis.axes**2,
+                share=jnp.where(is_known.any(), 1, self.share),
+                is_bought=is_known.any() | self.is_bought,
+                passes=0 * self.passes,
+                probed=jnp.zeros_like(probed),
+            )
+
+        under_way = self._replace(passes=self.passes + 1, probed=probed)
+        return lax.cond(2 * under_way.passes >= PROBES, finish, lambda: under_way)
