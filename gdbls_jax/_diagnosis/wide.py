@@ -67,7 +67,9 @@ class WideCheck(Check):
 
     def tell(self, walk: Walk, answer: Answer) -> Walk:
         steps = self._open, self._iterate, self._look_back
-        return lax.switch(walk.notes.phase, [functools.partial(step, walk, answer) for step in steps])
+        return lax.switch(
+            walk.notes.phase, [functools.partial(step, walk, answer) for step in steps]
+        )
 
     def _plain(self, walk: Walk, coordinates: Array) -> Array:
         return jnp.where(self.free, self.basis(walk).step(coordinates), 0)
@@ -131,9 +133,11 @@ class WideCheck(Check):
             d * notes.typical * report.settled.astype(step.dtype)
         )
         gain, doubt = -(report.residual @ step), after[0] / notes.least
-        allowed = (
-            EXACT_IN_ERRORS * jnp.sqrt(unit) + self.blur(basis.scales()) * jnp.sqrt(notes.typical)
-        ) ** 2
+        blur = self.blur(basis.scales()) * jnp.sqrt(notes.typical)
+        allowed = (EXACT_IN_ERRORS * jnp.sqrt(unit) + blur) ** 2
+        # The gain bounds every coordinate's distance; so does what it would gain on its own.
+        farthest = jnp.max((step * basis.scales()) ** 2) * notes.typical
+        is_near = (gain <= allowed) | ((farthest <= allowed) & (gain <= 100 * allowed))
         is_solved = (after[1] <= _RESIDUAL**2) & (doubt <= 0.1 * jnp.maximum(gain, allowed))
         # A claim to be exact must be proved. Otherwise the check may work as hard as the run did.
         is_spent = (
@@ -144,7 +148,7 @@ class WideCheck(Check):
         # The step's worst coordinate is about twice as many errors long as a typical one.
         errors = jnp.abs(step) / (2 * jnp.sqrt(gain / unit / d))
         is_far = jnp.where(
-            report.is_exact, (gain > allowed) | ~is_solved, self.is_far(step, errors, report.strict)
+            report.is_exact, ~(is_near & is_solved), self.is_far(step, errors, report.strict)
         )
         keeps_going = notes.is_pulled & (jnp.abs(step) > 1e-3 * jnp.abs(self.travel) + self.noise)
         has_left = (report.is_exact | report.strict) & keeps_going.any() & ~is_far

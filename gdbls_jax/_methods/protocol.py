@@ -94,6 +94,9 @@ class Plan(Protocol):
     def ask(self, state: Any, context: Context) -> tuple[Query, Count]:
         """The next evaluation, and its price."""
 
+    def digest(self, state: Any, reply: Reply, is_due: Array, context: Context) -> Any:
+        """Comes before `tell`, on every trip and outside any cond: change large arrays here."""
+
     def tell(self, state: Any, reply: Reply, context: Context) -> Any:
         """Take the answer, or word that the budget has refused."""
 

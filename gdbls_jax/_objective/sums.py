@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.in_place import update_if
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import MomentSums, Query, zero_sums
 from gdbls_jax._objective.sweep import Chunk, Sweep, Tally
@@ -19,6 +21,7 @@ from gdbls_jax._samples.batch import halves
 from gdbls_jax._samples.sources import Cache
 
 _TINY_CHUNK = 32
+_BUCKETS = 32
 
 
 class Workspace(NamedTuple):
@@ -50,15 +53,12 @@ class Objective:
         in_order = self.sweep.is_whole(query.start, query.stop)
         if query.hessian_stop is not None:
             in_order &= (query.hessian_stop <= query.start) | (query.stop <= query.hessian_stop)
-        is_first = wants_moments & (span[0] <= query.start)
-        moments = _update_if(
-            is_first, lambda sums, _: optax.tree.zeros_like(sums), workspace.moments
-        )
+        moments = _cleared(workspace.moments, query, span[0] <= query.start)
 
         def update(sums: tuple[Tally, MomentSums], chunk: Chunk) -> tuple[Tally, MomentSums]:
             totals, each_grad = self._first_order(query, chunk)
             add = functools.partial(self._add_moments, query, chunk, each_grad)
-            return sums[0].add(totals), _update_if(wants_moments, add, sums[1])
+            return sums[0].add(totals), update_if(wants_moments, add, sums[1])
 
         start = Tally.zeros_like(zero_sums(query)), moments
         (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)
@@ -105,42 +105,57 @@ class Objective:
                 return rows
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
 
+        def some_grads() -> Array:
+            is_wide = query.x.size > MATRIX_LIMIT and chunk.weights.size > _BUCKETS
+            return self._bucket_grads(query.x, chunk) if is_wide else grads()
+
         def scatter() -> Array:
             rows = grads() @ axes if axes.ndim == 2 else grads() * axes
             return rows.T @ rows
 
         def products() -> Array:
-            return jax.vmap(self.loss.curvature(query.x, chunk.samples, chunk.weights))(directions)
+            # Two products of a matrix with a vector are faster than one with two columns.
+            return lax.map(self.loss.curvature(query.x, chunk.samples, chunk.weights), directions)
 
         def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
             def update(total: Array, live: Array) -> Array:
                 return total + lax.cond(live, compute, lambda: jnp.zeros_like(total))
 
-            return None if total is None else _update_if(live & wanted, update, total)
+            return None if total is None else update_if(live & wanted, update, total)
 
         hessian_stop = query.hessian_stop or query.start
         room = jnp.where(query.start < hessian_stop, chunk.room_before(hessian_stop), 0)
         return MomentSums(
-            add(sums.squares, query.squares, lambda: jnp.sum(grads() ** 2, axis=0)),
+            add(sums.squares, query.squares, lambda: jnp.sum(some_grads() ** 2, axis=0)),
             add(sums.scatter, query.scatter, scatter),
             add(sums.hessians, room > 0, lambda: self._half_hessians(query.x, axes, chunk, room)),
             add(sums.products, query.products, products),
         )
 
+    def _bucket_grads(self, x: Array, chunk: Chunk) -> Array:
+        """Sums with random signs, whose squares add up to the samples' own on average.
+
+        A sample of a wide model often touches few parameters, and its gradient would hold them all.
+        """
+        size, key = chunk.weights.size, jax.random.key(chunk.number)
+        is_member = jnp.arange(size) % _BUCKETS == jnp.arange(_BUCKETS)[:, None]
+        signs = jax.random.rademacher(key, (size,), x.dtype) * chunk.weights
+        pull_back = jax.vjp(lambda x: self.loss.each(x, chunk.samples), x)[1]
+        return jax.vmap(pull_back)(jnp.where(is_member, signs, 0))[0]
+
     def _half_hessians(self, x: Array, axes: Array, chunk: Chunk, room: Array) -> Array:
         offsets = jnp.arange(chunk.weights.size, dtype=jnp.int32)
         weights = jnp.where(offsets < room, chunk.weights, 0)
         return lax.map(
-            lambda half: self.loss.hessian(x, half[0], half[1], axes), halves((chunk.samples, weights))
+            lambda half: self.loss.hessian(x, half[0], half[1], axes),
+            halves((chunk.samples, weights)),
         )
 
 
-def _update_if(wanted: Array, update: Callable[[Any, Array], Any], sums: Any) -> Any:
-    """A loop of at most one trip, since a cond may copy what it passes through.
-
-    `update` also gets the loop's flag. Work that does not depend on it is hoisted by XLA, and
-    then done whether it is wanted or not.
-    """
-    if not jax.tree.leaves(sums):
-        return sums
-    return lax.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (sums, wanted))[0]
+def _cleared(sums: MomentSums, query: Query, is_first: Array) -> MomentSums:
+    """The matrices are cleared only for a query that will fill them."""
+    fills = query._replace(squares=None, products=None).wants_moments()
+    matrices = sums.scatter, sums.hessians
+    matrices = update_if(is_first & fills, lambda old, _: optax.tree.zeros_like(old), matrices)
+    vectors = jax.tree.map(lambda old: jnp.where(is_first, 0, old), (sums.squares, sums.products))
+    return MomentSums(vectors[0], matrices[0], matrices[1], vectors[1])

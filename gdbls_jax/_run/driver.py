@@ -78,11 +78,9 @@ class Driver:
         spent = progress.spent + paid
         answer = Answer(query, tally.total, workspace.moments, self.objective.sweep.over_devices)
         reply = Reply(granted, paid, answer)
-        state = lax.cond(
-            is_partial,
-            lambda: progress.state,
-            lambda: self.plan.tell(progress.state, reply, self._context(spent)),
-        )
+        context = self._context(spent)
+        known = self.plan.digest(progress.state, reply, granted & ~is_partial, context)
+        state = lax.cond(is_partial, lambda: known, lambda: self.plan.tell(known, reply, context))
         spent += self.plan.report(state).billed - self.plan.report(progress.state).billed
         evaluated = (stop - query.start).where(is_partial, ZERO)
         tally = jax.tree.map(lambda sums: jnp.where(is_partial, sums, 0), tally)

@@ -56,6 +56,10 @@ class Pipeline:
             query = query.where(state.phase != _MEASURING, moments)
         return query, price.where(state.phase == _SOLVING, ZERO)
 
+    def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
+        is_due &= state.phase == _SOLVING
+        return state._replace(method=self.method.digest(state.method, reply, is_due, context))
+
     def tell(self, state: State, reply: Reply, context: Context) -> State:
         def solve() -> State:
             method = self.method.tell(state.method, reply, context)

@@ -19,6 +19,7 @@ from gdbls_jax._objective.query import Answer, Query
 
 PROBES = 16  # random directions behind a diagonal, two to a pass
 _RESCANS = 5
+_CHANCE = 0.35  # about the relative error of an estimated diagonal
 
 
 class Geometry(NamedTuple):
@@ -68,6 +69,7 @@ class Geometry(NamedTuple):
         unseen = jnp.where(answer.squares == 0, n * grad**2, 0)
         new, old = answer.squares + unseen, self.squares
         is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (self.passes >= _RESCANS)
+        is_steady |= answer.query.damping is None
         scanned = self._replace(
             squares=new,
             unseen=unseen,
@@ -78,8 +80,8 @@ class Geometry(NamedTuple):
         def by_squares() -> Geometry:
             is_known = (new > 0) & jnp.isfinite(new)
             largest = jnp.where(is_known.any(), jnp.where(is_known, new, 0).max(), 1)
-            basis = Basis.diagonal(jnp.sqrt(jnp.where(is_known, new, largest)))
-            noise = jnp.where(jnp.isfinite(new), 1, jnp.nan).astype(new.dtype)
+            basis = Basis.diagonal(jnp.sqrt(_smoothed(jnp.where(is_known, new, largest))))
+            noise = new / basis.scales() ** 2
             return scanned._replace(basis=basis, noise=noise, share=jnp.nan * self.share)
 
         def kept() -> Geometry:
@@ -142,12 +144,11 @@ class Geometry(NamedTuple):
         def finish() -> Geometry:
             lengths = jnp.log(probed / PROBES) / 2
             is_known = jnp.isfinite(lengths)
-            typical = jnp.nanmedian(jnp.where(is_known, lengths, jnp.nan))
-            # Differences that the random signs could have made are no reason to change.
-            chance = 2 / (2 * PROBES) ** 0.5
-            is_odd = is_known & (jnp.abs(lengths - typical) > chance)
-            change = jnp.nan_to_num(jnp.where(is_odd, lengths, typical))
-            basis = Basis.diagonal(self.basis.dual * jnp.exp(change / 2))
+            typical = jnp.where(is_known, lengths, 0).sum() / jnp.maximum(is_known.sum(), 1).astype(
+                lengths.dtype
+            )
+            entries = self.basis.dual**2 * jnp.exp(jnp.where(is_known, lengths, typical))
+            basis = Basis.diagonal(jnp.sqrt(_smoothed(entries)))
             return self._replace(
                 basis=basis,
                 noise=self.squares * basis.axes**2,
@@ -159,3 +160,14 @@ class Geometry(NamedTuple):
 
         under_way = self._replace(passes=self.passes + 1, probed=probed)
         return lax.cond(2 * under_way.passes >= PROBES, finish, lambda: under_way)
+
+
+def _smoothed(entries: Array) -> Array:
+    """Shrink toward their common level the differences that chance could have made.
+
+    On columns that are already of one size, a noisy diagonal is worse than none.
+    """
+    logs = jnp.log(entries)
+    gaps = logs - logs.mean()
+    kept = jnp.maximum(1 - _CHANCE**2 / jnp.mean(jnp.minimum(gaps**2, 1)), 0)
+    return jnp.exp(logs - jnp.where(jnp.abs(gaps) < 3 * _CHANCE, (1 - kept) * gaps, 0))

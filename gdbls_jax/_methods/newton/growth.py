@@ -103,8 +103,8 @@ class Growth:
             return jnp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
         if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps are dear
             return jnp.where(2 * measured >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
-        # Products of matrices run about ten times as fast as a pass over memory.
-        return 2 * (samples * d + _TRIP) / (measured * d * (2 + d / 10) + float(d) ** 3 + _TRIP)
+        # In time: a few products of matrices per sample, then two eigendecompositions.
+        return (samples * d + 2 * _TRIP) / (measured * d * (2 + d / 4) + 2.0 * d**3 + _TRIP)
 
     def buys_on_opening(self, measured: Array, d: int) -> Array:
         """Whether a matrix costs less than one step on the last stage."""

@@ -15,6 +15,7 @@ import optax
 from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.in_place import update_if
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.newton.geometry import Geometry
 from gdbls_jax._methods.newton.growth import Growth
@@ -117,8 +118,9 @@ class Stages:
             probes=course.anchor.x[None],
             num_probes=rechecks.astype(jnp.int32),
             squares=phase == SCANNING,
-            damping=geometry.damping(measured.approx(x.dtype)),
         )
+        if geometry.fits_matrix and not self.growth.is_unlimited:  # S is then most of the metric
+            query = query._replace(damping=geometry.damping(measured.approx(x.dtype)))
         query = geometry.ask(
             query, is_measuring, self._free(course, context), course.effort.iterations
         )
@@ -128,20 +130,37 @@ class Stages:
         hessians = hessians.where(is_measuring & (course.debt >= 1), ZERO)
         return query._replace(hessian_stop=hessians), price + hessians * (x.size * cost.hvp)
 
+    def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
+        course, answer = state.course, reply.answer
+        n, buys = course.samples.approx(course.here.x.dtype), course.debt >= 1
+
+        def scan(geometry: Geometry) -> Geometry:
+            return geometry.scanned(answer, course.here.grad, n, buys)
+
+        def measure(geometry: Geometry) -> Geometry:
+            if not geometry.fits_matrix:
+                return geometry.by_products(answer)
+            free, may_shrink = self._free(course, context), not self.growth.is_unlimited
+            return geometry.by_matrices(answer, free, buys, n, may_shrink, context.eps)
+
+        def learn(geometry: Geometry, live: Array) -> Geometry:
+            return lax.cond(course.phase == SCANNING, scan, measure, geometry)
+
+        return State(course, update_if(is_due & (course.phase >= SCANNING), learn, state.geometry))
+
     def tell(self, state: State, reply: Reply, context: Context) -> State:
-        (course, geometry), answer = state, reply.answer
-        before = context._replace(remaining=context.remaining + reply.paid)
+        course, before = state.course, context._replace(remaining=context.remaining + reply.paid)
         steps = [
-            lambda: State(self._open(course, answer, before), geometry),
-            lambda: State(self._judge(state, answer.point, context), geometry),
-            lambda: self._scan(state, answer),
-            lambda: self._measure(state, answer, context),
-            lambda: State(course._replace(status=jnp.int32(Status.BUDGET_SPENT)), geometry),
+            lambda: self._open(course, reply.answer, before),
+            lambda: self._judge(state, reply.answer.point, context),
+            lambda: _after_learning(*state),
+            lambda: course._replace(status=jnp.int32(Status.BUDGET_SPENT)),
         ]
-        after = lax.switch(jnp.where(reply.granted, course.phase, 4), steps)
+        choice = jnp.where(reply.granted, jnp.minimum(course.phase, SCANNING), 3)
+        after = state._replace(course=lax.switch(choice, steps))
         is_due = after.course.phase >= STEPPED
         decided = lax.cond(is_due, lambda: self._decide(after, context), lambda: after.course)
-        return State(decided, after.geometry)
+        return state._replace(course=decided)
 
     def resume(self, state: State, step: Array, is_offered: Array, context: Context) -> State:
         course = state.course
@@ -156,8 +175,12 @@ class Stages:
             region=Region(course.region.scales, jnp.full_like(here.value, jnp.inf), step, step),
             effort=course.effort._replace(futile=0 * course.effort.futile),
         )
-        is_stuck = course.effort.is_creeping | (course.effort.is_stalled(state.geometry.has_matrix) & ~has_gained)
-        helps = is_offered & ~is_stuck & (course.tolerance > context.eps**2) & jnp.isfinite(step).all()
+        is_stuck = course.effort.is_creeping | (
+            course.effort.is_stalled(state.geometry.has_matrix) & ~has_gained
+        )
+        helps = (
+            is_offered & ~is_stuck & (course.tolerance > context.eps**2) & jnp.isfinite(step).all()
+        )
         return State(optax.tree.where(helps, resumed, course), state.geometry)
 
     def report(self, state: State) -> Report:
@@ -228,31 +251,6 @@ class Stages:
             is_worse, undone, optax.tree.where(here.is_finite(), opened, failed)
         )
 
-    def _scan(self, state: State, answer: Answer) -> State:
-        course, buys = state.course, state.course.debt >= 1
-        n = course.samples.approx(answer.query.x.dtype)
-        geometry = state.geometry.scanned(answer, course.here.grad, n, buys)
-        measures = buys | (geometry.has_matrix)
-        phase = jnp.where(geometry.passes > 0, SCANNING, jnp.where(measures, MEASURING, MEASURED))
-        return State(course._replace(phase=phase.astype(jnp.int32)), geometry)
-
-    def _measure(self, state: State, answer: Answer, context: Context) -> State:
-        course, x, rebuilds = state.course, answer.query.x, state.course.debt >= 1
-        if state.geometry.fits_matrix:
-            free, n = self._free(course, context), course.samples.approx(x.dtype)
-            may_shrink = not self.growth.is_unlimited
-            geometry = state.geometry.by_matrices(
-                answer, free, rebuilds, n, may_shrink, context.eps
-            )
-        else:
-            geometry = state.geometry.by_products(answer)
-        # Old pairs help a rough metric and spoil a good one.
-        memory = optax.tree.where(geometry.share < 0.5, Memory.empty(x), course.memory)
-        memory = memory._replace(scale=jnp.where(geometry.is_calibrated, 1, geometry.share))
-        rebuilt = course._replace(debt=jnp.zeros_like(course.debt), memory=memory)
-        measured = optax.tree.where(rebuilds, rebuilt, course)._replace(phase=jnp.int32(MEASURED))
-        return State(optax.tree.where(geometry.passes > 0, course, measured), geometry)
-
     def _judge(self, state: State, trial: Point, context: Context) -> Course:
         (course, geometry), here = state, state.course.here
         step, effort = Step(here, trial, self._rounding(state, context), context.eps), course.effort
@@ -288,8 +286,11 @@ class Stages:
         score = Score.of(grad, newton, n.astype(grad.dtype), geometry, scale, context.eps)
         is_slow = has_stepped & ~(score.worst < course.effort.best_score / 4)
         rent = growth.rent(n, self._measured(course).approx(), grad.size, remaining)
-        debt = course.debt + jnp.where(is_slow, rent, 0) * 1.001
         effort = course.effort.scored(score, here.value, has_stepped)
+        debt = course.debt + jnp.where(is_slow, rent, 0) * 1.001
+        # Nothing is bought for a run that will be done before that could pay.
+        is_nearly_done = effort.steps_to(course.tolerance).astype(rent.dtype) * rent < 1
+        debt = jnp.where(is_nearly_done & (course.debt < 1), jnp.minimum(debt, 0.999), debt)
 
         is_final, is_stalled = (
             growth.is_whole(course.samples),
@@ -319,5 +320,21 @@ class Stages:
             was_calibrated=geometry.is_calibrated,
             debt=debt,
             region=region.aimed(here.x, grad, newton, geometry.basis, scale),
-            effort=effort._replace(doublings=effort.doublings + 2 * buys.astype(jnp.int32)),
+            effort=effort._replace(
+                doublings=effort.doublings + 2 * (buys & geometry.is_bought).astype(jnp.int32)
+            ),
         )
+
+
+def _after_learning(course: Course, geometry: Geometry) -> Course:
+    """Go on with the scan or the measurement, or on from it."""
+    buys, has_measured = course.debt >= 1, course.phase == MEASURING
+    # Old pairs help a rough metric and spoil a good one.
+    memory = optax.tree.where(geometry.share < 0.5, Memory.empty(course.here.x), course.memory)
+    memory = memory._replace(scale=jnp.where(geometry.is_calibrated, 1, geometry.share))
+    rebuilt = course._replace(debt=jnp.zeros_like(course.debt), memory=memory)
+    after = optax.tree.where(has_measured & buys, rebuilt, course)
+    phase = jnp.where(~has_measured & (buys | geometry.has_matrix), MEASURING, MEASURED)
+    return optax.tree.where(
+        geometry.passes > 0, course, after._replace(phase=phase.astype(jnp.int32))
+    )

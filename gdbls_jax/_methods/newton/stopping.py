@@ -28,14 +28,19 @@ class Score(NamedTuple):
     ) -> Score:
         squared, noise = n * geometry.basis.slopes(grad) ** 2, geometry.noise
         # A direction without noise has no standard error to be measured by.
-        worst = jnp.sum(squared / jnp.maximum(noise, eps**0.5 * noise.mean()))
-        worst = jnp.where((grad == 0).all(), 0, jnp.nan_to_num(worst, nan=jnp.inf, posinf=jnp.inf))
+        each = jnp.where(squared == 0, 0, squared / jnp.maximum(noise, eps**0.5 * noise.mean()))
+        worst = jnp.nan_to_num(each.sum(), nan=jnp.inf, posinf=jnp.inf)
         # Nor need it be solved exactly while the others are rough.
         mean = jnp.minimum(worst / grad.size, jnp.where(worst > 0, squared.sum() / noise.sum(), 0))
         unit = scale * noise.mean() / (2 * n)
-        # A diagonal S understates the score where columns are correlated; L-BFGS has seen that.
-        worst = jnp.where(geometry.has_matrix, worst, jnp.fmax(worst, -(grad @ newton) / (2 * unit)))
-        return Score(worst, mean <= _SMALL, unit)
+        # A diagonal S misses correlations, which L-BFGS has seen. With many parameters the bound
+        # is loose, so there it is enough that each coordinate is near and the loss nearly least.
+        total = jnp.fmax(worst, -(grad @ newton) / (2 * unit))
+        farthest = jnp.fmax(
+            each.max(), jnp.max((newton * geometry.basis.scales()) ** 2) / (2 * unit * scale)
+        )
+        by_diagonal = jnp.fmin(total, jnp.maximum(3 * farthest, total / 50))
+        return Score(jnp.where(geometry.has_matrix, worst, by_diagonal), mean <= _SMALL, unit)
 
 
 class Effort(NamedTuple):
@@ -45,6 +50,7 @@ class Effort(NamedTuple):
     doublings: Array  # of the subsample on which noise and curvature are measured
     rejections: Array  # since the last step
     futile: Array  # iterations lost in rounding
+    first_score: Array
     best_score: Array
     reviewed: Array  # the value and that score when the iterations were last a power of two
     is_creeping: Array
@@ -53,7 +59,17 @@ class Effort(NamedTuple):
     @staticmethod
     def none(x: Array, budget: Array) -> Effort:
         zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
-        return Effort(zero, zero, zero, zero, unknown, jnp.stack([unknown] * 2), jnp.asarray(False), budget)
+        return Effort(
+            zero,
+            zero,
+            zero,
+            zero,
+            unknown,
+            unknown,
+            jnp.stack([unknown] * 2),
+            jnp.asarray(False),
+            budget,
+        )
 
     def stepped(self, is_futile: Array) -> Effort:
         return self._replace(
@@ -69,10 +85,16 @@ class Effort(NamedTuple):
         gains = self.reviewed[0] - value > NEGLIGIBLE * score.unit * count.astype(value.dtype) / 2
         return self._replace(
             futile=jnp.where(score.worst < 0.8 * self.best_score, 0, self.futile),
+            first_score=jnp.where(count == 0, score.worst, self.first_score),
             best_score=best,
             reviewed=jnp.where(reviews, jnp.stack([value, best]), self.reviewed),
             is_creeping=self.is_creeping | (reviews & ~gains & ~(best < self.reviewed[1] / 4)),
         )
+
+    def steps_to(self, score: Array) -> Array:
+        """At the pace of this stage so far."""
+        pace = jnp.log(self.first_score / self.best_score) / self.iterations.astype(score.dtype)
+        return jnp.log(self.best_score / score) / pace
 
     def was_hard(self) -> Array:
         """Such a stage may have run away, so its result is checked on fresh samples."""

@@ -93,6 +93,9 @@ class Schedule:
         point = Query(x, start, stage.samples, trials.probes, jnp.zeros((), jnp.int32))
         return optax.tree.where(run.line == descent.LINE_11, trials, point), ZERO
 
+    def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
+        return state
+
     def tell(self, state: State, reply: Reply, context: Context) -> State:
         before, search, found = state.descent, state.search, reply.answer.point
         algorithm = self._algorithm(state.row, found.x, context)

@@ -12,6 +12,7 @@ import optax
 from jax import Array, lax
 
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.in_place import update_if
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._methods.moments import Moments
 from gdbls_jax._methods.newton import quasi_newton
@@ -71,19 +72,22 @@ class Handover:
         keep = state.is_streaming
         return query.where(keep, pilot_query), price.where(keep, pilot_price)
 
+    def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
+        def note(known: Moments, live: Array) -> Moments:
+            return lax.cond(live, lambda: _noted(known, state.pilot, reply.answer), lambda: known)
+
+        is_due &= ~state.is_streaming
+        is_measured = is_due & (state.pilot.course.phase == quasi_newton.MEASURING)
+        stream = state.stream._replace(moments=update_if(is_measured, note, state.stream.moments))
+        return state._replace(
+            pilot=self.pilot.digest(state.pilot, reply, is_due, context), stream=stream
+        )
+
     def tell(self, state: State, reply: Reply, context: Context) -> State:
         def steer() -> State:
             pilot = self.pilot.tell(state.pilot, reply, context)
-            known = state.stream.moments
-            is_measured = reply.granted & (state.pilot.course.phase == quasi_newton.MEASURING)
-            moments = lax.cond(
-                is_measured, lambda: _noted(known, state.pilot, reply.answer), lambda: known
-            )
-            is_ready, waiting = (
-                self._is_ready(pilot, context),
-                state.stream._replace(moments=moments),
-            )
-            begun = lax.cond(is_ready, lambda: self._begin(pilot, moments), lambda: waiting)
+            is_ready, moments = self._is_ready(pilot, context), state.stream.moments
+            begun = lax.cond(is_ready, lambda: self._begin(pilot, moments), lambda: state.stream)
             return State(is_ready, pilot, begun)
 
         def flow() -> State:
