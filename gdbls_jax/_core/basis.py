@@ -32,7 +32,7 @@ class Basis(NamedTuple):
         return grad @ self.axes if self.axes.ndim == 2 else grad * self.axes
 
     def step(self, coordinates: Array) -> Array:
-        return coordinates @ self.axes.T if self.axes.ndim == 2 else coordinates * self.axes
+        return jnp.inner(coordinates, self.axes) if self.axes.ndim == 2 else coordinates * self.axes
 
     def coordinates(self, step: Array) -> Array:
         return step @ self.dual if self.axes.ndim == 2 else step * self.dual

@@ -28,6 +28,7 @@ _LEAST_ITERATIONS = 8
 class _Notes(NamedTuple):
     phase: Array
     scales: Array  # stand in for the basis of a method that has none
+    reach: Array  # of the probe along a flat direction: as far as the run has come
     value: Array
     scores_high: Array
     falls_further: Array
@@ -35,6 +36,7 @@ class _Notes(NamedTuple):
     solution: Array  # this and the next two are in the basis, with one row per system
     residual: Array
     direction: Array
+    plain: Array  # the direction again, in the plain coordinates
     iterations: Array
     least: Array  # the curvatures met so far
     most: Array
@@ -45,15 +47,15 @@ class WideCheck(Check):
     def blank_notes(self) -> _Notes:
         x, none, no = self.x, jnp.zeros((), jnp.int32), jnp.asarray(False)
         zero, rows = jnp.zeros((), x.dtype), jnp.zeros((2, x.size), x.dtype)
-        known = none + _OPENING, jnp.ones_like(x), zero, no, no, jnp.zeros(x.size, bool)
-        return _Notes(*known, rows, rows, rows, none, zero + jnp.inf, zero, zero)
+        known = none + _OPENING, jnp.ones_like(x), zero, zero, no, no, jnp.zeros(x.size, bool)
+        return _Notes(*known, rows, rows, rows, rows, none, zero + jnp.inf, zero, zero)
 
     def basis(self, walk: Walk) -> Basis:
         return self.report.basis or Basis(1 / walk.notes.scales, walk.notes.scales)
 
     def ask(self, walk: Walk) -> Query:
-        phase, directions = walk.notes.phase, self._plain(walk, walk.notes.direction)
-        aside = self.box.project(self.x + self._reach(walk) * directions[0])
+        phase, directions = walk.notes.phase, walk.notes.plain
+        aside = self.box.project(self.x + walk.notes.reach * directions[0])
         return Query(
             jnp.where(phase == _LOOKING_BACK, self.x0, self.x),
             ZERO,
@@ -67,8 +69,9 @@ class WideCheck(Check):
 
     def tell(self, walk: Walk, answer: Answer) -> Walk:
         steps = self._open, self._iterate, self._look_back
-        return lax.switch(
-            walk.notes.phase, [functools.partial(step, walk, answer) for step in steps]
+        walk = lax.switch(walk.notes.phase, [functools.partial(s, walk, answer) for s in steps])
+        return walk._replace(
+            notes=walk.notes._replace(plain=self._plain(walk, walk.notes.direction))
         )
 
     def _plain(self, walk: Walk, coordinates: Array) -> Array:
@@ -77,13 +80,8 @@ class WideCheck(Check):
     def _slopes(self, walk: Walk, grad: Array) -> Array:
         return self.basis(walk).slopes(jnp.where(self.free, grad, 0))
 
-    def _reach(self, walk: Walk) -> Array:
-        """Of the probe along a flat direction: as far as the run has come."""
-        length = jnp.linalg.norm(self.basis(walk).coordinates(self.travel))
-        return jnp.where(length > 0, length, 1)
-
     def _open(self, walk: Walk, answer: Answer) -> Walk:
-        point, squares, n = answer.point, answer.squares, self.stop(walk).approx(self.x.dtype)
+        point, squares, n = answer.point, answer.squares, self.report.samples.approx(self.x.dtype)
         notes = walk.notes._replace(
             phase=jnp.int32(_SOLVING),
             scales=jnp.sqrt(
@@ -92,7 +90,7 @@ class WideCheck(Check):
             value=point.value,
             scores_high=self.scores_high(answer),
             falls_further=answer.probes[0] < point.value - point.rounding(self.eps),
-            is_pulled=self.free & (2 * n * point.grad**2 > squares),
+            is_pulled=self.free & (2 * n * self.report.residual**2 > squares),
         )
         walk = walk._replace(notes=notes)
         basis, noise = (
@@ -101,7 +99,11 @@ class WideCheck(Check):
         )
         random = Basis(basis.dual, basis.axes).step(noise)
         sides = self._slopes(walk, jnp.stack([-self.report.residual, random]))
-        return walk._replace(notes=notes._replace(residual=sides, direction=sides))
+        reach = jnp.linalg.norm(basis.coordinates(self.travel))
+        notes = notes._replace(
+            residual=sides, direction=sides, reach=jnp.where(reach > 0, reach, 1)
+        )
+        return walk._replace(notes=notes)
 
     def _iterate(self, walk: Walk, answer: Answer) -> Walk:
         notes, report, d = walk.notes, self.report, self.x.size
@@ -187,7 +189,7 @@ class WideCheck(Check):
         notes, floor = walk.notes, 8 * self.eps * walk.notes.most
         was_curved = notes.direction[0] @ self._slopes(walk, answer.products[0]) > 1e3 * floor
         rise = answer.probes[0] - notes.value
-        slack = 10 * self.report.point.rounding(self.eps) + 1e3 * floor * self._reach(walk) ** 2
+        slack = 10 * self.report.point.rounding(self.eps) + 1e3 * floor * notes.reach**2
         has_left = was_curved | notes.falls_further | (rise < -slack)
         verdict = self.without_curvature(
             has_left, rise > slack, notes.scores_high, answer.point.grad

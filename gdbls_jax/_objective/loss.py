@@ -52,9 +52,10 @@ class Loss:
         most = max(1, _HESSIAN_WORKSPACE // (weights.size * x.size))
         batches = -(-x.size // most)
         size = -(-x.size // batches)  # equal batches compile once
-        rows = axes.T if axes.ndim == 2 else jnp.diag(axes)
-        rows = jnp.pad(rows, ((0, batches * size - x.size), (0, 0))).reshape(batches, size, x.size)
-        products = lax.map(jax.vmap(self.curvature(x, samples, weights)), rows)
+        columns = jnp.pad(axes if axes.ndim == 2 else jnp.diag(axes), ((0, 0), (0, -x.size % size)))
+        product = jax.vmap(self.curvature(x, samples, weights), 1)
+        firsts = jnp.arange(0, x.size, size, dtype=jnp.int32)
+        products = lax.map(lambda k: product(lax.dynamic_slice_in_dim(columns, k, size, 1)), firsts)
         return products.reshape(-1, x.size)[: x.size]
 
 

@@ -18,7 +18,7 @@ from gdbls_jax._objective.sweep import Tally
 from gdbls_jax._results.result import History
 
 # A long evaluation takes several trips, so that a host loop can stop between any two.
-_CHUNKS_PER_TRIP = 64
+_CHUNKS_PER_TRIP, _LEAST_SAMPLES_PER_TRIP = 64, 2**16
 _HISTORY_THETA_LIMIT = 1000
 
 
@@ -69,7 +69,7 @@ class Driver:
         query, price = self.plan.ask(progress.state, context)
         granted = price <= context.remaining
         start = query.start + progress.evaluated
-        stride = Count.of(_CHUNKS_PER_TRIP * tiling.chunk * tiling.devices)
+        stride = Count.of(max(_CHUNKS_PER_TRIP * tiling.chunk, _LEAST_SAMPLES_PER_TRIP) * tiling.devices)
         stop = query.stop.minimum(start.round_down(tiling.chunk) + stride).where(granted, start)
         sums, workspace = self.objective.sum(query, (start, stop), workspace)
         tally = progress.tally.add(sums)

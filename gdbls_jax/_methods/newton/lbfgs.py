@@ -11,7 +11,7 @@ from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.box import Box
 from gdbls_jax._objective.query import Point
 
-_PAIRS = 12
+_PAIRS = 20
 
 
 class Memory(NamedTuple):

@@ -55,6 +55,7 @@ class Course(NamedTuple):
     here: Point
     anchor: Point  # where this stage began
     is_settled: Array  # the last stage met its tolerance
+    was_near: Array  # S was measured so near the minimum that it will hardly change
     was_calibrated: Array  # the metric of the last decision was in the Hessian's units
     debt: Array  # toward better curvature; at 1 it is bought
     tolerance: Array  # on the score, for the end of the run
@@ -87,6 +88,7 @@ class Stages:
             here=Point.unknown(x),
             anchor=Point.unknown(x),
             is_settled=jnp.asarray(False),
+            was_near=jnp.asarray(False),
             was_calibrated=jnp.asarray(False),
             debt=jnp.zeros((), jnp.float32),
             tolerance=jnp.full((), NEGLIGIBLE, x.dtype),
@@ -305,7 +307,10 @@ class Stages:
         # The last stage that the budget allows goes on polishing while it can.
         is_done = ~grows & is_exact
         # S changes with x, so an old one may tell the run to go on, but never to stop.
-        confirms = has_stepped & (is_done | (grows & is_settled))
+        was_near = jnp.where(
+            has_stepped, course.was_near, score.worst <= 1e-3 * n.astype(grad.dtype)
+        )
+        confirms = has_stepped & ~was_near & (is_done | (grows & is_settled))
         buys = (debt >= 1) & ~grows & ~is_done
         status = jnp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
         phase = jnp.where(confirms | buys, SCANNING, jnp.where(grows, OPENING, TRYING))
@@ -317,6 +322,7 @@ class Stages:
             phase=phase.astype(jnp.int32),
             following=following,
             is_settled=is_settled,
+            was_near=was_near,
             was_calibrated=geometry.is_calibrated,
             debt=debt,
             region=region.aimed(here.x, grad, newton, geometry.basis, scale),
