@@ -4,6 +4,7 @@ import os
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jax.experimental.compilation_cache import compilation_cache
 
 # Nearly all of the suite's time is compilation, so it asks XLA for less. The tests that start a
 # new process run with the default flags.
@@ -28,6 +29,15 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilations(tmp_path_factory, worker_id):
+    """Workers take from each other what they have compiled, for this run alone."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    compilation_cache.reset_cache()
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):
@@ -46,3 +56,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """Some tests collect garbage many times, and need not look at what others left."""
+    gc.freeze()

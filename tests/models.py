@@ -31,6 +31,15 @@ def squared_loss(theta, z):
     return (y - x @ theta) ** 2
 
 
+def one_of(*losses):
+    """A loss that takes its kind as an argument, so that several models share one compilation."""
+
+    def loss(theta, z, kind, *args):
+        return jax.lax.switch(kind.astype(int), losses, theta, z, *args)
+
+    return loss, {f: float(kind) for kind, f in enumerate(losses)}
+
+
 def poisson_rows(seed=0, rows=3000):
     rng = np.random.default_rng(seed)
     x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 2)) @ [[1, 0.6], [0, 0.4]]])

@@ -73,6 +73,10 @@ def prepare(request: Request) -> Job:
     loss, eps = make_loss(request.f, layout, samples.sample_shapes(), request.args)
     plan, revisited = method._plan(Task(budget, cost, d, samples.rows))
     is_eager = checks.is_eager((loss, samples, key, x0, box))
+    if isinstance(samples, Rows):
+        may_borrow = is_eager and mesh is None and tiling.is_cpu(mesh)
+        data = jax.tree.map(lambda leaf: store(leaf, may_borrow), samples.data)
+        samples = dataclasses.replace(samples, data=data)
     if not is_eager:
         pin(samples)
     cache_bytes = checks.whole("cache_bytes", request.cache_bytes, least=0)
@@ -126,7 +130,7 @@ def flat_mesh(mesh: Any) -> Mesh | None:
 def _make_source(source: Any, key: Array, budget: int, layout: Layout) -> Source:
     if not callable(source):
         dataset = source if isinstance(source, Dataset) else Dataset(source)
-        return Rows(jax.tree.map(store, dataset.data), len(dataset), dataset.shuffle)
+        return Rows(dataset.data, len(dataset), dataset.shuffle)
     drawn = trace_sampler(source, key, tiling.block_size(budget, layout))
     block = tiling.block_size(budget, layout, drawn)
     return drawn if block == drawn.block else trace_sampler(source, key, block)

@@ -69,7 +69,9 @@ class Driver:
         query, price = self.plan.ask(progress.state, context)
         granted = price <= context.remaining
         start = query.start + progress.evaluated
-        stride = Count.of(max(_CHUNKS_PER_TRIP * tiling.chunk, _LEAST_SAMPLES_PER_TRIP) * tiling.devices)
+        stride = Count.of(
+            max(_CHUNKS_PER_TRIP * tiling.chunk, _LEAST_SAMPLES_PER_TRIP) * tiling.devices
+        )
         stop = query.stop.minimum(start.round_down(tiling.chunk) + stride).where(granted, start)
         sums, workspace = self.objective.sum(query, (start, stop), workspace)
         tally = progress.tally.add(sums)

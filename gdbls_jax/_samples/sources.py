@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.tracing import Traced
 from gdbls_jax._samples import batch, shuffle
-from gdbls_jax._samples.storage import is_on_disk
+from gdbls_jax._samples.storage import Borrowed, is_on_disk, is_wrapped
 
 
 @jax.tree_util.register_dataclass
@@ -79,7 +80,7 @@ class Rows:
         return any(map(is_on_disk, jax.tree.leaves(self.data, is_leaf=is_on_disk)))
 
     def sample_shapes(self) -> Any:
-        return jax.tree.map(_without_rows, self.data, is_leaf=is_on_disk)
+        return jax.tree.map(_without_rows, self.data, is_leaf=is_wrapped)
 
     def chunk_shapes(self, size: int) -> Any:
         return jax.tree.map(lambda one: _with_rows(one, size), self.sample_shapes())
@@ -92,16 +93,19 @@ class Rows:
         return self.take(shuffle.permute(seed, positions, self.rows))
 
     def take(self, rows: Array) -> chex.ArrayTree:
-        return jax.tree.map(lambda leaf: _take(leaf, rows), self.data, is_leaf=is_on_disk)
+        return jax.tree.map(lambda leaf: _take(leaf, rows), self.data, is_leaf=is_wrapped)
 
     def run_of(self, first: Array, size: int) -> chex.ArrayTree:
         """`size` consecutive rows, all of which exist."""
         if self.on_disk or size > self.rows:
             return self.take(first + jnp.arange(size, dtype=jnp.int32))
-        return jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size, allow_negative_indices=False),
-            self.data,
-        )
+
+        def run(leaf: Any) -> Array:
+            if isinstance(leaf, Borrowed):
+                return leaf.run_of(first, size)
+            return lax.dynamic_slice_in_dim(leaf, first, size, allow_negative_indices=False)
+
+        return jax.tree.map(run, self.data, is_leaf=is_wrapped)
 
     def padded_run(self, first: Array, keep: Array, filler: Array) -> chex.ArrayTree:
         """With row `first + filler` in the place of each that is not kept."""
@@ -112,7 +116,10 @@ Source = Drawn | Rows
 
 
 def _without_rows(leaf: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+    dtype = leaf.dtype
+    if isinstance(leaf, np.ndarray):  # it is yet to be stored
+        dtype = jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
+    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
 
 
 def _with_rows(one: Any, rows: int) -> jax.ShapeDtypeStruct:
@@ -124,7 +131,7 @@ def _entry(array: Array, slot: Array) -> Array:
 
 
 def _take(leaf: Any, rows: Array) -> Array:
-    return leaf[rows] if is_on_disk(leaf) else leaf.at[rows].get(mode="clip")
+    return leaf[rows] if is_wrapped(leaf) else leaf.at[rows].get(mode="clip")
 
 
 class Cache(NamedTuple):

@@ -1,4 +1,4 @@
-"""Where a data set's arrays live during a solve: on the device, or on disk."""
+"""Where a data set lives during a solve: on the device, in the caller's memory, or on disk."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit
 
@@ -61,6 +62,61 @@ def _read_rows(file: np.memmap, rows: np.ndarray) -> np.ndarray:
     return np.asarray(file)[slice(rows[0], rows[-1] + 1) if is_run else rows]
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Borrowed:
+    """A NumPy array read where it lies, since copying it takes as long as several passes.
+
+    XLA adopts only aligned memory, so `inner` starts a few numbers in, and the rows at either end
+    are copied.
+    """
+
+    inner: Array  # flat
+    skipped: Any
+    ends: Array
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(array: np.ndarray) -> Borrowed:
+        flat, most = array.reshape(-1), _ALIGNMENT // array.itemsize
+        skipped, rows = -array.ctypes.data % _ALIGNMENT // array.itemsize, -(-most // array[0].size)
+        inner = jax.device_put(flat[skipped : skipped + flat.size - most])
+        ends = jax.device_put(np.concatenate([array[:rows], array[-rows:]]))
+        return Borrowed(inner, np.int32(skipped), ends, array.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    def __getitem__(self, rows: Array) -> Array:
+        edge, rows = len(self.ends) // 2, jnp.minimum(rows, self.shape[0] - 1)
+        at_end = jnp.where(rows < edge, rows, rows - (self.shape[0] - 2 * edge))
+        is_end = (rows < edge) | (at_end >= edge)
+        inside = jax.vmap(lambda row: self._slice(row, 1)[0])(rows)
+        is_end = lax.broadcast_in_dim(is_end, inside.shape, (0,))
+        return lax.select(is_end, self.ends.at[at_end].get(mode="clip"), inside)
+
+    def run_of(self, first: Array, size: int) -> Array:
+        edge = len(self.ends) // 2
+        return lax.cond(
+            (edge <= first) & (first + size <= self.shape[0] - edge),
+            lambda: self._slice(first, size),
+            lambda: self[first + jnp.arange(size, dtype=jnp.int32)],
+        )
+
+    def _slice(self, first: Array, size: int) -> Array:
+        width = self.ends[0].size
+        start = first * width - self.skipped
+        flat = lax.dynamic_slice_in_dim(
+            self.inner, start, size * width, allow_negative_indices=False
+        )
+        return flat.reshape(size, *self.shape[1:])
+
+
+def is_wrapped(node: Any) -> bool:
+    return isinstance(node, OnDisk | Borrowed)
+
+
 def is_on_disk(node: Any) -> bool:
     return isinstance(node, OnDisk)
 
@@ -71,7 +127,8 @@ def pin(data: Any) -> None:
         _pinned_files[int(leaf.handle)] = _open_files[int(leaf.handle)]
 
 
-def store(array: Any) -> Array | OnDisk:
+def store(array: Any, may_borrow: bool = False) -> Array | OnDisk | Borrowed:
+    """Only a solve that ends before its caller goes on `may_borrow`."""
     if isinstance(array, jax.Array):
         return array
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
@@ -81,6 +138,9 @@ def store(array: Any) -> Array | OnDisk:
         return OnDisk(np.int32(handle), array.shape, dtype)
     if array.nbytes < _PARALLEL_COPY_BYTES:
         return jax.device_put(array.astype(dtype))
+    is_plain = array.flags.c_contiguous and array.flags.aligned and array.dtype == dtype
+    if may_borrow and is_plain and len(array) > 2**13 and array.size < 2**31:
+        return Borrowed.of(array)
     return jax.device_put(_aligned_copy(array, dtype))
 
 

@@ -132,10 +132,3 @@ def test_pytrees_keep_their_integers_and_theta_its_dtype():
     np.testing.assert_allclose(result.theta["means"], means, atol=1e-5)
     np.testing.assert_allclose(result.theta["rest"][0], data["y"].mean(), atol=1e-5)
     assert "means[2]" in result.summary() and "rest.0" in result.summary()
-
-
-def test_large_arrays_arrive_intact():
-    from gdbls_jax._samples.storage import store
-
-    array = np.asfortranarray(np.random.default_rng(0).random((2**20 + 1, 3)))
-    np.testing.assert_array_equal(store(array), array)

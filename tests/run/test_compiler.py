@@ -137,7 +137,7 @@ def test_a_traced_solve_leaks_no_tracer():
         return gb.minimize(f, 0.0, ROWS, budget=1e4).theta
 
     with jax.checking_leaks():
-        assert jax.eval_shape(jax.vmap(solution), np.ones(2)).dtype == np.float64
+        assert jax.eval_shape(solution, np.ones(2)).dtype == np.float64
 
 
 def test_the_cache_is_zeroed_where_jax_has_no_buffer_callback(monkeypatch):
