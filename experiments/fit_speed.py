@@ -7,8 +7,10 @@ device and the others from NumPy arrays; `fit` and Optax are timed both ways.
 
 import argparse
 import functools
+import multiprocessing
+import resource
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import glum
@@ -17,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
+from scipy import signal
 from sklearn.linear_model import PoissonRegressor
 
 import gdbls_jax as gb
@@ -26,13 +29,19 @@ TOLERANCES = [10.0**-k for k in range(-1, 12)]
 f = gb.problems.poisson_regression().f
 
 
-def draw(rows: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Past d = 20 the coefficients shrink, so that the rates keep their spread."""
+def draw(rows: int, d: int, raw: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Past d = 20 the coefficients shrink, so that the rates keep their spread.
+
+    `raw` mixes the same columns: neighbours correlate at 0.9, and scales run from 1 to 1,000.
+    """
     theta = np.asarray(gb.problems.poisson_regression(d).theta_star) * min(1, (20 / d) ** 0.5)
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (rows, d))
     x[:, 0] = rng.poisson(1, rows)
-    return x, rng.poisson(np.exp(x @ theta)).astype(float)
+    y = rng.poisson(np.exp(x @ theta)).astype(float)
+    if raw:
+        x = np.ascontiguousarray(signal.lfilter([1], [1, -0.9], x) * np.logspace(0, 3, d))
+    return x, y
 
 
 def newton(x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,11 +103,12 @@ def fit(data: Any, covariance: bool = False) -> jax.Array:
     return gb.fit(f, np.zeros(data[0].shape[1]), data, covariance=covariance).theta
 
 
-def compare(rows: int, d: int) -> None:
-    data = draw(rows, d)
+def compare(data: tuple[np.ndarray, np.ndarray], names: Sequence[str] = ()) -> None:
+    """With the peers in `names`, or all of them."""
+    rows, d = data[0].shape
     on_device = jax.block_until_ready(jax.device_put(data))
     first_call = common.seconds(lambda: fit(data))
-    exact, errors = newton(*data, np.asarray(fit(data, covariance=True)))
+    exact, errors = newton(*data, np.asarray(fit(data)))
 
     def distance(theta: Any) -> float:
         return float(np.max(np.abs(theta - exact) / errors))
@@ -106,9 +116,12 @@ def compare(rows: int, d: int) -> None:
     contestants: dict[str, Callable[[], Any]] = {
         "`fit`": lambda: fit(data),
         "`fit`, data on the device": lambda: fit(on_device),
-        "`fit` with covariance": lambda: fit(data, covariance=True),
     }
+    if d <= 2000:
+        contestants["`fit` with covariance"] = lambda: fit(data, covariance=True)
     for name, solve in peers(data, on_device).items():
+        if names and name not in names:
+            continue
         # Bisection on the ladder: the last rung is taken if none is accurate enough.
         loose, tight = -1, len(TOLERANCES) - 1
         while tight - loose > 1:
@@ -135,13 +148,57 @@ def scale(rows: int) -> None:
     )
 
 
+def width(rows: int) -> None:
+    """Well-scaled least squares in float32, each width in a process of its own."""
+    context, table = multiprocessing.get_context("spawn"), []
+    for d in (2_000, 20_000):
+        with context.Pool(1) as pool:
+            table.append((d, *pool.apply(_at_width, (rows, d))))
+    table.append(("ratio", *(np.divide(table[1][1:], table[0][1:]))))
+    common.print_table(
+        [f"d, on {rows:,} rows", "fit (s)", "one pass (s)", "peak MB", "data MB"], table
+    )
+
+
+def _at_width(rows: int, d: int) -> tuple[float, ...]:
+    rng = np.random.default_rng(0)
+    x = rng.random((rows, d), np.float32)
+    x -= 0.5
+    data = x, x[:, :10].sum(axis=1) + rng.standard_normal(rows, np.float32)
+
+    def ridge(theta: jax.Array, z: Any) -> jax.Array:
+        return (z[1] - z[0] @ theta) ** 2 + 0.1 * theta @ theta
+
+    def solve() -> gb.Result:
+        result = gb.fit(ridge, np.zeros(d, np.float32), data, covariance=False)
+        assert result.success
+        return result
+
+    seconds = common.race({"fit": solve})["fit"]
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    one_pass = jax.jit(jax.grad(lambda theta, z: jax.vmap(ridge, (None, 0))(theta, z).mean()))
+    on_device = jax.device_put(data)
+    times = common.race({"pass": lambda: one_pass(jnp.zeros(d, np.float32), on_device)})
+    return seconds, times["pass"], megabytes, x.nbytes / 1e6
+
+
+# On the hard tables a ladder of tolerances would take the other peers hours.
+STUDIES: dict[str, Callable[[int], None]] = {
+    "narrow": lambda rows: compare(draw(rows, 20)),
+    "wide": lambda rows: compare(draw(rows // 20, 500)),
+    "raw": lambda rows: compare(draw(rows // 20, 500, raw=True), ["scikit-learn newton-cholesky"]),
+    "wider": lambda rows: compare(draw(rows // 100, 5000), ["Optax L-BFGS"]),
+    "rows": scale,
+    "columns": lambda rows: width(rows // 200),
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
     parser.add_argument("--rows", type=int, default=2_000_000)
-    rows = parser.parse_args().rows
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # peers warn at tolerances that they cannot reach
     print(common.machine())
-    compare(rows, 20)
-    compare(rows // 20, 500)
-    scale(rows)
+    for study in options.studies or STUDIES:
+        STUDIES[study](options.rows)

@@ -44,7 +44,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "The run did not converge: it ended far from a minimum of its own samples. Raise the "
-        "budget; if the loss or the columns are badly scaled, use QuasiNewton or fit."
+        "budget; if the loss or the columns are badly scaled, use QuasiNewton or fit; if the loss "
+        "is not convex, try another start."
     ),
     Status.NOT_IDENTIFIED: (
         "Theta is not identified: the Hessian is singular to working precision, so other values "

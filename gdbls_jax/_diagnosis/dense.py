@@ -98,14 +98,15 @@ class DenseCheck(Check):
         is_indefinite = found.is_indefinite | is_broken
         step, left = (self._newton(point.x, g, basis, free) for g in (point.grad, report.residual))
         squares = basis.restricted(free) ** 2
-        spread = jnp.sqrt(
-            jnp.maximum(squares @ found.noise - basis.solve(point.grad, free) ** 2, 0)
-        )
+        # Where the curvature has all but vanished, rounding must not pass for a standard error.
+        variances = squares @ (found.noise - 8 * self.eps * found.noise.max())
+        spread = jnp.sqrt(jnp.maximum(variances - basis.solve(point.grad, free) ** 2, 0))
 
         def errors(samples: Array) -> Array:
             return spread / jnp.sqrt(samples).astype(spread.dtype)
 
         blur = self.blur(basis.scales()) * jnp.sqrt(squares.sum(axis=1))
+        blur = jnp.minimum(blur, self.eps**0.5 * jnp.abs(self.x).max())
         blur += max(8 * self.eps, 1e-11) * jnp.abs(self.travel)
         is_off = (jnp.abs(left) > EXACT_IN_ERRORS * errors(report.settled) + blur).any()
         is_far = jnp.where(
