@@ -70,11 +70,16 @@ class Spectrum(NamedTuple):
         return (self.escape != 0).any()
 
 
+def least_curvature(eps: float) -> float:
+    """Against the diagonal of H: columns that rounding alone tells apart have no more than this."""
+    return max(16 * eps, 1e-11) ** 2
+
+
 def diagonalise(
     basis: Basis, hessian: Array, scatter: Array, squares: Array, is_first: Array, eps: float
 ) -> Spectrum:
     """From H and S along `basis`, which is diagonal if `is_first`, and S's plain diagonal."""
-    blur, flatness = 8 * eps, max(16 * eps, 1e-11) ** 2
+    blur, flatness = 8 * eps, least_curvature(eps)
     entries = jnp.abs(jnp.diag(hessian))
     factors = jnp.where(is_first & (entries > 0), entries**-0.5, 1)[:, None]
     values, vectors = _eigh(factors * hessian * factors.T)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._core.basis import Basis
+from gdbls_jax._core.basis import Basis, least_curvature
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true
@@ -164,6 +164,8 @@ class WideCheck(Check):
         weakest, floor = quotients.argmin(), 8 * self.eps * most
         flat = walk.notes.direction[weakest] / jnp.sqrt(lengths[weakest])
         is_negative = ~(quotients.min() >= -30 * floor)
+        gross = jnp.sum((basis.scales() * walk.notes.plain[weakest]) ** 2) / lengths[weakest]
+        floor = jnp.maximum(floor, least_curvature(self.eps) * gross * notes.typical)
         is_flat = ~is_negative & (quotients.min() <= floor)
         # From a saddle, the way on is downhill along the negative curvature.
         escape = self._plain(walk, flat) * jnp.sqrt(answer.point.magnitude / -quotients.min())

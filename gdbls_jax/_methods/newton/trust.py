@@ -46,7 +46,7 @@ class Region(NamedTuple):
         # A start says what size the parameters are, unless it is zero.
         size = jnp.linalg.norm(scales * x)
         first = jnp.where(
-            size > 0, jnp.maximum(size / 2, jnp.linalg.norm(scales * cauchy)), jnp.inf
+            size > 0, jnp.maximum(size, jnp.linalg.norm(scales * cauchy)), jnp.inf
         )
         return Region(scales, jnp.where(jnp.isnan(self.radius), first, self.radius), cauchy, newton)
 
@@ -67,7 +67,7 @@ class Region(NamedTuple):
         near, far = (step.here.grad @ move for move in (self.cauchy, self.newton))
         forecast = near * cauchy * (1 - cauchy / 2 - newton) + far * newton * (1 - newton / 2)
         quality, length = step.change() / forecast, jnp.linalg.norm(self.scales * self.step())
-        wider = jnp.maximum(self.radius, jnp.where(jnp.abs(quality - 1) < 0.02, 8, 2) * length)
+        wider = jnp.maximum(self.radius, 2 * length)
         radius = jnp.where(
             quality > 0.75, wider, jnp.where(quality < 0.25, length / 2, self.radius)
         )
