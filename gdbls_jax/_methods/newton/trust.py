@@ -45,9 +45,7 @@ class Region(NamedTuple):
         cauchy = jnp.nan_to_num(-slope / curvature * downhill, posinf=0, neginf=0)
         # A start says what size the parameters are, unless it is zero.
         size = jnp.linalg.norm(scales * x)
-        first = jnp.where(
-            size > 0, jnp.maximum(size, jnp.linalg.norm(scales * cauchy)), jnp.inf
-        )
+        first = jnp.where(size > 0, jnp.maximum(size, jnp.linalg.norm(scales * cauchy)), jnp.inf)
         return Region(scales, jnp.where(jnp.isnan(self.radius), first, self.radius), cauchy, newton)
 
     def shares(self) -> tuple[Array, Array]:

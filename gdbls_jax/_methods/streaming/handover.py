@@ -15,13 +15,12 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._core.in_place import update_if
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._methods.moments import Moments
-from gdbls_jax._methods.newton import quasi_newton
+from gdbls_jax._methods.newton import course, quasi_newton
 from gdbls_jax._methods.newton.growth import Growth
 from gdbls_jax._methods.protocol import Context, Method, Plan, Reply, Report, Task
 from gdbls_jax._methods.streaming.stream import Flow, Stream
 from gdbls_jax._objective.query import Answer, Query
 
-_CALM_ITERATIONS = 4
 _MOST_PARAMETERS = 512  # a stream factorises its metric for every block
 
 
@@ -48,7 +47,7 @@ class Streaming(Method):
 
 class State(NamedTuple):
     is_streaming: Array
-    pilot: quasi_newton.State
+    pilot: course.State
     stream: Flow
 
 
@@ -77,7 +76,7 @@ class Handover:
             return lax.cond(live, lambda: _noted(known, state.pilot, reply.answer), lambda: known)
 
         is_due &= ~state.is_streaming
-        is_measured = is_due & (state.pilot.course.phase == quasi_newton.MEASURING)
+        is_measured = is_due & (state.pilot.course.phase == course.MEASURING)
         stream = state.stream._replace(moments=update_if(is_measured, note, state.stream.moments))
         return state._replace(
             pilot=self.pilot.digest(state.pilot, reply, is_due, context), stream=stream
@@ -105,12 +104,13 @@ class Handover:
         """A stream never claims to be exact, so this is for the pilot."""
         return state._replace(pilot=self.pilot.resume(state.pilot, step, is_offered, context))
 
-    def _is_ready(self, state: quasi_newton.State, context: Context) -> Array:
+    def _is_ready(self, state: course.State, context: Context) -> Array:
         """Whether the pilot has just ended a stage from which a stream can start."""
         pilot, geometry = state
-        is_between = (pilot.phase == quasi_newton.OPENING) & (pilot.status == RUNNING)
+        is_between = (pilot.phase == course.OPENING) & (pilot.status == RUNNING)
         # A stage that began near its minimiser confirms the one before it, on fresh samples.
-        is_calm = (pilot.stage > 1) & (pilot.effort.iterations <= _CALM_ITERATIONS)
+        # Each further stage is dearer to wait for, so each may have taken more steps.
+        is_calm = (pilot.stage > 1) & (pilot.effort.iterations < 2 * pilot.stage)
         is_calm &= pilot.is_settled & (pilot.effort.best_score < jnp.inf)
         is_curved = geometry.is_calibrated & (geometry.squares > 0).all()
         # Where the loss has flattened out, a small gradient hides an enormous Newton step.
@@ -120,13 +120,13 @@ class Handover:
         has_room = context.remaining.approx() >= 5.0 * self.pilot.growth.price * n
         return is_between & is_calm & is_curved & has_room & (n >= self.least_pilot)
 
-    def _begin(self, pilot: quasi_newton.State, moments: Moments) -> Flow:
-        course, geometry = pilot
+    def _begin(self, pilot: course.State, moments: Moments) -> Flow:
+        last, geometry = pilot
         metric, spread = geometry.basis.dual @ geometry.basis.dual.T, geometry.noise.sum() ** 0.5
-        return self.stream.begin(course.here, course.samples, course.stage, moments, metric, spread)
+        return self.stream.begin(last.here, last.samples, last.stage, moments, metric, spread)
 
 
-def _noted(known: Moments, pilot: quasi_newton.State, answer: Answer) -> Moments:
+def _noted(known: Moments, pilot: course.State, answer: Answer) -> Moments:
     """The pilot's latest S and Hessians, in the plain coordinates."""
     fresh, dual = Moments.of(answer), pilot.geometry.basis.dual
     scatter = dual @ fresh.scatter @ dual.T + jnp.diag(pilot.geometry.unseen)

@@ -158,7 +158,7 @@ class Stream:
         n, left = state.samples.approx(), remaining.approx() * (1 - 1e-6)
         size, price = jnp.maximum(_BLOCK_SHARE * n, 16), float(state.x.size * growth.cost.hvp)
         unspent = self.most_hessians - moments.hessian_samples.astype(n.dtype)
-        hessians = jnp.minimum(jnp.minimum(size, unspent / 4), left / 10 / price)
+        hessians = jnp.minimum(jnp.minimum(size, unspent / 2), left / 10 / price)
         hessians = jnp.where(_starts_stage(state) & (hessians >= 2), hessians // 2 * 2, 0)
         count = Count.floor(jnp.minimum(size, (left - hessians * price) / float(growth.cost.grad)))
         if growth.rows is not None:

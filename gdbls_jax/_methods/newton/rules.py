@@ -1,0 +1,174 @@
+"""What QuasiNewton makes of each evaluation, and what it does next."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._methods.newton.course import (
+    MAX_STAGES,
+    MEASURED,
+    MEASURING,
+    OPENING,
+    SCANNING,
+    STEPPED,
+    TRYING,
+    Course,
+    State,
+)
+from gdbls_jax._methods.newton.geometry import Geometry
+from gdbls_jax._methods.newton.growth import Growth
+from gdbls_jax._methods.newton.lbfgs import Memory
+from gdbls_jax._methods.newton.stopping import Effort, Score
+from gdbls_jax._methods.newton.trust import Region, Step
+from gdbls_jax._methods.protocol import Context
+from gdbls_jax._objective.query import Answer, Point
+
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    growth: Growth
+
+    def first_fresh(self, course: Course, context: Context) -> Count:
+        is_whole = self.growth.opens_whole(course.following, context.remaining)
+        return course.samples.where(~is_whole, ZERO)
+
+    def measured(self, course: Course) -> Count:
+        return self.growth.measured(course.samples, course.here.x.size, course.effort.doublings)
+
+    def free(self, course: Course, context: Context) -> Array:
+        return context.box.free(course.here.x, course.here.grad)
+
+    def rounding(self, state: State, context: Context) -> Array:
+        """Of the value. Terms that cancel inside `f` show in how it would feel x's own rounding."""
+        here = state.course.here
+        felt = context.eps * jnp.sqrt(state.geometry.squares @ here.x**2)
+        return here.rounding(context.eps) + jnp.minimum(jnp.nan_to_num(felt), 0.01 * here.magnitude)
+
+    def open(self, course: Course, answer: Answer, context: Context) -> Course:
+        fresh, dtype = answer.point, course.here.x.dtype
+        count = course.following - self.first_fresh(course, context)
+        here = course.here.extended(fresh, count.approx(dtype) / course.following.approx(dtype))
+        here = optax.tree.where(course.following <= count, fresh, here)
+        effort = Effort.none(here.x, context.remaining.approx())
+        opened = course._replace(
+            phase=jnp.int32(SCANNING),
+            stage=jnp.minimum(course.stage + 1, MAX_STAGES),
+            samples=course.following,
+            here=here,
+            anchor=here,
+            region=Region.unknown(here.x, jnp.where(course.is_settled, jnp.inf, jnp.nan)),
+            effort=effort,
+        )
+        buys = self.growth.buys_on_opening(self.measured(opened).approx(), here.x.size)
+        opened = opened._replace(debt=jnp.where(buys, 1, course.debt))
+        # The anchor's means are on the last stage's samples too, so the opening can start over.
+        undone = course._replace(
+            here=course.anchor,
+            is_settled=jnp.asarray(False),
+            memory=Memory.empty(here.x),
+            effort=effort,
+        )
+        failed = course._replace(status=jnp.int32(Status.NONFINITE))
+        is_worse = course.effort.was_hard() & (fresh.value > answer.probes[0])
+        is_worse |= (course.effort.iterations > 0) & ~here.is_finite()
+        return optax.tree.where(
+            is_worse, undone, optax.tree.where(here.is_finite(), opened, failed)
+        )
+
+    def judge(self, state: State, trial: Point, context: Context) -> Course:
+        (course, geometry), here = state, state.course.here
+        step, effort = Step(here, trial, self.rounding(state, context), context.eps), course.effort
+        course = course._replace(region=course.region.after(step))
+        memory = course.memory.after(trial.x - here.x, trial.grad - here.grad)
+        accepted = course._replace(
+            phase=jnp.int32(STEPPED),
+            here=trial,
+            memory=memory,
+            effort=effort.stepped(step.is_flat()),
+        )
+        # So poor a step suggests that the subsample has missed a direction.
+        widens = (effort.rejections >= 2) & (geometry.samples < course.samples.approx(here.x.dtype))
+        rejected = course._replace(
+            phase=jnp.where(widens, SCANNING, TRYING).astype(jnp.int32),
+            debt=jnp.where(widens & geometry.has_matrix, 1, course.debt),
+            effort=effort._replace(
+                rejections=jnp.where(widens, 0, effort.rejections + 1),
+                doublings=effort.doublings + 4 * widens.astype(jnp.int32),
+            ),
+        )
+        return optax.tree.where(step.is_acceptable(), accepted, rejected)
+
+    def decide(self, state: State, context: Context) -> Course:
+        """Take another step, measure again, open the next stage, or end."""
+        (course, geometry), growth, here = state, self.growth, state.course.here
+        grad, has_stepped = (
+            jnp.where(self.free(course, context), here.grad, 0),
+            course.phase == STEPPED,
+        )
+        newton, scale = course.memory.direction(here, geometry.basis, context.box)
+        n, remaining = course.samples.approx(), context.remaining.approx()
+        score = Score.of(grad, newton, n.astype(grad.dtype), geometry, scale, context.eps)
+        is_slow = has_stepped & ~(score.worst < course.effort.best_score / 4)
+        rent = growth.rent(n, self.measured(course).approx(), grad.size, remaining)
+        effort = course.effort.scored(score, here.value, has_stepped)
+        debt = course.debt + jnp.where(is_slow, rent, 0) * 1.001
+        # Nothing is bought for a run that will be done before that could pay.
+        is_nearly_done = effort.steps_to(course.tolerance).astype(rent.dtype) * rent < 1
+        debt = jnp.where(is_nearly_done & (course.debt < 1), jnp.minimum(debt, 0.999), debt)
+
+        is_final, is_stalled = (
+            growth.is_whole(course.samples),
+            effort.is_stalled(geometry.has_matrix),
+        )
+        is_exact = is_stalled | (score.worst <= course.tolerance)
+        is_settled = is_exact | (score.is_small & ~is_final)
+        following = growth.following(
+            course.samples, remaining, effort.expected_steps(is_settled), effort.was_hard()
+        )
+        grows = (course.samples < following) & (is_settled | effort.is_capped(remaining))
+        # The last stage that the budget allows goes on polishing while it can.
+        is_done = ~grows & is_exact
+        # S changes with x, so an old one may tell the run to go on, but never to stop.
+        was_near = jnp.where(
+            has_stepped, course.was_near, score.worst <= 1e-3 * n.astype(grad.dtype)
+        )
+        confirms = has_stepped & ~was_near & (is_done | (grows & is_settled))
+        buys = (debt >= 1) & ~grows & ~is_done
+        status = jnp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
+        phase = jnp.where(confirms | buys, SCANNING, jnp.where(grows, OPENING, TRYING))
+        # Lengths in S's units cannot be compared from one measurement to the next.
+        forgets = ~has_stepped & ~(geometry.is_calibrated & course.was_calibrated)
+        region = course.region.rescaled(geometry.basis, forgets)
+        return course._replace(
+            status=jnp.where(is_done & ~confirms, status, RUNNING).astype(jnp.int32),
+            phase=phase.astype(jnp.int32),
+            following=following,
+            is_settled=is_settled,
+            was_near=was_near,
+            was_calibrated=geometry.is_calibrated,
+            debt=debt,
+            region=region.aimed(here.x, grad, newton, geometry.basis, scale),
+            effort=effort._replace(
+                doublings=effort.doublings + 2 * (buys & geometry.is_bought).astype(jnp.int32)
+            ),
+        )
+
+
+def after_learning(course: Course, geometry: Geometry) -> Course:
+    """Go on with the scan or the measurement, or on from it."""
+    buys, has_measured = course.debt >= 1, course.phase == MEASURING
+    # Old pairs help a rough metric and spoil a good one.
+    memory = optax.tree.where(geometry.share < 0.5, Memory.empty(course.here.x), course.memory)
+    memory = memory._replace(scale=jnp.where(geometry.is_calibrated, 1, geometry.share))
+    rebuilt = course._replace(debt=jnp.zeros_like(course.debt), memory=memory)
+    after = optax.tree.where(has_measured & buys, rebuilt, course)
+    phase = jnp.where(~has_measured & (buys | geometry.has_matrix), MEASURING, MEASURED)
+    return optax.tree.where(
+        geometry.passes > 0, course, after._replace(phase=phase.astype(jnp.int32))
+    )
