@@ -132,11 +132,17 @@ def compare(data: tuple[np.ndarray, np.ndarray], names: Sequence[str] = ()) -> N
         contestants[f"{name}, {tolerance:g}"] = functools.partial(solve, tolerance)
         if name == "Optax L-BFGS":
             contestants[f"{name}, from NumPy"] = functools.partial(optax_lbfgs, data, tolerance)
-    times = common.race(contestants, rounds=2)
+    estimates: dict[str, Any] = {}
+
+    def run(name: str) -> Any:
+        estimates[name] = contestants[name]()
+        return estimates[name]
+
+    times = common.race({name: functools.partial(run, name) for name in contestants}, rounds=2)
     print(f"{rows:,} rows, d = {d}; the first call of fit takes {first_call:.1f} s")
     common.print_table(
         ["solver, tolerance", "seconds", "over `fit`", "standard errors off"],
-        [(n, t, t / times["`fit`"], distance(contestants[n]())) for n, t in times.items()],
+        [(n, t, t / times["`fit`"], distance(estimates[n])) for n, t in times.items()],
     )
 
 
@@ -149,7 +155,7 @@ def scale(rows: int) -> None:
 
 
 def width(rows: int) -> None:
-    """Well-scaled least squares in float32, each width in a process of its own."""
+    """Ridge regression in float32, each width in a process of its own."""
     context, table = multiprocessing.get_context("spawn"), []
     for d in (2_000, 20_000):
         with context.Pool(1) as pool:
@@ -164,6 +170,7 @@ def _at_width(rows: int, d: int) -> tuple[float, ...]:
     rng = np.random.default_rng(0)
     x = rng.random((rows, d), np.float32)
     x -= 0.5
+    x /= 1 + (d / rows) ** 0.5  # the largest curvature is then the same at any width
     data = x, x[:, :10].sum(axis=1) + rng.standard_normal(rows, np.float32)
 
     def ridge(theta: jax.Array, z: Any) -> jax.Array:

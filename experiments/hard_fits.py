@@ -1,6 +1,7 @@
 """`fit` on public tables in float32, on wide models, and on NIST's nonlinear regressions."""
 
 import argparse
+import functools
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -75,16 +76,18 @@ def groups(count: int = 5000, n: int = 100_000) -> tuple:
     y = 1.0 * rng.poisson(np.exp(x @ [0.5, 0.3] + rng.normal(0, 0.7, count)[group]))
 
     def f(theta: jax.Array, z: Any) -> jax.Array:
-        log_rate = z[0] @ theta[:2] + theta[2:][z[1]]
-        return jnp.exp(log_rate) - z[2] * log_rate + theta[2:] @ theta[2:] / (2 * n)
+        log_rate = z[0] @ theta[-2:] + theta[z[1]]
+        return jnp.exp(log_rate) - z[2] * log_rate + theta[:-2] @ theta[:-2] / (2 * n)
 
     dummies = sparse.csr_array((np.ones(n), (np.arange(n), group)), (n, count))
-    design, ridge = sparse.hstack([x, dummies]).tocsr(), sparse.diags(np.r_[0, 0, np.ones(count)])
-    best = spsolve((design.T @ design + ridge).tocsc(), design.T @ np.log(y + 0.5))
+    design, ridge = sparse.hstack([dummies, x]).tocsr(), sparse.diags(np.r_[np.ones(count), 0, 0])
+    # With the two full columns last, elimination in this order fills nothing in.
+    solve = functools.partial(spsolve, permc_spec="NATURAL")
+    best = solve((design.T @ design + ridge).tocsc(), design.T @ np.log(y + 0.5))
     for _ in range(15):
         rates = np.exp(design @ best)
         hessian = design.T @ sparse.diags(rates) @ design + ridge
-        best -= spsolve(hessian.tocsc(), design.T @ (rates - y) + ridge @ best)
+        best -= solve(hessian.tocsc(), design.T @ (rates - y) + ridge @ best)
 
     def total(theta: np.ndarray) -> float:
         return np.sum(np.exp(design @ theta) - y * (design @ theta)) + theta @ (ridge @ theta) / 2

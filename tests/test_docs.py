@@ -18,7 +18,14 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        PAGES[0],
+        *(pytest.param(p, marks=pytest.mark.slow) for p in filter(python_blocks, PAGES[1:])),
+    ],
+    ids=lambda page: page.name,
+)
 def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     scope = {}
@@ -31,6 +38,7 @@ def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch, ca
         assert shown in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [solvers, gradient_descent])
 def test_docstrings(module):
     outcome = doctest.testmod(module)
@@ -46,6 +54,7 @@ def test_links_lead_somewhere_and_the_manual_covers_the_interface():
     assert all(f"`{status.name}`" in statuses for status in gb.Status)
 
 
+@pytest.mark.slow
 def test_the_command_line_solves_example_1():
     command = [PYTHON, "-W", "error", "-m", "gdbls_jax"]
     output = subprocess.check_output(command, env=PLAIN_ENVIRONMENT, text=True)

@@ -21,7 +21,8 @@ from gdbls_jax._samples.batch import halves
 from gdbls_jax._samples.sources import Cache
 
 _TINY_CHUNK = 32
-_BUCKETS = 32
+_MANY_ROWS = 4096  # enough to average out the noise of bucketed gradients
+_MOST_BUCKETS, _LEAST_BUCKET = 32, 8
 
 
 class Workspace(NamedTuple):
@@ -106,7 +107,7 @@ class Objective:
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
 
         def some_grads() -> Array:
-            is_wide = query.x.size > MATRIX_LIMIT and chunk.weights.size > _BUCKETS
+            is_wide = query.x.size > MATRIX_LIMIT and (self.sweep.source.rows or 0) >= _MANY_ROWS
             return self._bucket_grads(query.x, chunk) if is_wide else grads()
 
         def scatter() -> Array:
@@ -138,7 +139,8 @@ class Objective:
         A sample of a wide model often touches few parameters, and its gradient would hold them all.
         """
         size, key = chunk.weights.size, jax.random.key(chunk.number)
-        is_member = jnp.arange(size) % _BUCKETS == jnp.arange(_BUCKETS)[:, None]
+        count = min(_MOST_BUCKETS, max(1, size // _LEAST_BUCKET))
+        is_member = jnp.arange(size) % count == jnp.arange(count)[:, None]
         signs = jax.random.rademacher(key, (size,), x.dtype) * chunk.weights
         pull_back = jax.vjp(lambda x: self.loss.each(x, chunk.samples), x)[1]
         return jax.vmap(pull_back)(jnp.where(is_member, signs, 0))[0]

@@ -31,6 +31,7 @@ def engel():
     return squared_loss, x, y, sm.OLS(y, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "off", "rtol"), [(True, 0.01, 0.01), (False, 0.1, 0.05)])
 @pytest.mark.parametrize("case", [rand, affairs, engel])
 def test_raw_columns_match_statsmodels(case, x64, off, rtol):
@@ -91,6 +92,7 @@ def test_a_loss_with_a_kink_has_an_estimate_but_no_errors():
     assert result.success and result.theta == pytest.approx(np.median(z), abs=0.01)
 
 
+@pytest.mark.slow
 def test_many_parameters_need_no_matrix_and_get_no_covariance():
     rng, d = np.random.default_rng(0), 2100
     x = rng.normal(size=(300, d)) * np.logspace(0, 1, d)
@@ -108,6 +110,7 @@ def test_many_parameters_need_no_matrix_and_get_no_covariance():
         result.confint()
 
 
+@pytest.mark.slow
 def test_the_papers_method_matches_statsmodels_on_standardised_columns():
     from experiments import rand as example
 

@@ -165,6 +165,7 @@ def rare_category(rows=50_000):
     return x, rng.poisson(np.exp(x @ [0.5, 0.3, 1.0])).astype(float)
 
 
+@pytest.mark.slow
 def test_sorted_rows_and_a_rare_category():
     x, y = rare_category()
     reference, order = poisson_reference(x, y), np.argsort(y)
@@ -178,6 +179,7 @@ def test_sorted_rows_and_a_rare_category():
         assert not result.success or is_covered.all()
 
 
+@pytest.mark.slow
 def test_a_nan_row_is_named_even_if_the_run_never_reaches_it():
     x, y = rare_category()
     x[12_345, 1] = np.nan

@@ -41,6 +41,7 @@ def test_never_over_budget(method, budget, key):
     assert result.num_samples < result.spent <= budget
 
 
+@pytest.mark.slow
 def test_streaming_needs_no_likeness_of_hessian_and_noise():
     curvatures = np.logspace(0, 3, 4)
 
@@ -55,6 +56,7 @@ def test_streaming_needs_no_likeness_of_hessian_and_noise():
     assert rms(standardised) < 1.15 * (1 + 3 / np.sqrt(2 * standardised.size))
 
 
+@pytest.mark.slow
 def test_streaming_reads_each_row_once():
     x, y = poisson_rows(rows=30_000)
     result = gb.minimize(
@@ -66,6 +68,7 @@ def test_streaming_reads_each_row_once():
     assert (np.abs(result.theta - np.array([1, 0.5, -0.3])) < 4 * result.stderr).all()
 
 
+@pytest.mark.slow
 @may_be_flagged
 def test_a_far_start_with_wild_gradients_and_no_budget_to_stream(float32):
     f, theta0, sampler, theta_star = gb.problems.poisson_regression()
@@ -76,6 +79,7 @@ def test_a_far_start_with_wild_gradients_and_no_budget_to_stream(float32):
     assert_same_run(streamed, jax.tree.map(lambda leaf: leaf[0], runs), atol=1e-3)
 
 
+@pytest.mark.slow
 @may_be_flagged
 def test_runs_that_leave_on_heavy_tails_are_flagged_and_quasi_newton_recovers(float32):
     problem, options = gb.problems.heavy_tailed()[:3], {"replications": 300, "budget": 3e4}
@@ -87,6 +91,7 @@ def test_runs_that_leave_on_heavy_tails_are_flagged_and_quasi_newton_recovers(fl
     assert (np.abs(recovered.theta) > 10).sum() < (errors > 10).sum()
 
 
+@pytest.mark.slow
 def test_float32_descends_where_values_cannot_show_a_decrease(float32):
     x, y = poisson_rows()
     exact = np.zeros(3)

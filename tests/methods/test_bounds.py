@@ -41,6 +41,7 @@ def test_quasi_newton_matches_scipy_in_any_box(seed):
     assert (np.abs(result.theta - expected) <= 0.01 * np.nan_to_num(result.stderr) + 1e-12).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -58,12 +59,14 @@ def test_every_method_agrees_to_within_its_errors(method):
     assert np.isnan(result.stderr[1]) and result.summary().count("on bound") == 2
 
 
+@pytest.mark.slow
 def test_bounds_that_are_never_touched_change_nothing():
     wide = solve(gb.GDBLS(), np.full(5, -1e4), np.full(5, 1e4), 3e5)
     plain = gb.minimize(squared_loss, np.full(5, 9.0), (X, Y), budget=3e5)
     np.testing.assert_allclose(wide.theta, plain.theta, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_pytree_bound_keeps_a_variance_positive():
     def f(theta, z):
         return jnp.log(theta["variance"]) + (z - theta["mean"]) ** 2 / theta["variance"]

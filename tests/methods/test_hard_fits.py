@@ -63,6 +63,7 @@ def test_float32_tells_raw_columns_from_collinear_ones(float32):
         assert gb.fit(squared_loss, np.zeros(4), (x, y)).status == gb.Status.NOT_IDENTIFIED
 
 
+@pytest.mark.slow
 @may_be_flagged
 def test_a_multinomial_on_raw_counts_is_identified_by_its_ridge_alone(float32):
     rng, n = np.random.default_rng(0), 400
@@ -130,6 +131,7 @@ def _loop_back(y, cotangent):
 looping_exp.defvjp(lambda x: (looping_exp(x),) * 2, _loop_back)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("exp", "method"), [(reverse_exp, gb.QuasiNewton()), (looping_exp, gb.SAA())]
 )

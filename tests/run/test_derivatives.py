@@ -37,6 +37,7 @@ def through_closure(penalties):
     return result.theta, result.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("derivative", "solution"), [(jax.jacfwd, through_args), (jax.jacrev, through_closure)]
 )
@@ -46,6 +47,7 @@ def test_ridge_regression(derivative, solution):
         np.testing.assert_allclose(got, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_through_minimize_with_a_sampler_vmap_and_a_bound():
     # The minimiser is E[z] / (1 + penalty), unless the bound holds it.
     def solution(penalty):

@@ -23,12 +23,14 @@ def mesh_of(count):
     return Mesh(np.array(jax.devices()[:count]), ("x",))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_a_mesh_changes_only_rounding(count):
     spread = gb.minimize(*EXAMPLE, budget=1e6, mesh=mesh_of(count))
     assert_same_run(spread, gb.minimize(*EXAMPLE, budget=1e6))
 
 
+@pytest.mark.slow
 def test_streaming_with_error_bars_and_a_bar_on_a_two_axis_mesh():
     arguments = poisson_loss, np.zeros(3), poisson_rows(rows=30_000)
     options = {"budget": 3e5, "method": gb.Streaming(), "covariance": True}
@@ -40,6 +42,7 @@ def test_streaming_with_error_bars_and_a_bar_on_a_two_axis_mesh():
     np.testing.assert_allclose(spread.stderr, alone.stderr, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_replicate_spreads_runs_over_a_mesh():
     spread = gb.replicate(*EXAMPLE, replications=4, budget=1e6, mesh=mesh_of(3))
     alone = gb.replicate(*EXAMPLE, replications=4, budget=1e6)
@@ -47,6 +50,7 @@ def test_replicate_spreads_runs_over_a_mesh():
         assert_same_run(run(spread, i), run(alone, i))
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -69,6 +73,7 @@ def test_two_processes_over_loopback():
         np.testing.assert_allclose(thetas, runs.theta, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_memory_map_gives_the_fit_in_memory_and_a_new_one_compiles_nothing(
     tmp_path, compilations
 ):

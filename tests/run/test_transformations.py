@@ -31,6 +31,7 @@ def platform(request, monkeypatch):
         monkeypatch.setattr(tiling, "is_cpu", lambda mesh: False)
 
 
+@pytest.mark.slow
 @may_be_flagged
 def test_vmap_over_everything_at_once_and_a_failing_lane(platform):
     x, y = (np.stack(leaves) for leaves in zip(*map(poisson_rows, range(4)), strict=True))
@@ -51,6 +52,7 @@ def test_vmap_over_everything_at_once_and_a_failing_lane(platform):
         assert_same_run(run(runs, i), gb.minimize(ridge, starts[i], (x[i], y[i]), **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["accelerator"], indirect=True)
 def test_wide_chunks_hold_the_same_samples(platform, monkeypatch):
     runs = jax.vmap(lambda key: gb.minimize(*EXAMPLE, budget=1e6, key=key))(KEYS)
@@ -59,6 +61,7 @@ def test_wide_chunks_hold_the_same_samples(platform, monkeypatch):
         assert_same_run(run(runs, i), gb.minimize(*EXAMPLE, budget=1e6, key=key))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()])
 def test_the_solve_lowers_for_cuda_without_callbacks(method, monkeypatch):
     monkeypatch.setattr(tiling, "is_cpu", lambda mesh: False)
@@ -110,6 +113,7 @@ def test_keys_of_either_style_and_seeds_agree():
     assert len({float(gb.minimize(*EXAMPLE, budget=1e6, key=key).theta) for key in keys}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache_bytes", [0, 100_000])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 2**31 - 1))
