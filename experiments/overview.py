@@ -11,12 +11,12 @@ import gdbls_jax as gb
 from experiments import common, efficiency
 
 BUDGETS = np.array([1e4, 3e4, 1e5, 3e5, 1e6, 3e6])
-RATES = np.array([1e-1, 1e-2, 1e-3], np.float32)
+RATES = np.array([1e-2, 1e-3, 1e-4], np.float32)
 FAILED = 10.0  # an error over this is drawn here
 
 
-def capped_error(thetas: np.ndarray, problem: gb.problems.Problem) -> float:
-    return common.rms(np.fmin(common.errors(thetas, problem.theta_star), FAILED))
+def typical_error(thetas: np.ndarray, problem: gb.problems.Problem) -> float:
+    return np.median(np.fmin(common.errors(thetas, problem.theta_star), FAILED))
 
 
 def main() -> None:
@@ -33,7 +33,7 @@ def main() -> None:
         draws = int(budget) // (efficiency.BATCH * efficiency.STEPS_PER_DRAW)
         keys = jax.random.split(jax.random.key(1), options.runs)
         runs = [efficiency.run_peers(make, ("SGD",), {"SGD": RATES}, draws, k)["SGD"] for k in keys]
-        return [capped_error(thetas, problem) for thetas in np.stack(runs, axis=1)]
+        return [typical_error(thetas, problem) for thetas in np.stack(runs, axis=1)]
 
     by_rate = np.transpose([by_sgd(budget) for budget in BUDGETS])
     for rate, errors, color in zip(RATES, by_rate, ("C3", "C1", "C5"), strict=True):
@@ -41,13 +41,12 @@ def main() -> None:
     for name, method, color in (("GDBLS", gb.GDBLS(), "C0"), ("Streaming", gb.Streaming(), "C2")):
         settings = {"replications": options.runs, "method": method}
         runs = [gb.replicate(*problem[:3], budget=budget, **settings) for budget in BUDGETS]
-        errors = [capped_error(run.theta, problem) for run in runs]
+        errors = [typical_error(run.theta, problem) for run in runs]
         ax.plot(BUDGETS, errors, "o-", color=color, linewidth=2, label=f"{name}(), untuned")
     ax.plot(BUDGETS, common.limit_constant(problem) / BUDGETS**0.5, "k:", label="statistical limit")
     ax.set(xscale="log", yscale="log", xlabel="budget (evaluations)")
     ax.set(
-        ylabel=f"RMS error, each run capped at {FAILED:g}",
-        title="Poisson regression, 20 coefficients",
+        ylabel=f"median error, capped at {FAILED:g}", title="Poisson regression, 20 coefficients"
     )
     figure.legend(loc="outside right center", frameon=False)
     options.out.mkdir(parents=True, exist_ok=True)
