@@ -9,6 +9,7 @@ from __future__ import annotations
 import abc
 from typing import Any, NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -115,5 +116,6 @@ class Check(abc.ABC):
 def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:
     verdict = jnp.asarray(otherwise, jnp.int32)
     for holds, status in reversed(cases):
+        chex.assert_type(holds, bool)  # `~` of a Python bool is an integer, and always true
         verdict = jnp.where(holds, jnp.asarray(status, jnp.int32), verdict)
     return verdict

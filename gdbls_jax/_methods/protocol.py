@@ -6,6 +6,7 @@ import abc
 import dataclasses
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
 from jax import Array
 
 from gdbls_jax._core import checks
@@ -77,7 +78,7 @@ class Report(NamedTuple):
     stage: Array  # stages started
     tolerance: Array
     iterations: Array  # in this stage
-    is_exact: Any = False  # it claims to be at the minimiser of its samples
+    is_exact: Any = np.False_  # it claims to be at the minimiser of its samples
     basis: Basis | None = None  # what it knows of the curvature
     noise: Any = None  # the trace of S in that basis
     billed: Count = ZERO  # in all, for work whose price was known only from its answer
