@@ -48,7 +48,7 @@ def _descend(loss: Loss, x0: Array, steps: Array, beta: Array, eps: float) -> Po
         return Point(x, value, jnp.abs(value), grad)
 
     def step(_: Array, here: Point) -> Point:
-        line = Line(here, beta.astype(x0.dtype), Context(Box(None, None), ZERO, eps))
+        line = Line(here, beta.astype(x0.dtype), Context(Box(None, None), ZERO, ZERO, eps))
 
         def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
             point = evaluate(line.at(state[0]))

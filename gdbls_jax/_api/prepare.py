@@ -21,9 +21,12 @@ from gdbls_jax._core.parameters import Layout, flatten_start
 from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
 from gdbls_jax._job import tiling
 from gdbls_jax._job.job import Job, Settings
+from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
 from gdbls_jax._methods.protocol import Cost, Method, Task
+from gdbls_jax._methods.streaming.handover import Streaming
 from gdbls_jax._objective.loss import make_loss
 from gdbls_jax._objective.sweep import AXIS
+from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import pin, store
@@ -47,6 +50,7 @@ class Request:
     covariance: bool
     mesh: Mesh | None
     cache_bytes: int = CACHE_BYTES
+    precision: Any = None
 
     @staticmethod
     def of(arguments: dict[str, Any], **changes: Any) -> Request:
@@ -63,16 +67,22 @@ def prepare(request: Request) -> Job:
     mesh = flat_mesh(request.mesh)
     layout, x0 = flatten_start(request.theta0)
     d = layout.size
-    if checks.flag("covariance", covariance) and d > COVARIANCE_LIMIT:
+    precision = _check_precision(request.precision, layout, method)
+    covariance = checks.flag("covariance", covariance) or precision is not None
+    if covariance and d > COVARIANCE_LIMIT:
+        option, remedy = ("covariance=True", "Pass covariance=False")
+        if precision is not None:
+            option, remedy = "precision", "Use a budget alone"
         raise ValueError(
-            f"covariance=True needs a d-by-d matrix and is limited to d = {COVARIANCE_LIMIT:,}; "
-            f"theta0 has {d:,} elements. Pass covariance=False."
+            f"{option} needs a d-by-d matrix and is limited to d = {COVARIANCE_LIMIT:,}; "
+            f"theta0 has {d:,} elements. {remedy}."
         )
+    cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
     box = flatten_bounds(request.bounds, layout)
     samples = _make_source(request.source, key, budget, layout)
     loss, eps = make_loss(request.f, layout, samples.sample_shapes(), request.args)
-    plan, revisited = method._plan(Task(budget, cost, d, samples.rows))
-    is_eager = checks.is_eager((loss, samples, key, x0, box))
+    plan, reach = method._plan(Task(budget, cost, d, samples.rows))
+    is_eager = checks.is_eager((loss, samples, key, x0, box, precision))
     if isinstance(samples, Rows):
         may_borrow = is_eager and mesh is None and tiling.is_cpu(mesh)
         data = jax.tree.map(lambda leaf: store(leaf, may_borrow), samples.data)
@@ -82,7 +92,7 @@ def prepare(request: Request) -> Job:
     cache_bytes = checks.whole("cache_bytes", request.cache_bytes, least=0)
     settings = Settings(
         layout=layout,
-        tiling=tiling.choose(samples, layout, budget, revisited, cache_bytes, mesh, is_eager),
+        tiling=tiling.choose(samples, layout, budget, reach, cache_bytes, mesh, is_eager),
         eps=eps,
         mesh=mesh,
         on_cpu=tiling.is_cpu(mesh),
@@ -91,7 +101,7 @@ def prepare(request: Request) -> Job:
         heavy_tails=getattr(method, "alpha", 1) < 1,
         cost=cost,
     )
-    return Job(loss, samples, key, x0, box, plan, Count.of(budget), settings)
+    return Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, settings)
 
 
 def _check_budget(budget: Any) -> int:
@@ -99,6 +109,19 @@ def _check_budget(budget: Any) -> int:
     if number > MAX_BUDGET:
         raise ValueError(f"budget must be at most 2**53, to be counted exactly; got {budget!r}.")
     return math.floor(number)
+
+
+def _check_precision(precision: Any, layout: Layout, method: Method) -> Array | None:
+    if precision is None:
+        return None
+    if not isinstance(method, QuasiNewton | Streaming):
+        raise ValueError(
+            f"precision needs method=gb.Streaming() or gb.QuasiNewton(). {type(method).__name__} "
+            "follows the paper, whose schedule is a function of the budget."
+        )
+    flat = layout.broadcast(precision, "precision")
+    layout.require(flat, flat > 0, "precision must be positive")
+    return flat
 
 
 def _check_key(key: Any) -> Array:

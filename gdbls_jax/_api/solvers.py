@@ -40,6 +40,7 @@ def minimize(
     progress: bool = False,
     mesh: Mesh | None = None,
     cache_bytes: int = CACHE_BYTES,
+    precision: Any = None,
 ) -> Result:
     """Minimise F(theta) = E[f(theta, Z)] within a budget.
 
@@ -65,6 +66,9 @@ def minimize(
         mesh: Spread the samples over these devices.
         cache_bytes: The most memory, per process, for samples kept between evaluations. Those
             past it are drawn again; no result depends on it.
+        precision: The standard error wanted: a number, or a pytree like theta. The run ends once
+            every `stderr` is within it, and `budget` is only a cap. For `Streaming` and
+            `QuasiNewton`; it implies `covariance=True`.
 
     Returns:
         A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
@@ -88,6 +92,7 @@ def replicate(
     progress: bool = False,
     mesh: Mesh | None = None,
     cache_bytes: int = CACHE_BYTES,
+    precision: Any = None,
 ) -> Result:
     """Independent runs of `minimize`, on every core or device, as one batched `Result`.
 

@@ -22,10 +22,17 @@ class Basis(NamedTuple):
     dual: Array  # the inverse of B', so that H is near dual dual'
 
     @staticmethod
-    def diagonal(scales: Array) -> Basis:
-        if scales.size > MATRIX_LIMIT:
-            return Basis(1 / scales, scales)
-        return Basis(jnp.diag(1 / scales), jnp.diag(scales))
+    def diagonal(scales: Array, as_matrices: bool = True) -> Basis:
+        basis = Basis(1 / scales, scales)
+        return Basis(*map(jnp.diag, basis)) if as_matrices else basis
+
+    def stretched(self, factors: Array) -> Basis:
+        """For a curvature along each axis of `factors` squared."""
+        return Basis(self.axes / factors, self.dual * factors)
+
+    def transposed(self) -> Basis:
+        """For gradients, what this is for steps."""
+        return Basis(self.dual, self.axes)
 
     def slopes(self, grad: Array) -> Array:
         """Along the axes. Like the next two, it takes one vector or rows of them."""

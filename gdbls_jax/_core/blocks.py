@@ -17,6 +17,11 @@ def cholesky(matrix: Array, free: Array) -> tuple[Array, Array]:
     return jnp.linalg.cholesky(scaled + jnp.diag(jnp.where(factors > 0, ridge, 1))), factors
 
 
+def has_full_rank(root: Array, eps: float) -> Array:
+    """Whether every pivot of `cholesky` is well above its rounding."""
+    return (jnp.diag(root) ** 2 > 30 * len(root) ** 0.5 * eps).all()
+
+
 def solve(matrix: Array, vector: Array, free: Array) -> Array:
     """By the diagonal alone, if rounding has made the block indefinite."""
     entries = jnp.diag(matrix)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core import blocks
-from gdbls_jax._core.arrays import as_arrays
 from gdbls_jax._core.checks import is_traced
 from gdbls_jax._core.parameters import Layout
 
@@ -85,16 +84,4 @@ def flatten_bounds(bounds: Any, layout: Layout) -> Box:
 
 def _flatten_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
     side = jax.tree.map(lambda b: missing if b is None else b, side, is_leaf=lambda b: b is None)
-    leaves, structure = jax.tree.flatten(as_arrays(side, name))
-    if jax.tree_util.treedef_is_leaf(structure):
-        leaves, structure = leaves * len(layout.shapes), layout.structure
-    problem = f"bounds: {name} must be a scalar or a pytree like theta0"
-    if structure != layout.structure:
-        raise ValueError(f"{problem}, {layout.structure}; got {structure}.")
-    xp = jnp if is_traced(leaves) else np
-    try:
-        filled = [xp.broadcast_to(b, s) for b, s in zip(leaves, layout.shapes, strict=True)]
-    except ValueError:
-        shapes = tuple(leaf.shape for leaf in leaves)
-        raise ValueError(f"{problem}, with shapes {layout.shapes}; got {shapes}.") from None
-    return layout.flatten(filled)
+    return layout.broadcast(side, f"bounds: {name}")

@@ -1,4 +1,4 @@
-"""Change large arrays only when that is wanted, without copying them otherwise."""
+"""Branches that cost nothing when they are not taken."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ from jax import Array, lax
 
 
 def update_if(wanted: Array, update: Callable[[Any, Array], Any], arrays: Any) -> Any:
-    """A loop of at most one trip, since a cond may copy what it passes through.
+    """Change large arrays in a loop of at most one trip: a cond may copy what it passes through.
 
     `update` also gets the loop's flag. Work that does not depend on it is hoisted by XLA, and
     then done whether it is wanted or not.
@@ -16,3 +16,10 @@ def update_if(wanted: Array, update: Callable[[Any, Array], Any], arrays: Any) -
     if not jax.tree.leaves(arrays):
         return arrays
     return lax.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (arrays, wanted))[0]
+
+
+def either(flag: Array | bool, first: Callable, second: Callable, *operands: Any) -> Any:
+    """A cond that traces only one branch if the flag is a Python bool."""
+    if isinstance(flag, bool):
+        return (first if flag else second)(*operands)
+    return lax.cond(flag, first, second, *operands)

@@ -41,12 +41,37 @@ class Layout:
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
+    def broadcast(self, tree: Any, name: str) -> Any:
+        """The flat vector from a number, or from a pytree with a leaf for each part of theta."""
+        tree, shapes = as_arrays(tree, name), self.shapes
+        problem = f"{name} must be a scalar or a pytree like theta0"
+        try:
+            leaves = jax.tree.leaves(jax.tree.broadcast(tree, self._numbered()))
+        except ValueError:
+            found = jax.tree.structure(tree)
+            raise ValueError(f"{problem}, {self.structure}; got {found}.") from None
+        xp = jnp if is_traced(leaves) else np
+        try:
+            filled = [xp.broadcast_to(b, s) for b, s in zip(leaves, shapes, strict=True)]
+        except ValueError:
+            given = tuple(leaf.shape for leaf in leaves)
+            raise ValueError(f"{problem}, with shapes {shapes}; got {given}.") from None
+        return self.flatten(filled)
+
+    def require(self, flat: Any, is_valid: Any, rule: str) -> None:
+        """Raise for the first coordinate that breaks the rule, unless the values are traced."""
+        if not is_traced(flat) and not is_valid.all():
+            index = np.argmin(is_valid)
+            raise ValueError(f"{rule}, but {self.names()[index]} is {flat[index]}.")
+
+    def _numbered(self) -> Any:
+        return jax.tree.unflatten(self.structure, range(len(self.shapes)))
+
     def names(self) -> list[str]:
-        numbered = jax.tree.unflatten(self.structure, range(len(self.shapes)))
         return [
             (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
             + (str(list(index)) if index else "")
-            for path, leaf in jax.tree.leaves_with_path(numbered)
+            for path, leaf in jax.tree.leaves_with_path(self._numbered())
             for index in np.ndindex(self.shapes[leaf])
         ]
 
@@ -61,7 +86,5 @@ def flatten_start(theta0: Any, name: str = "theta0") -> tuple[Layout, Array]:
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves), np.dtype(dtype))
     flat = layout.flatten(leaves)
-    if not is_traced(flat) and not np.isfinite(flat).all():
-        index = np.argmin(np.isfinite(flat))
-        raise ValueError(f"{name} must be finite, but {layout.names()[index]} is {flat[index]}.")
+    layout.require(flat, abs(flat) < np.inf, f"{name} must be finite")
     return layout, flat

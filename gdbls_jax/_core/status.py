@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 5
     NOT_IDENTIFIED = 6
     INTERRUPTED = 7
+    IMPRECISE = 8
 
     @property
     def message(self) -> str:
@@ -53,4 +54,5 @@ _MESSAGES = {
         "float32, centre the columns or turn on x64."
     ),
     Status.INTERRUPTED: "The run was interrupted; theta is the estimate so far, unchecked.",
+    Status.IMPRECISE: "The standard errors have not come within the precision asked for.",
 }

@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from gdbls_jax._core.basis import Basis
-from gdbls_jax._core.blocks import cholesky
+from gdbls_jax._core.blocks import cholesky, has_full_rank
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import Status
 from gdbls_jax._job.job import Job
@@ -44,8 +44,7 @@ def infer(
     if job.box.lower is not None:
         moments = moments.pinned(basis, ~free, basis.scales() ** 2)
     root, factors = cholesky(moments.hessian, jnp.ones_like(free))
-    least_pivot = 30 * x.size**0.5 * job.settings.eps
-    is_regular = (factors > 0).all() & (jnp.diag(root) ** 2 > least_pivot).all()
+    is_regular = (factors > 0).all() & has_full_rank(root, job.settings.eps)
     inverse = factors[:, None] * cho_solve((root, True), jnp.diag(factors))
     influence = basis_free.step(inverse)  # row k: how the slope along axis k moves theta
     slopes = basis_free.slopes(jnp.stack([answer.point.grad, report.residual]))
@@ -61,9 +60,8 @@ def infer(
     if not job.settings.dense_check:
         # Its products may have been too few to find a direction in which nothing changes.
         scatter = moments.scatter + basis.express(jnp.where(free, 0, basis.scales() ** 2))
-        varies = (jnp.diag(scatter) > 0).all() & (
-            jnp.diag(cholesky(scatter, jnp.ones_like(free))[0]) ** 2 > least_pivot
-        ).all()
+        root, factors = cholesky(scatter, jnp.ones_like(free))
+        varies = (factors > 0).all() & has_full_rank(root, job.settings.eps)
         is_flat = was_measured & ~is_regular & ~varies & (status <= Status.CONVERGED)
         status = jnp.where(is_flat, int(Status.NOT_IDENTIFIED), status)
     return Inference((covariance + covariance.T) / 2, ~free, is_valid, cost), status

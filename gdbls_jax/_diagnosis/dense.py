@@ -45,7 +45,9 @@ class DenseCheck(Check):
     def blank_notes(self) -> _Notes:
         x, none, no = self.x, jnp.zeros((), jnp.int32), jnp.asarray(False)
         zero, basis = jnp.zeros((), x.dtype), Basis.diagonal(jnp.ones_like(x))
-        return _Notes(none, none, basis, x, zero, _Findings(zero, x, basis, no, no, no))
+        known = self.report.basis
+        known = basis if known is None or known.axes.ndim == 1 else known
+        return _Notes(none, none, basis, x, zero, _Findings(zero, x, known, no, no, no))
 
     def basis(self, walk: Walk) -> Basis:
         return walk.notes.seen.basis

@@ -97,7 +97,7 @@ class WideCheck(Check):
             self.basis(walk),
             jax.random.normal(jax.random.key(0), self.x.shape, self.x.dtype),
         )
-        random = Basis(basis.dual, basis.axes).step(noise)
+        random = basis.transposed().step(noise)
         sides = self._slopes(walk, jnp.stack([-self.report.residual, random]))
         reach = jnp.linalg.norm(basis.coordinates(self.travel))
         notes = notes._replace(

@@ -46,6 +46,7 @@ class Job:
     box: Box
     plan: Plan
     budget: Count
+    precision: Array | None  # the standard errors wanted
     settings: Settings = dataclasses.field(metadata={"static": True})
 
     def sweep(self) -> Sweep:

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 
 from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.parameters import Layout
+from gdbls_jax._methods.protocol import Reach
 from gdbls_jax._objective.sweep import Tiling
 from gdbls_jax._samples.sources import Drawn, Rows, Source
 
@@ -20,6 +21,7 @@ _BLOCK_BYTES, _WIDE_BLOCK_BYTES, _WIDE_BLOCK = 2**18, 2**21, 256
 _DISK_CHUNK_BYTES = 2**23  # each read is a call into Python
 _ACCELERATOR_CHUNK_BYTES = 2**26
 _LEAST_CACHE_BYTES = 2**21
+_LEAST_PIECE = 8
 
 
 def is_cpu(mesh: Mesh | None) -> bool:
@@ -42,7 +44,7 @@ def choose(
     source: Source,
     layout: Layout,
     budget: int,
-    revisited: int,
+    reach: Reach,
     cache_bytes: int,
     mesh: Mesh | None,
     is_eager: bool,
@@ -58,17 +60,21 @@ def choose(
     if source.rows is not None:
         chunk = min(chunk, max(2, _round_up(source.rows)))
     devices = 1 if mesh is None else mesh.size
+    pieces = 1
+    if reach.is_piecemeal and on_cpu and mesh is None and not getattr(source, "on_disk", False):
+        pieces = max(1, min(16 if budget < 1e5 else 4, chunk // _LEAST_PIECE))
     if not source.is_cached:
-        return Tiling(chunk, 1, devices)
+        return Tiling(chunk // pieces, 1, devices)
     chunk_bytes = chunk * sample_bytes(source)
-    wanted = math.ceil(revisited / chunk / devices) + 1
+    wanted = math.ceil(reach.revisited / chunk / devices) + 1
     if is_eager and on_cpu and mesh is None:
         # Here unused slots cost nothing, and a round number lets budgets share a compilation.
         wanted = max(_round_up(wanted ** (1 / 3)) ** 3, _LEAST_CACHE_BYTES // chunk_bytes)
     if source.rows is not None:
         wanted = min(wanted, math.ceil(source.rows / chunk / devices))
     sharing = 1 if mesh is None else len(mesh.local_devices)
-    return Tiling(chunk, max(1, min(wanted, cache_bytes // sharing // chunk_bytes)), devices)
+    slots = max(1, min(wanted, cache_bytes // sharing // chunk_bytes))
+    return Tiling(chunk // pieces, slots, devices, pieces)
 
 
 def _fitting(room: int, layout: Layout, source: Source | None) -> int:

@@ -62,8 +62,8 @@ class Moments(NamedTuple):
         is_full_rank = self.scatter_samples >= 2 * len(self.scatter)
         return self.scatter + jnp.where(is_full_rank, 0, jnp.diag(jnp.diag(self.scatter)))
 
-    def metric(self, population: Array) -> tuple[Array, Array]:
-        """A positive definite stand-in for H, and the share of S in it: NaN if it is just S."""
+    def metric(self, population: Array) -> tuple[Array, Array, Array]:
+        """A positive definite stand-in for H; S's share of it, or NaN if it is S; and H over S."""
         noise = self.noise()
         everything = jnp.ones(noise.shape[0], bool)
         root, factors = cholesky(noise, everything)
@@ -81,7 +81,7 @@ class Moments(NamedTuple):
         metric += jnp.diag(jnp.where(jnp.diag(metric) == 0, ratio * jnp.diag(noise), 0))
         is_usable = (self.hessian_samples > 0) & jnp.isfinite(cholesky(metric, everything)[0]).all()
         is_usable &= jnp.diag(metric).max() > 0
-        return jnp.where(is_usable, metric, noise), jnp.where(is_usable, share, jnp.nan)
+        return jnp.where(is_usable, metric, noise), jnp.where(is_usable, share, jnp.nan), ratio
 
 
 def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[Array, Array]:

@@ -51,10 +51,18 @@ class Task(NamedTuple):
             )
 
 
+class Reach(NamedTuple):
+    """How a plan will go through the samples."""
+
+    revisited: int  # the most that it may come back to
+    is_piecemeal: bool = False  # many of its queries have only a handful
+
+
 class Context(NamedTuple):
     """What a method may consult during a run."""
 
     box: Box
+    spent: Count
     remaining: Count
     eps: float  # the relative rounding of the loss
 
@@ -79,8 +87,12 @@ class Report(NamedTuple):
     tolerance: Array
     iterations: Array  # in this stage
     is_exact: Any = np.False_  # it claims to be at the minimiser of its samples
+    is_streamed: Any = np.False_
+    is_steady: Any = np.False_  # on fresh samples the estimate had come to rest
+    is_rough: Any = np.False_  # its metric was a diagonal, so gentle directions are less exact
     basis: Basis | None = None  # what it knows of the curvature
     noise: Any = None  # the trace of S in that basis
+    allowance: Count | None = None  # what it may spend for now, if not the whole budget
     billed: Count = ZERO  # in all, for work whose price was known only from its answer
 
 
@@ -113,9 +125,19 @@ class Resumable(Protocol):
         """From the check's Newton step; unchanged if it is not offered or would not help."""
 
 
+@runtime_checkable
+class Extendable(Protocol):
+    """A plan that can go on when it is given more budget."""
+
+    def extend(self, state: Any, factor: Array) -> tuple[Any, Array]:
+        """Set to run again, and the units that `factor` times the samples would take.
+
+        They are NaN if there are no more samples.
+        """
+
+
 class Method(abc.ABC):
     """A method's options, as users pass them: a frozen dataclass."""
 
     @abc.abstractmethod
-    def _plan(self, task: Task) -> tuple[Plan, int]:
-        """The plan, and how many samples it may come back to."""
+    def _plan(self, task: Task) -> tuple[Plan, Reach]: ...

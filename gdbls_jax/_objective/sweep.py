@@ -27,11 +27,16 @@ class Tiling:
     chunk: int
     slots: int
     devices: int = 1
+    pieces: int = 1  # chunks that are drawn and cached together, on one device
+
+    @property
+    def slot_size(self) -> int:
+        return self.chunk * self.pieces
 
     def cache_shapes(self, source: Source) -> Any:
         return jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((self.slots, *leaf.shape), leaf.dtype),
-            source.chunk_shapes(self.chunk),
+            source.chunk_shapes(self.slot_size),
         )
 
 
@@ -134,7 +139,14 @@ class Sweep:
         self, number: Array, span: tuple[Count, Count], is_cut: Array, cache: Cache, in_order: Array
     ) -> tuple[Chunk, Cache]:
         source, size, dtype = self.source, self.tiling.chunk, self.dtype
-        slot = jnp.minimum(number // self.tiling.devices, self.tiling.slots - 1)
+        tiling = self.tiling
+        held = number if tiling.pieces == 1 else number // tiling.pieces
+        slot = jnp.minimum(held // tiling.devices, tiling.slots - 1)
+
+        def cached() -> chex.ArrayTree:
+            if tiling.pieces == 1:
+                return cache.read(slot)
+            return batch.part(cache.read(slot), number % tiling.pieces * size, size)
 
         def cut(read: Callable[[Array, Array], chex.ArrayTree]) -> tuple[chex.ArrayTree, Array]:
             low, high = (_offset(position, number, size) for position in span)
@@ -145,10 +157,11 @@ class Sweep:
         readers: list[Callable[[], tuple[chex.ArrayTree, Array]]] = []
         choice = is_cut.astype(jnp.int32)
         if source.is_cached:
-            cache = cache.load(lambda k: source.chunk(self.seed, k, size), number, slot, ~in_order)
+            make = functools.partial(source.chunk, self.seed, size=tiling.slot_size)
+            cache = cache.load(make, held, slot, ~in_order)
             readers += [
-                lambda: (cache.read(slot), jnp.ones(size, dtype)),
-                lambda: cut(functools.partial(batch.padded, cache.read(slot))),
+                lambda: (cached(), jnp.ones(size, dtype)),
+                lambda: cut(functools.partial(batch.padded, cached())),
             ]
         if isinstance(source, Rows):
             choice += len(readers) * in_order.astype(jnp.int32)

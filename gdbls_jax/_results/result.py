@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -48,6 +47,7 @@ class Details(NamedTuple):
     grad_norm: Array
     history: History
     inference: Inference | None
+    shortfall: Array | None = None  # the worst variance over the one that `precision` asks for
 
 
 @jax.tree_util.register_dataclass
@@ -84,13 +84,13 @@ class Result:
     @property
     def message(self) -> Any:
         """How the run ended, and what to try; for a batch, a list."""
-        details, inference = self._details, self._details.inference
+        details = self._details
         if checks.is_traced(details.status):
             raise TypeError("message needs a concrete result; read it outside jit and vmap.")
-        explain = functools.partial(summary.explain, heavy_tails=self._heavy_tails)
-        has_errors = True if inference is None else inference.is_valid
-        messages = np.vectorize(explain, [object])(details.status, details.bad_row, has_errors)
-        return messages.tolist()
+        if details.status.ndim:
+            runs = jax.device_get(self)
+            return [jax.tree.map(lambda x, i=i: x[i], runs).message for i in range(len(runs.value))]
+        return summary.explain(self)
 
     @property
     def spent(self) -> Any:

@@ -65,7 +65,7 @@ class Driver:
         return lax.while_loop(goes_on, trip, (progress, workspace, count))[:2]
 
     def _trip(self, progress: Progress, workspace: Workspace) -> tuple[Progress, Workspace, Query]:
-        tiling, context = self.job.settings.tiling, self._context(progress.spent)
+        tiling, context = self.job.settings.tiling, self._context(progress.spent, progress.state)
         query, price = self.plan.ask(progress.state, context)
         granted = price <= context.remaining
         start = query.start + progress.evaluated
@@ -80,7 +80,7 @@ class Driver:
         spent = progress.spent + paid
         answer = Answer(query, tally.total, workspace.moments, self.objective.sweep.over_devices)
         reply = Reply(granted, paid, answer)
-        context = self._context(spent)
+        context = self._context(spent, progress.state)
         known = self.plan.digest(progress.state, reply, granted & ~is_partial, context)
         state = lax.cond(is_partial, lambda: known, lambda: self.plan.tell(known, reply, context))
         spent += self.plan.report(state).billed - self.plan.report(progress.state).billed
@@ -113,5 +113,8 @@ class Driver:
             theta=x if x.size <= _HISTORY_THETA_LIMIT else None,
         )
 
-    def _context(self, spent: Count) -> Context:
-        return Context(self.job.box, self.job.budget - spent, self.job.settings.eps)
+    def _context(self, spent: Count, state: Any = None) -> Context:
+        allowance = None if state is None else self.plan.report(state).allowance
+        return Context(
+            self.job.box, spent, (allowance or self.job.budget) - spent, self.job.settings.eps
+        )

@@ -5,6 +5,7 @@ Sharing the driver's loop means that the sampler and the loss are compiled once,
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis import covariance
-from gdbls_jax._diagnosis.audit import Check, Walk
+from gdbls_jax._diagnosis import covariance, screen
+from gdbls_jax._diagnosis.audit import SOUND, Check, Walk
 from gdbls_jax._diagnosis.dense import DenseCheck
 from gdbls_jax._diagnosis.wide import WideCheck
 from gdbls_jax._job.job import Job
@@ -23,9 +24,10 @@ from gdbls_jax._objective.bad_row import find_bad_row
 from gdbls_jax._objective.query import Answer, Query, zero_sums
 from gdbls_jax._objective.sums import Workspace
 from gdbls_jax._results.result import Details, Result
+from gdbls_jax._run import precision
 from gdbls_jax._run.driver import Driver, Progress
 
-_SOLVING, _AUDITING, _MEASURING, _DONE = range(4)
+_SOLVING, _AUDITING, _MEASURING, _SCREENING, _DONE = range(5)
 
 
 class State(NamedTuple):
@@ -34,15 +36,18 @@ class State(NamedTuple):
     walk: Walk
     billed: Count  # for the checks whose step the method took
     sums: Array  # first-order, from the covariance's pass; its moments stay in the workspace
+    rounds: Any  # None without a precision
 
 
 class Pipeline:
     def __init__(self, job: Job) -> None:
         self.job, self.method, self.max_stages = job, job.plan, job.plan.max_stages
+        self.screens = getattr(job.plan, "may_stream", False)
 
     def init(self, x: Array, context: Context) -> State:
         method, sums = self.method.init(x, context), zero_sums(Query(x, ZERO, ZERO))
-        return State(jnp.int32(_SOLVING), method, self.check(method).begin(), ZERO, sums)
+        rounds = None if self.job.precision is None else precision.begin(self.job)
+        return State(jnp.int32(_SOLVING), method, self.check(method).begin(), ZERO, sums, rounds)
 
     def check(self, method: Any, spent: Count = ZERO) -> Check:
         kind = DenseCheck if self.job.settings.dense_check else WideCheck
@@ -51,6 +56,8 @@ class Pipeline:
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
         check, (query, price) = self.check(state.method), self.method.ask(state.method, context)
         query = query.where(state.phase == _SOLVING, check.ask(state.walk))
+        if self.screens:
+            query = query.where(state.phase != _SCREENING, screen.ask(check))
         if self.job.settings.covariance:
             moments = covariance.moments_query(self.job, check.report, check.basis(state.walk))
             query = query.where(state.phase != _MEASURING, moments)
@@ -61,22 +68,45 @@ class Pipeline:
         return state._replace(method=self.method.digest(state.method, reply, is_due, context))
 
     def tell(self, state: State, reply: Reply, context: Context) -> State:
+        job, answer = self.job, reply.answer
+
         def solve() -> State:
             method = self.method.tell(state.method, reply, context)
-            status = self.method.report(method).status
-            phase = jnp.where(status > Status.CONVERGED, _DONE, _AUDITING)
-            phase = jnp.where(status == RUNNING, _SOLVING, phase)
-            return state._replace(phase=phase.astype(jnp.int32), method=method)
+            before, report = (self.method.report(each) for each in (state.method, method))
+            phase = jnp.where(report.is_streamed, _SCREENING, _AUDITING)
+            phase = jnp.where(report.status > Status.CONVERGED, _DONE, phase)
+            phase = jnp.where(report.status == RUNNING, _SOLVING, phase).astype(jnp.int32)
+            rounds = state.rounds and precision.shortened(
+                state.rounds, before, report, context.spent
+            )
+            # The check's blank notes hold the method's basis, which a screened run keeps.
+            walk = self.check(method).begin(state.walk.uses_all) if self.screens else state.walk
+            return state._replace(phase=phase, method=method, walk=walk, rounds=rounds)
 
         def measure() -> State:
-            sums = reply.answer.first_order[: state.sums.size]
-            return state._replace(phase=jnp.int32(_DONE), sums=sums)
+            rounds = state.rounds
+            if rounds is not None:
+                check = self.check(state.method)
+                status, basis = check.status(state.walk), check.basis(state.walk)
+                inference = covariance.infer(job, check.report, status, answer, basis)[0]
+                rounds = precision.measured(job, rounds, inference)
+            sums = answer.first_order[: state.sums.size]
+            return state._replace(phase=jnp.int32(_DONE), sums=sums, rounds=rounds)
 
-        steps = [solve, lambda: self._audit(state, reply.answer, context), measure]
-        return lax.switch(state.phase, steps if self.job.settings.covariance else steps[:2])
+        def screened() -> State:
+            verdict = jnp.where(screen.passes(self.check(state.method), answer), SOUND, RUNNING)
+            return self._with_verdict(state, state.walk._replace(verdict=verdict.astype(jnp.int32)))
+
+        steps = [solve, lambda: self._audit(state, answer, context)]
+        steps += [measure if job.settings.covariance else lambda: state]
+        after = lax.switch(state.phase, [*steps, screened] if self.screens else steps)
+        if state.rounds is None:
+            return after
+        again = functools.partial(self._next_round, spent=context.spent)
+        return lax.cond(after.phase == _DONE, again, lambda state: state, after)
 
     def _audit(self, state: State, answer: Answer, context: Context) -> State:
-        check = self.check(state.method, self.job.budget - context.remaining)
+        check = self.check(state.method, context.spent)
         walk = check.tell(state.walk, answer)
         is_partial, resumes = check.stop(walk) < check.report.samples, jnp.asarray(False)
         if isinstance(self.method, Resumable):
@@ -93,14 +123,28 @@ class Pipeline:
             state = state._replace(method=method, billed=state.billed + price.where(resumes, ZERO))
         confirms = (walk.verdict > Status.CONVERGED) & is_partial & ~resumes
         walk = optax.tree.where(resumes | confirms, check.begin(walk.uses_all | confirms), walk)
+        state = self._with_verdict(state, walk)
+        return state._replace(phase=jnp.where(resumes, _SOLVING, state.phase))
+
+    def _with_verdict(self, state: State, walk: Walk) -> State:
         phase = jnp.where(covariance.is_meaningful(self.job, walk.verdict), _MEASURING, _DONE)
-        phase = jnp.where(resumes, _SOLVING, jnp.where(walk.verdict == RUNNING, _AUDITING, phase))
+        phase = jnp.where(walk.verdict == RUNNING, _AUDITING, phase)
         return state._replace(phase=phase.astype(jnp.int32), walk=walk)
+
+    def _next_round(self, state: State, spent: Count) -> State:
+        status = self.report(state).status
+        rounds, method = precision.extended(self.job, state.rounds, state.method, status, spent)
+        walk = self.check(method).begin()
+        again = state._replace(phase=jnp.int32(_SOLVING), method=method, walk=walk, rounds=rounds)
+        return optax.tree.where(self.method.report(method).status == RUNNING, again, state)
 
     def report(self, state: State) -> Report:
         check = self.check(state.method)
         status = jnp.where(state.phase == _DONE, check.status(state.walk), RUNNING)
-        return check.report._replace(status=status, billed=check.report.billed + state.billed)
+        allowance, billed = state.rounds and state.rounds.allowance, check.report.billed
+        return check.report._replace(
+            status=status, allowance=allowance, billed=billed + state.billed
+        )
 
 
 def make_driver(job: Job) -> Driver:
@@ -120,6 +164,11 @@ def finish(job: Job, progress: Progress, workspace: Workspace) -> Result:
         query = covariance.moments_query(job, report, basis)
         answer = Answer(query, progress.state.sums, workspace.moments, job.sweep().over_devices)
         inference, status = covariance.infer(job, report, status, answer, basis)
+    shortfall = None
+    if (rounds := progress.state.rounds) is not None and inference is not None:
+        is_short = (status <= Status.CONVERGED) & ~(rounds.shortfall <= 1)
+        status = jnp.where(is_short, int(Status.IMPRECISE), status)
+        shortfall, inference = rounds.shortfall, inference._replace(cost=rounds.measuring)
     x, value, magnitude, grad = report.point
     # A run that never had a finite value must not report the zeros that it started from.
     is_known = (magnitude > 0) | (status <= Status.CONVERGED)
@@ -129,7 +178,16 @@ def finish(job: Job, progress: Progress, workspace: Workspace) -> Result:
         value,
         report.stage,
         progress.last_moving_stage,
-        Details(status, bad_row, progress.spent, report.samples, norm, progress.history, inference),
+        Details(
+            status,
+            bad_row,
+            progress.spent,
+            report.samples,
+            norm,
+            progress.history,
+            inference,
+            shortfall,
+        ),
         settings.layout,
         settings.heavy_tails,
     )

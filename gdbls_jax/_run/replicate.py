@@ -63,7 +63,7 @@ def _cpu_workers(job: Job) -> int:
 
 
 def _chunk_bytes(job: Job) -> int:
-    return job.settings.tiling.chunk * sample_bytes(job.source)
+    return job.settings.tiling.slot_size * sample_bytes(job.source)
 
 
 def _sharing_cache(job: Job, workers: int, cache_bytes: int) -> Job:

@@ -38,6 +38,13 @@ def padded(batch: chex.ArrayTree, keep: Array, filler: Array) -> chex.ArrayTree:
     return jax.tree.map(pad, batch, sample_axes(batch))
 
 
+def part(batch: chex.ArrayTree, first: Array, size: int) -> chex.ArrayTree:
+    def cut(leaf: Array, axis: int) -> Array:
+        return lax.dynamic_slice_in_dim(leaf, first, size, axis, allow_negative_indices=False)
+
+    return jax.tree.map(cut, batch, sample_axes(batch))
+
+
 def halves(batch: chex.ArrayTree) -> chex.ArrayTree:
     """The even and the odd samples, along a new first axis."""
 

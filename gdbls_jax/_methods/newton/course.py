@@ -15,8 +15,10 @@ from gdbls_jax._methods.newton.stopping import NEGLIGIBLE, Effort
 from gdbls_jax._methods.newton.trust import Region
 from gdbls_jax._objective.query import Point
 
-# What the next trip evaluates: new samples, a step, the squares of the gradients, or curvature.
+# What the next trip evaluates: new samples, a step, the squares of the gradients, curvature, or
+# those squares on samples that are held out.
 OPENING, TRYING, SCANNING, MEASURING = range(4)
+REVIEWING = -1
 STEPPED, MEASURED = 4, 5  # within a trip: what the decision that is due follows
 
 
@@ -34,6 +36,8 @@ class Course(NamedTuple):
     here: Point
     anchor: Point  # where this stage began
     is_settled: Array  # the last stage met its tolerance
+    is_pinned: Array  # a handful of samples determines theta, as far as has been seen
+    reviewed: Array  # the stage's iterations when that was last put to the test
     was_near: Array  # S was measured so near the minimum that it will hardly change
     was_calibrated: Array  # the metric of the last decision was in the Hessian's units
     debt: Array  # toward better curvature; at 1 it is bought
@@ -42,6 +46,11 @@ class Course(NamedTuple):
     memory: Memory
     region: Region
     effort: Effort
+
+    @property
+    def is_due_review(self) -> Array:
+        """After 6, 12, 24, ... steps."""
+        return self.effort.iterations >= jnp.maximum(2 * self.reviewed, 6)
 
     @staticmethod
     def begin(x: Array, first: Count) -> Course:
@@ -55,6 +64,8 @@ class Course(NamedTuple):
             here=Point.unknown(x),
             anchor=Point.unknown(x),
             is_settled=jnp.asarray(False),
+            is_pinned=jnp.asarray(True),
+            reviewed=zero,
             was_near=jnp.asarray(False),
             was_calibrated=jnp.asarray(False),
             debt=jnp.zeros((), jnp.float32),

@@ -19,6 +19,7 @@ from gdbls_jax._objective.query import Answer, Query
 
 PROBES = 16  # random directions behind a diagonal, two to a pass
 _RESCANS = 5
+_OVERFITTED = 200
 _CHANCE = 0.35  # about the relative error of an estimated diagonal
 
 
@@ -30,24 +31,20 @@ class Geometry(NamedTuple):
     samples: Array  # behind S
     share: Array  # of S in the metric; NaN if the metric is S, in S's units
     is_bought: Array  # the basis is more than the diagonal of S
+    has_matrix: Array
     passes: Array  # made by the measurement under way; 0 once it is complete
     probed: Array  # the sum of its squared products
 
     @staticmethod
-    def unknown(x: Array) -> Geometry:
+    def unknown(x: Array, fits_matrix: bool) -> Geometry:
         ones, zeros, zero = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
         no, none = jnp.asarray(False), jnp.zeros((), jnp.int32)
-        return Geometry(
-            Basis.diagonal(ones), ones, zeros, zeros, zero, zero + jnp.nan, no, none, zeros
-        )
+        basis = Basis.diagonal(ones, fits_matrix)
+        return Geometry(basis, ones, zeros, zeros, zero, zero + jnp.nan, no, no, none, zeros)
 
     @property
     def fits_matrix(self) -> bool:
         return self.basis.axes.ndim == 2
-
-    @property
-    def has_matrix(self) -> Array:
-        return self.is_bought & self.fits_matrix
 
     @property
     def is_calibrated(self) -> Array:
@@ -80,20 +77,23 @@ class Geometry(NamedTuple):
         def by_squares() -> Geometry:
             is_known = (new > 0) & jnp.isfinite(new)
             largest = jnp.where(is_known.any(), jnp.where(is_known, new, 0).max(), 1)
-            basis = Basis.diagonal(jnp.sqrt(_smoothed(jnp.where(is_known, new, largest))))
-            noise = new / basis.scales() ** 2
+            entries = _smoothed(jnp.where(is_known, new, largest))
+            basis, noise = Basis.diagonal(jnp.sqrt(entries), self.fits_matrix), new / entries
             return scanned._replace(basis=basis, noise=noise, share=jnp.nan * self.share)
 
         def kept() -> Geometry:
-            return scanned if self.fits_matrix else scanned._replace(noise=new * self.basis.axes**2)
+            noise = jnp.where(self.has_matrix, self.noise, new / self.basis.scales() ** 2)
+            return scanned._replace(noise=noise)
 
         # A matrix is bought afresh from the diagonal; a diagonal is improved from the last one.
-        return lax.cond(~self.is_bought | (starts_over & self.fits_matrix), by_squares, kept)
+        return lax.cond(~self.is_bought | starts_over, by_squares, kept)
 
-    def ask(self, query: Query, is_wanted: Array, free: Array, seed: Array) -> Query:
-        """Add to a query what the next pass of a measurement needs, Hessians apart."""
-        if self.fits_matrix:
-            return query._replace(scatter=is_wanted, axes=self.basis.restricted(free))
+    def is_overfitted(self, held_out: Array) -> Array:
+        """From the squares of fresh gradients: an interpolated sample's own are all but zero."""
+        gaps = jnp.log(held_out / (self.squares - self.unseen))
+        return ~(jnp.nanmean(jnp.clip(gaps, -10, 10)) < jnp.log(_OVERFITTED))
+
+    def ask_products(self, query: Query, is_wanted: Array, free: Array, seed: Array) -> Query:
         key = jax.random.fold_in(jax.random.key(seed), self.passes)
         signs = jax.random.rademacher(key, (2, free.size), query.x.dtype)
         return query._replace(
@@ -121,7 +121,7 @@ class Geometry(NamedTuple):
 
         shrinks = is_usable & ~has_all & may_shrink
         metric, share = (
-            lax.cond(shrinks, lambda: moments.metric(n), plainly) if may_shrink else plainly()
+            lax.cond(shrinks, lambda: moments.metric(n)[:2], plainly) if may_shrink else plainly()
         )
         # Only a coordinate that no sample has touched is left with nothing on the diagonal.
         metric += jnp.diag((metric == 0).all(axis=0).astype(metric.dtype))
@@ -134,10 +134,11 @@ class Geometry(NamedTuple):
             noise=jnp.where(jnp.isfinite(noise).all() & is_sound, found.noise, jnp.nan),
             share=jnp.where(is_sound, share, self.share),
             is_bought=jnp.asarray(True),
+            has_matrix=jnp.asarray(True),
             passes=jnp.where(goes_on, self.passes + 1, 0),
         )
 
-    def by_products(self, answer: Answer) -> Geometry:
+    def by_products(self, answer: Answer, is_rough: Array) -> Geometry:
         """Scale each axis by its row of H, whose length stays positive where H is indefinite."""
         probed = self.probed + jnp.sum(self.basis.slopes(answer.products) ** 2, axis=0)
 
@@ -147,11 +148,13 @@ class Geometry(NamedTuple):
             typical = jnp.where(is_known, lengths, 0).sum() / jnp.maximum(is_known.sum(), 1).astype(
                 lengths.dtype
             )
-            entries = self.basis.dual**2 * jnp.exp(jnp.where(is_known, lengths, typical))
-            basis = Basis.diagonal(jnp.sqrt(_smoothed(entries)))
+            entries = self.basis.scales() ** 2 * jnp.exp(jnp.where(is_known, lengths, typical))
+            # On a handful, a coordinate may be flat only for the moment.
+            floor = jnp.where(is_rough, jnp.exp(jnp.log(entries).mean()), 0)
+            entries = _smoothed(jnp.maximum(entries, floor))
             return self._replace(
-                basis=basis,
-                noise=self.squares * basis.axes**2,
+                basis=Basis.diagonal(jnp.sqrt(entries), self.fits_matrix),
+                noise=self.squares / entries,
                 share=jnp.where(is_known.any(), 1, self.share),
                 is_bought=is_known.any() | self.is_bought,
                 passes=0 * self.passes,

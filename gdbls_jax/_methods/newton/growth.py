@@ -12,9 +12,13 @@ from jax import Array
 from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._methods.newton.geometry import PROBES
-from gdbls_jax._methods.protocol import Cost, Task
+from gdbls_jax._methods.protocol import Cost, Reach, Task
 
+HESSIAN_SHARE = 0.03  # of a stream's budget
 _FACTOR = 4
+_HANDFUL = 4
+_FEWEST_HESSIANS = 8
+_ROOMY_PASSES = 3000  # over a first stage of full size: a tenth of them solves a hard problem
 _SKIP = 6  # a stage this close to all rows takes them all: a whole pass needs no shuffle
 _AMPLE_PASSES = 20
 _UNLIMITED_HESSIANS = 1000  # a budget that pays for this many on all rows leaves time as the cost
@@ -25,31 +29,50 @@ _TRIP = 2e4  # the loop's own work for one evaluation, in multiplications
 @dataclasses.dataclass(frozen=True)
 class Growth:
     first: Count
+    enough: Count  # for a regression; a smaller stage must show that it has not been overfitted
     cost: Cost = dataclasses.field(metadata={"static": True})
+    size: int = dataclasses.field(metadata={"static": True})  # of theta
     rows: int | None = dataclasses.field(metadata={"static": True})
     is_unlimited: bool = dataclasses.field(metadata={"static": True})
+    is_tight: bool = dataclasses.field(metadata={"static": True})  # it starts from a handful
+    fits_matrix: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(task: Task) -> Growth:
-        price = task.cost.value + task.cost.grad
+        price, d, rows = task.cost.value + task.cost.grad, task.size, task.rows or math.inf
         affordable = task.budget // (price * _AMPLE_PASSES)
-        first = max(100, min(5 * task.size, affordable, 1024))
-        if task.rows is not None and task.rows <= max(first, min(2048, affordable // 10)):
-            first = task.rows
+        enough = max(100, min(5 * d, affordable, 1024))
+        is_ample = affordable >= rows
+        is_tight = not is_ample and task.budget < _ROOMY_PASSES * price * enough and rows > enough
+        if rows <= max(enough, min(2048, affordable // 10)):
+            enough = int(rows)
+        elif is_tight:
+            enough = min(enough, max(32, 5 * d))
+        first = _HANDFUL if is_tight else enough
         task.require(2 * price * first, first)
-        hessian = (task.rows or math.inf) * task.size * task.cost.hvp
-        is_unlimited = task.budget >= _UNLIMITED_HESSIANS * hessian
-        return Growth(Count.of(first), task.cost, task.rows, is_unlimited)
+        is_unlimited = task.budget >= _UNLIMITED_HESSIANS * rows * d * task.cost.hvp
+        # A matrix needs many samples per parameter, and must not cost more time than they do.
+        has_use = is_ample or task.budget >= task.cost.grad * d * max(100, d // 4)
+        flags = is_unlimited, is_tight, d <= MATRIX_LIMIT and has_use
+        return Growth(Count.of(first), Count.of(enough), task.cost, d, task.rows, *flags)
 
     @property
     def price(self) -> int:
         """Of one sample's value and gradient."""
         return self.cost.value + self.cost.grad
 
-    def most_revisited(self, task: Task) -> int:
+    @property
+    def probes_stream(self) -> bool:
+        """Whether a stream may lack the Hessians that would tell it the size of H."""
+        return self.is_tight or not self.fits_matrix
+
+    def reach(self, task: Task) -> Reach:
         if self.rows is not None and self.is_ample(task):
-            return max(self.rows // _SKIP, 4096)
-        return task.budget // (2 * self.price)
+            return Reach(max(self.rows // _SKIP, 4096))
+        return Reach(task.budget // (2 * self.price), self.is_tight)
+
+    def is_small(self, samples: Count) -> Array:
+        return samples < self.enough if self.is_tight else jnp.asarray(False)
 
     def is_ample(self, task: Task) -> bool:
         """Whether the budget pays for many passes over all rows."""
@@ -76,38 +99,58 @@ class Growth:
         takes_all = (size * _SKIP >= float(self.rows)) & (largest >= float(self.rows))
         return Count.of(self.rows).where(takes_all, following)
 
-    def measured(self, samples: Count, d: int, doublings: Array) -> Count:
+    def after_overfit(self, samples: Count, remaining: Count) -> Count:
+        """A stage of full size, if there is budget to solve one."""
+        is_affordable = self.enough * (3 * _AMPLE_PASSES // 2 * self.price) <= remaining
+        return self.enough.where(is_affordable, self.enough.minimum(samples * _FACTOR))
+
+    def measured(self, samples: Count, doublings: Array) -> Count:
         """The subsample for the gradient's noise. It grows while a stage fails to converge."""
-        base = jnp.maximum(jnp.minimum(samples.approx() / 16, 2**17), max(4096, min(20 * d, 2**14)))
+        base = jnp.maximum(
+            jnp.minimum(samples.approx() / 16, 2**17), max(4096, min(20 * self.size, 2**14))
+        )
         return samples.minimum(
             Count.floor(base * 2 ** jnp.minimum(doublings, 40).astype(base.dtype))
         )
 
-    def hessians(self, measured: Count, samples: Count, d: int, remaining: Count) -> Count:
+    def hessians(self, measured: Count, samples: Count, remaining: Count) -> Count:
         """The part of that subsample on which a Hessian is affordable."""
         if self.is_unlimited:
             return measured
         left = remaining.approx()
         allowance = jnp.clip(2.0 * self.price * samples.approx(), left / 1000, left / 100)
-        affordable = allowance / float(d * self.cost.hvp)
-        return measured.minimum(Count.floor(affordable)).where(affordable >= 8, ZERO)
+        affordable = allowance / float(self.size * self.cost.hvp)
+        return measured.minimum(Count.floor(affordable)).where(affordable >= _FEWEST_HESSIANS, ZERO)
 
-    def rent(self, samples: Array, measured: Array, d: int, remaining: Array) -> Array:
-        """What one slow step on `samples` pays toward better curvature, as a share of its price.
+    def affords_hessians(self, budget: Count) -> Array:
+        """Whether a stream can have enough of them to cross-validate."""
+        price = float(_FEWEST_HESSIANS * self.size * self.cost.hvp)
+        return HESSIAN_SHARE * budget.approx() >= price
+
+    def prefers_matrix(self, budget: Count) -> Array:
+        """Even where a handful pins theta down: it has ample Hessians, or that says little."""
+        is_vacuous = self.size <= _FACTOR * _HANDFUL
+        return self.affords_hessians(Count.floor(budget.approx() / 3)) | is_vacuous
+
+    def rent(self, samples: Array, measured: Array) -> Array:
+        """What one slow step on `samples` pays toward a matrix, as a share of its price.
 
         Curvature is bought once its absence has cost about as much, so no run loses more than a
         small factor by having it, or by going without.
         """
-        if d > MATRIX_LIMIT:
-            price = PROBES * float(self.cost.hvp) * measured
-            return jnp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
+        d = self.size
         if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps are dear
             return jnp.where(2 * measured >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
         # In time: a few products of matrices per sample, then two eigendecompositions.
         return (samples * d + 2 * _TRIP) / (measured * d * (2 + d / 4) + 2.0 * d**3 + _TRIP)
 
-    def buys_on_opening(self, measured: Array, d: int) -> Array:
+    def diagonal_rent(self, samples: Array, measured: Array, remaining: Array) -> Array:
+        """The same, toward a diagonal from Hessian products."""
+        price = PROBES * float(self.cost.hvp) * measured
+        return jnp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
+
+    def buys_on_opening(self, measured: Array) -> Array:
         """Whether a matrix costs less than one step on the last stage."""
         if self.is_unlimited and self.rows is not None:
-            return self.rent(jnp.float32(self.rows), measured, d, jnp.float32(0)) >= 1
-        return (d <= MATRIX_LIMIT) & (2 * measured >= d)
+            return self.rent(jnp.float32(self.rows), measured) >= 1
+        return 2 * measured >= self.size

@@ -7,6 +7,7 @@ on a subsample. Then it steps until the gradient is small against that noise.
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,13 @@ import optax
 from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.in_place import update_if
+from gdbls_jax._core.in_place import either, update_if
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.newton.course import (
     MAX_STAGES,
     MEASURING,
     OPENING,
+    REVIEWING,
     SCANNING,
     STEPPED,
     TRYING,
@@ -30,7 +32,7 @@ from gdbls_jax._methods.newton.geometry import Geometry
 from gdbls_jax._methods.newton.growth import Growth
 from gdbls_jax._methods.newton.rules import Rules, after_learning
 from gdbls_jax._methods.newton.trust import Region
-from gdbls_jax._methods.protocol import Context, Method, Plan, Reply, Report, Task
+from gdbls_jax._methods.protocol import Context, Method, Plan, Reach, Reply, Report, Task
 from gdbls_jax._objective.query import Query
 
 
@@ -43,9 +45,9 @@ class QuasiNewton(Method):
     over all rows, if the budget allows. It rests on measurement, not on the paper's theorem.
     """
 
-    def _plan(self, task: Task) -> tuple[Plan, int]:
+    def _plan(self, task: Task) -> tuple[Plan, Reach]:
         growth = Growth.of(task)
-        return Stages(growth), growth.most_revisited(task)
+        return Stages(growth), growth.reach(task)
 
 
 @jax.tree_util.register_dataclass
@@ -54,21 +56,23 @@ class Stages(Rules):
     max_stages = MAX_STAGES
 
     def init(self, x: Array, context: Context) -> State:
-        return State(Course.begin(x, self.growth.first), Geometry.unknown(x))
+        return State(
+            Course.begin(x, self.growth.first), Geometry.unknown(x, self.growth.fits_matrix)
+        )
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
-        course, geometry = state
-        cost, x, phase = self.growth.cost, course.here.x, course.phase
-        is_opening, is_measuring, measured = (
-            phase == OPENING,
-            phase == MEASURING,
-            self.measured(course),
-        )
+        course, growth = state.course, self.growth
+        cost, x, phase = growth.cost, course.here.x, course.phase
+        is_opening, is_reviewing = phase == OPENING, phase == REVIEWING
         start = self.first_fresh(course, context).where(is_opening, ZERO)
-        stop = course.following.where(is_opening, course.samples.where(phase == TRYING, measured))
+        stop = course.samples.where(phase == TRYING, self.measured(course))
+        stop = course.following.where(is_opening, stop)
+        if growth.is_tight:
+            start = course.samples.where(is_reviewing, start)
+            stop = (course.samples * 2).minimum(growth.enough).where(is_reviewing, stop)
         rechecks = is_opening & course.effort.was_hard()
         # The scatter comes from gradients that the trial or the opening has paid for.
-        price = ((stop - start) * (cost.value + cost.grad)).where(phase <= TRYING, ZERO)
+        price = ((stop - start) * growth.price).where(phase <= TRYING, ZERO)
         price += ((stop - start) * cost.value).where(rechecks, ZERO)
         query = Query(
             jnp.where(phase == TRYING, context.box.project(x + course.region.step()), x),
@@ -76,31 +80,49 @@ class Stages(Rules):
             stop,
             probes=course.anchor.x[None],
             num_probes=rechecks.astype(jnp.int32),
-            squares=phase == SCANNING,
+            squares=(phase == SCANNING) | is_reviewing,
         )
-        if geometry.fits_matrix and not self.growth.is_unlimited:  # S is then most of the metric
-            query = query._replace(damping=geometry.damping(measured.approx(x.dtype)))
-        query = geometry.ask(
-            query, is_measuring, self.free(course, context), course.effort.iterations
-        )
-        if not geometry.fits_matrix:
-            return query, price + (measured * (2 * cost.hvp)).where(is_measuring, ZERO)
-        hessians = self.growth.hessians(measured, course.samples, x.size, context.remaining)
+        query, extra = self._ask_curvature(query, state, context)
+        return query, price + extra
+
+    def _ask_curvature(self, query: Query, state: State, context: Context) -> tuple[Query, Count]:
+        (course, geometry), growth, d = state, self.growth, query.x.size
+        is_measuring, measured = course.phase == MEASURING, self.measured(course)
+        wants_matrix, free = self.wants_matrix(course, context), self.free(course, context)
+        price = ZERO
+        if wants_matrix is not True:
+            probes = is_measuring & jnp.logical_not(wants_matrix)
+            query = geometry.ask_products(query, probes, free, course.effort.iterations)
+            price = (measured * (2 * growth.cost.hvp)).where(probes, ZERO)
+        if wants_matrix is False:
+            return query, price
+        if not growth.is_unlimited:  # S is then most of the metric
+            damping = geometry.damping(measured.approx(query.x.dtype))
+            is_known = wants_matrix & ~growth.is_small(Count.floor(geometry.samples))
+            query = query._replace(damping=jnp.where(is_known, damping, 0))
+        is_measuring &= wants_matrix
+        hessians = growth.hessians(measured, course.samples, context.remaining)
         hessians = hessians.where(is_measuring & (course.debt >= 1), ZERO)
-        return query._replace(hessian_stop=hessians), price + hessians * (x.size * cost.hvp)
+        axes = geometry.basis.restricted(free)
+        query = query._replace(scatter=is_measuring, axes=axes, hessian_stop=hessians)
+        return query, price + hessians * (d * growth.cost.hvp)
 
     def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
         course, answer = state.course, reply.answer
         n, buys = course.samples.approx(course.here.x.dtype), course.debt >= 1
+        wants_matrix = self.wants_matrix(course, context)
 
         def scan(geometry: Geometry) -> Geometry:
-            return geometry.scanned(answer, course.here.grad, n, buys)
+            return geometry.scanned(answer, course.here.grad, n, buys & wants_matrix)
 
-        def measure(geometry: Geometry) -> Geometry:
-            if not geometry.fits_matrix:
-                return geometry.by_products(answer)
+        def by_matrices(geometry: Geometry) -> Geometry:
             free, may_shrink = self.free(course, context), not self.growth.is_unlimited
             return geometry.by_matrices(answer, free, buys, n, may_shrink, context.eps)
+
+        def measure(geometry: Geometry) -> Geometry:
+            is_small = self.growth.is_small(course.samples)
+            by_products = functools.partial(Geometry.by_products, answer=answer, is_rough=is_small)
+            return either(wants_matrix, by_matrices, by_products, geometry)
 
         def learn(geometry: Geometry, live: Array) -> Geometry:
             return lax.cond(course.phase == SCANNING, scan, measure, geometry)
@@ -115,7 +137,10 @@ class Stages(Rules):
             lambda: after_learning(*state),
             lambda: course._replace(status=jnp.int32(Status.BUDGET_SPENT)),
         ]
-        choice = jnp.where(reply.granted, jnp.minimum(course.phase, SCANNING), 3)
+        if self.growth.is_tight:
+            steps.append(lambda: self.review(state, reply.answer, context))
+        choice = jnp.where(course.phase == REVIEWING, 4, jnp.minimum(course.phase, SCANNING))
+        choice = jnp.where(reply.granted, choice, 3)
         after = state._replace(course=lax.switch(choice, steps))
         is_due = after.course.phase >= STEPPED
         decided = lax.cond(is_due, lambda: self.decide(after, context), lambda: after.course)
@@ -141,6 +166,15 @@ class Stages(Rules):
             is_offered & ~is_stuck & (course.tolerance > context.eps**2) & jnp.isfinite(step).all()
         )
         return State(optax.tree.where(helps, resumed, course), state.geometry)
+
+    def extend(self, state: State, factor: Array) -> tuple[State, Array]:
+        course, growth = state.course, self.growth
+        is_unopened = course.samples <= ZERO
+        phase = jnp.where(is_unopened, OPENING, SCANNING).astype(jnp.int32)
+        resumed = course._replace(status=jnp.int32(RUNNING), phase=phase)
+        units = 4.0 * growth.price * jnp.maximum(factor, 1.5) * course.samples.approx()
+        is_over = growth.is_whole(course.samples) & (course.status == Status.CONVERGED)
+        return state._replace(course=resumed), jnp.where(is_over, jnp.nan, units)
 
     def report(self, state: State) -> Report:
         course, geometry = state

@@ -9,12 +9,14 @@ import optax
 from jax import Array
 
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.in_place import either
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.newton.course import (
     MAX_STAGES,
     MEASURED,
     MEASURING,
     OPENING,
+    REVIEWING,
     SCANNING,
     STEPPED,
     TRYING,
@@ -39,10 +41,18 @@ class Rules:
         return course.samples.where(~is_whole, ZERO)
 
     def measured(self, course: Course) -> Count:
-        return self.growth.measured(course.samples, course.here.x.size, course.effort.doublings)
+        return self.growth.measured(course.samples, course.effort.doublings)
 
     def free(self, course: Course, context: Context) -> Array:
         return context.box.free(course.here.x, course.here.grad)
+
+    def wants_matrix(self, course: Course, context: Context) -> Array | bool:
+        """S has the geometry of a regression, but says little where a handful pins theta down."""
+        growth = self.growth
+        if not (growth.fits_matrix and growth.is_tight):
+            return growth.fits_matrix
+        is_preferred = growth.prefers_matrix(context.spent + context.remaining)
+        return ~growth.is_small(course.samples) & (is_preferred | ~course.is_pinned)
 
     def rounding(self, state: State, context: Context) -> Array:
         """Of the value. Terms that cancel inside `f` show in how it would feel x's own rounding."""
@@ -62,24 +72,40 @@ class Rules:
             samples=course.following,
             here=here,
             anchor=here,
+            reviewed=0 * course.reviewed,
             region=Region.unknown(here.x, jnp.where(course.is_settled, jnp.inf, jnp.nan)),
             effort=effort,
         )
-        buys = self.growth.buys_on_opening(self.measured(opened).approx(), here.x.size)
-        opened = opened._replace(debt=jnp.where(buys, 1, course.debt))
-        # The anchor's means are on the last stage's samples too, so the opening can start over.
-        undone = course._replace(
-            here=course.anchor,
-            is_settled=jnp.asarray(False),
-            memory=Memory.empty(here.x),
-            effort=effort,
+        buys = either(
+            self.wants_matrix(opened, context),
+            lambda: self.growth.buys_on_opening(self.measured(opened).approx()),
+            lambda: self.growth.is_small(opened.samples) & (course.stage == 0),
         )
+        opened = opened._replace(debt=jnp.where(buys, 1, course.debt))
+        undone = _undone(course)._replace(effort=effort)
         failed = course._replace(status=jnp.int32(Status.NONFINITE))
         is_worse = course.effort.was_hard() & (fresh.value > answer.probes[0])
         is_worse |= (course.effort.iterations > 0) & ~here.is_finite()
         return optax.tree.where(
             is_worse, undone, optax.tree.where(here.is_finite(), opened, failed)
         )
+
+    def review(self, state: State, answer: Answer, context: Context) -> Course:
+        """Drop a small stage that has fitted its own samples alone."""
+        course = state.course
+        dropped = _undone(course)._replace(
+            following=self.growth.after_overfit(course.samples, context.remaining),
+            is_pinned=jnp.asarray(False),
+            effort=Effort.none(course.here.x, course.effort.budget),
+        )
+        # One long step can make any sample look overfitted, so there is a second chance.
+        is_overfitted, steps = (
+            state.geometry.is_overfitted(answer.squares),
+            course.effort.iterations,
+        )
+        is_excused = course.is_pinned & course.is_due_review
+        kept = course._replace(phase=jnp.int32(MEASURED), reviewed=steps, is_pinned=~is_overfitted)
+        return optax.tree.where(is_overfitted & ~is_excused, dropped, kept)
 
     def judge(self, state: State, trial: Point, context: Context) -> Course:
         (course, geometry), here = state, state.course.here
@@ -115,7 +141,14 @@ class Rules:
         n, remaining = course.samples.approx(), context.remaining.approx()
         score = Score.of(grad, newton, n.astype(grad.dtype), geometry, scale, context.eps)
         is_slow = has_stepped & ~(score.worst < course.effort.best_score / 4)
-        rent = growth.rent(n, self.measured(course).approx(), grad.size, remaining)
+        measured, is_small = self.measured(course).approx(), growth.is_small(course.samples)
+        rent = either(
+            self.wants_matrix(course, context),
+            lambda: growth.rent(n, measured),
+            lambda: growth.diagonal_rent(n, measured, remaining),
+        )
+        # Such a stage has no more samples to measure, so it waits longer each time.
+        rent /= jnp.where(is_small, 1 + course.effort.doublings, 1).astype(rent.dtype)
         effort = course.effort.scored(score, here.value, has_stepped)
         debt = course.debt + jnp.where(is_slow, rent, 0) * 1.001
         # Nothing is bought for a run that will be done before that could pay.
@@ -127,11 +160,14 @@ class Rules:
             effort.is_stalled(geometry.has_matrix),
         )
         is_exact = is_stalled | (score.worst <= course.tolerance)
-        is_settled = is_exact | (score.is_small & ~is_final)
+        # Steps on a handful are cheap, and their score misses the gentle directions.
+        is_settled = is_exact | (
+            jnp.where(is_small, score.worst <= 0.1, score.is_small) & ~is_final
+        )
         following = growth.following(
             course.samples, remaining, effort.expected_steps(is_settled), effort.was_hard()
         )
-        grows = (course.samples < following) & (is_settled | effort.is_capped(remaining))
+        grows = (course.samples < following) & (is_settled | effort.is_capped(remaining, is_small))
         # The last stage that the budget allows goes on polishing while it can.
         is_done = ~grows & is_exact
         # S changes with x, so an old one may tell the run to go on, but never to stop.
@@ -139,14 +175,18 @@ class Rules:
             has_stepped, course.was_near, score.worst <= 1e-3 * n.astype(grad.dtype)
         )
         confirms = has_stepped & ~was_near & (is_done | (grows & is_settled))
-        buys = (debt >= 1) & ~grows & ~is_done
+        reviews = is_small & (effort.iterations > course.reviewed)
+        reviews &= grows | is_done | course.is_due_review
+        confirms |= reviews & has_stepped
+        buys = (debt >= 1) & ~grows & ~is_done & ~(reviews & ~has_stepped)
         status = jnp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
         phase = jnp.where(confirms | buys, SCANNING, jnp.where(grows, OPENING, TRYING))
+        phase = jnp.where(reviews & ~has_stepped, REVIEWING, phase)
         # Lengths in S's units cannot be compared from one measurement to the next.
-        forgets = ~has_stepped & ~(geometry.is_calibrated & course.was_calibrated)
+        forgets = ~has_stepped & ~(geometry.is_calibrated & course.was_calibrated & ~is_small)
         region = course.region.rescaled(geometry.basis, forgets)
         return course._replace(
-            status=jnp.where(is_done & ~confirms, status, RUNNING).astype(jnp.int32),
+            status=jnp.where(is_done & ~confirms & ~reviews, status, RUNNING).astype(jnp.int32),
             phase=phase.astype(jnp.int32),
             following=following,
             is_settled=is_settled,
@@ -158,6 +198,16 @@ class Rules:
                 doublings=effort.doublings + 2 * (buys & geometry.is_bought).astype(jnp.int32)
             ),
         )
+
+
+def _undone(course: Course) -> Course:
+    """The anchor's means are on the stage's samples too, so the next can open from there."""
+    return course._replace(
+        phase=jnp.int32(OPENING),
+        here=course.anchor,
+        is_settled=jnp.asarray(False),
+        memory=Memory.empty(course.here.x),
+    )
 
 
 def after_learning(course: Course, geometry: Geometry) -> Course:

@@ -107,6 +107,7 @@ class Effort(NamedTuple):
     def is_stalled(self, has_matrix: Array) -> Array:
         return self.is_creeping | (self.futile > jnp.where(has_matrix, 6, 40))
 
-    def is_capped(self, remaining: Array) -> Array:
+    def is_capped(self, remaining: Array, is_small: Array) -> Array:
         """Whether a stage that is not the last should make way for the next."""
-        return (self.iterations >= _STAGE_ITERATIONS) | (remaining < 0.75 * self.budget)
+        is_long = (self.iterations >= _STAGE_ITERATIONS) | (remaining < 0.75 * self.budget)
+        return jnp.where(is_small, remaining < 0.9 * self.budget, is_long)

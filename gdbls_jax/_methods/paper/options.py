@@ -14,7 +14,7 @@ from gdbls_jax._core import checks
 from gdbls_jax._methods.paper.algorithms import algorithm_4_stages
 from gdbls_jax._methods.paper.schedule import Row, tabulate
 from gdbls_jax._methods.paper.variants import DESCENTS
-from gdbls_jax._methods.protocol import Method, Plan, Task
+from gdbls_jax._methods.protocol import Method, Plan, Reach, Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +67,7 @@ class GDBLS(Method):
                 stacklevel=3,
             )
 
-    def _plan(self, task: Task) -> tuple[Plan, int]:
+    def _plan(self, task: Task) -> tuple[Plan, Reach]:
         return tabulate(self._rows(task), task, self.beta, self.descent)
 
     def _rows(self, task: Task) -> Iterator[Row]:
@@ -104,7 +104,7 @@ class SAA(Method):
             tol=checks.in_interval("tol", self.tol, 0, math.inf, "[)"),
         )
 
-    def _plan(self, task: Task) -> tuple[Plan, int]:
+    def _plan(self, task: Task) -> tuple[Plan, Reach]:
         n = self.n or task.budget ** ((1 + self.alpha) / (1 + 3 * self.alpha))
         row = Row(_capped(n, task), self.tol, task.budget)
         return tabulate([row], task, self.beta, "backtracking")
@@ -141,7 +141,7 @@ class FixedSplit(Method):
             raise ValueError(f"shares must add up to 1, got {shares}, with sum {sum(shares)}.")
         _store(self, shares=shares)
 
-    def _plan(self, task: Task) -> tuple[Plan, int]:
+    def _plan(self, task: Task) -> tuple[Plan, Reach]:
         rows, budget, cost = [], task.budget, task.cost
         for j in range(self.stages):
             n = _capped(budget ** (1 - _least_delta(self.alpha) ** (j + 1)), task)

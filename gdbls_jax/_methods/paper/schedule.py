@@ -20,7 +20,7 @@ from gdbls_jax._methods.paper.descent import Descent, Stage
 from gdbls_jax._methods.paper.line import Line
 from gdbls_jax._methods.paper.search import Search
 from gdbls_jax._methods.paper.variants import DESCENTS
-from gdbls_jax._methods.protocol import Context, Reply, Report, Task
+from gdbls_jax._methods.protocol import Context, Reach, Reply, Report, Task
 from gdbls_jax._objective.query import Point, Query
 
 _TABLE_STEP = 128  # tables are padded to a multiple, so that nearby options share a compilation
@@ -179,7 +179,7 @@ class Schedule:
         return Line(run.here, jnp.asarray(self.beta, run.here.x.dtype), context)
 
 
-def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tuple[Schedule, int]:
+def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tuple[Schedule, Reach]:
     """The stages that the budget could reach, and the most samples that any could revisit."""
     table: list[list[int]] = []
     tolerances, cost = [], task.cost
@@ -207,4 +207,4 @@ def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tupl
         np.float64(beta),
         DESCENTS[variant],
     )
-    return schedule, revisited
+    return schedule, Reach(revisited)

@@ -1,9 +1,9 @@
-"""One gradient per fresh sample.
+"""One gradient per fresh sample: preconditioned stochastic gradient, averaged and corrected.
 
 If t and g are the weighted means of the points visited and of the gradients found there, the
 estimate is t - H^-1 g: Le Cam's one-step correction. With the true H it is as good as the exact
-minimiser on all the samples. An error in H enters only through its product with g, so each
-block is evaluated past the estimate, which drives g toward zero and lets a rough H do.
+minimiser on all the samples. An error in H enters only through its product with g, so the steps
+are several times longer than Newton's would be, which drives g toward zero and lets a rough H do.
 """
 
 from __future__ import annotations
@@ -13,25 +13,30 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
-from gdbls_jax._core import blocks
+from gdbls_jax._core.basis import Basis
+from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.in_place import update_if
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._methods.moments import Moments
 from gdbls_jax._methods.newton.growth import Growth
-from gdbls_jax._methods.protocol import Context, Reply, Report, Task
+from gdbls_jax._methods.protocol import Context, Reply, Report
+from gdbls_jax._methods.streaming.blocks import Block, Probing, next_block
+from gdbls_jax._methods.streaming.metric import Metric
 from gdbls_jax._objective.query import Answer, Point, Query
 
-_BLOCK_SHARE = 0.05  # of the samples so far; small blocks keep the overshoot stable
-_OVERSHOOT = 3.0
-_BURN_IN = 0.1  # share of the stream over which weights rise to 1: early errors are forgotten
-_HESSIAN_SHARE = 0.03  # of the budget
-_RADIUS = 6.0  # in standard errors, around the mean point: one outlier cannot throw the run
-_WILD = 3.0  # a block that would move the estimate this many radii is checked at the mean point
-_DRIFT = 5.0  # in standard errors; a larger move over the last stages is not sampling noise
+_GAIN = 6.0  # a matrix's steps, over those that would track the minimiser of the samples so far
+# Weights rise over a share of the stream, so that early errors are forgotten.
+_BURN_IN, _TIGHT_BURN_IN, _ROUGH_BURN_IN = 0.1, 0.2, 0.4
+# In typical gradients. A longer one moves the point no further and, while weights rise, counts less.
+_EARLY_CLIP, _CLIP = 1.5, 3.0
+_WILD = 50.0  # a block with so many is evaluated again at the mean point
+# In standard errors. A larger move over the last stages is not sampling noise; a diagonal may have
+# that much to go in gentle directions, as stochastic gradient at its best rate has.
+_DRIFT, _ROUGH_DRIFT = 5.0, 20.0
+_LAG = 3.0  # a correction that long shows that the means hold something stale
 
 
 class Checkpoint(NamedTuple):
@@ -40,201 +45,221 @@ class Checkpoint(NamedTuple):
 
 
 class Flow(NamedTuple):
+    """The part of the stream's state that is small."""
+
     status: Array
     stage: Array  # one per doubling of the samples
     blocks: Array  # in this stage
     is_retry: Array
     samples: Count
+    probing: Probing
     x: Array  # where the next block is evaluated
+    move: Array  # that led there
     mean: Point
-    weight: Array  # the sum of the samples' weights
+    weight: Array  # the sum of the samples' weights, in units of the latest
     weight_squares: Array
+    noise: Array  # the mean of g' M^-1 g over samples, for the metric M
     estimate: Array
     drift: Array  # the gradient that the estimate's recent movement implies, if that is suspect
+    is_steady: Array
+    is_stale: Array
     checkpoints: tuple[Checkpoint, Checkpoint]  # the starts of this stage and of the one before
-    moments: Moments
-    metric: Array
-    spread: Array  # the standard error from one sample, as a length in the metric
-
-
-class Block(NamedTuple):
-    size: Count
-    hessians: Count  # how many of its samples get a Hessian
-    scatters: Array  # whether it adds to S
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Stream:
-    growth: Growth
-    burn_in: Any  # these three count samples
-    most_hessians: Any
-    most_scatter: Any  # beyond this, S gains little and costs d^2 a sample
 
     @staticmethod
-    def of(task: Task, growth: Growth, length: int) -> Stream:
-        d = task.size
-        hessians = min(_HESSIAN_SHARE * task.budget / (d * task.cost.hvp), 2**17)
-        scatter = min(max(2**17, 4000 * d), 2e10 / d**2)
-        return Stream(growth, *np.array([_BURN_IN * length, hessians, scatter], np.float32))
-
-    def begin(
-        self,
-        here: Point,
-        samples: Count,
-        stage: Array,
-        moments: Moments,
-        metric: Array,
-        spread: Array,
-    ) -> Flow:
+    def begin(here: Point, samples: Count, stage: Array, noise: Array) -> Flow:
         """The pilot's samples are the first block."""
         n, zero = samples.approx(), jnp.zeros((), jnp.int32)
+        start = Checkpoint(here.x, n)
         return Flow(
             status=zero + RUNNING,
             stage=stage,
             blocks=zero,
             is_retry=jnp.asarray(False),
             samples=samples,
+            probing=Probing(n, 0 * n),
             x=here.x,
+            move=jnp.zeros_like(here.x),
             mean=here,
-            weight=self._weight(n) * n,
-            weight_squares=self._weight(n) ** 2 * n,
+            weight=n,
+            weight_squares=n,
+            noise=noise,
             estimate=here.x,
             drift=jnp.zeros_like(here.x),
-            checkpoints=(Checkpoint(here.x, n), Checkpoint(here.x, n)),
-            moments=moments,
-            metric=metric,
-            spread=spread,
+            is_steady=jnp.asarray(False),
+            is_stale=jnp.asarray(False),
+            checkpoints=(start, start),
         )
 
-    def ask(self, state: Flow, context: Context) -> tuple[Query, Count]:
-        start, cost = state.samples, self.growth.cost
-        size, hessians, scatters = self._block(state, context.remaining)
-        query = Query(state.x, start, start + size, scatter=scatters, hessian_stop=start + hessians)
-        query = query._replace(axes=jnp.eye(state.x.size, dtype=state.x.dtype))
-        return query, size * cost.grad + hessians * (state.x.size * cost.hvp)
+    @property
+    def starts_stage(self) -> Array:
+        return (self.blocks == 0) | (self.samples.approx() >= 2 * self.checkpoints[0].samples)
 
-    def tell(self, state: Flow, reply: Reply, context: Context) -> Flow:
-        block, found = self._block(state, context.remaining + reply.paid), reply.answer.point
-        # The value comes free with the gradient. Unless it is NaN, it steers nothing.
-        is_finite = jnp.isfinite(found.grad).all() & ~jnp.isnan(found.value)
-        free = context.box.free(state.estimate, state.mean.grad)
-        push = jnp.sqrt(found.grad @ blocks.solve(state.metric, found.grad, free))
-        is_tame = _BLOCK_SHARE * push <= _WILD * _radius(state)
+    @property
+    def gap(self) -> Array:
+        return self.checkpoints[1].estimate - self.estimate
 
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    growth: Growth
+
+    def ask(self, flow: Flow, metric: Metric, context: Context) -> tuple[Query, Count]:
+        start, block = flow.samples, self._block(flow, metric, context)
+        query = Query(flow.x, start, start + block.size)
+        if (matrix := metric.matrix) is not None:
+            query = query._replace(
+                scatter=block.scatters,
+                damping=matrix.damping,
+                hessian_stop=start + block.hessians,
+                axes=matrix.frame.axes,
+            )
+        if self.growth.probes_stream:
+            directions = metric.apply(lambda m: m.directions, lambda m: m.directions(flow.gap))
+            query = query._replace(products=block.probes, directions=directions)
+        return query, block.price
+
+    def digest(self, flow: Flow, metric: Metric, reply: Reply, is_due: Array) -> Metric:
+        def learn(kind: Any, live: Array) -> Any:
+            return lax.cond(live, lambda kind: kind.learned(reply.answer), lambda kind: kind, kind)
+
+        is_due &= reply.answer.query.wants_moments() & _is_finite(reply)
+        return metric._replace(
+            matrix=update_if(is_due & metric.has_matrix, learn, metric.matrix),
+            diagonal=update_if(is_due & ~metric.has_matrix, learn, metric.diagonal),
+        )
+
+    def tell(self, flow: Flow, metric: Metric, reply: Reply, context: Context) -> Flow:
         def retry() -> Flow:
-            status = jnp.where(state.is_retry, int(Status.NONFINITE), state.status)
-            x = context.box.project(state.mean.x)
-            return state._replace(status=status, is_retry=jnp.asarray(True), x=x)
+            status = jnp.where(flow.is_retry, int(Status.NONFINITE), flow.status)
+            x = context.box.project(flow.mean.x)
+            return flow._replace(status=status, is_retry=jnp.asarray(True), x=x, move=0 * x)
 
         def absorb() -> Flow:
-            absorbed = self._absorb(state, block, reply.answer)
-            return _aim(absorbed, self._weight(absorbed.samples.approx()), context)
+            return self._absorb(flow, metric, reply.answer, excess, context)
 
-        after = lax.cond(reply.granted & is_finite & (is_tame | state.is_retry), absorb, retry)
+        query, grad = reply.answer.query, reply.answer.point.grad
+        squared = grad @ metric.apply(lambda kind: kind.solve(grad))
+        squared *= (query.stop - query.start).approx(grad.dtype)
+        excess = jnp.sqrt(jnp.where(squared > 0, squared / flow.noise, 0))  # over a typical one
+        is_tame = _is_finite(reply) & (flow.is_retry | (excess <= _WILD))
+        after = lax.cond(reply.granted & is_tame, absorb, retry)
         is_over = (context.remaining <= Count.of(2 * self.growth.cost.grad)) | ~reply.granted
         ends = (is_over | self.growth.is_whole(after.samples)) & (after.status == RUNNING)
         return after._replace(status=jnp.where(ends, int(Status.BUDGET_SPENT), after.status))
 
-    def report(self, state: Flow) -> Report:
+    def report(self, flow: Flow, metric: Metric) -> Report:
+        basis, noise = _known_curvature(flow, metric)
         return Report(
-            status=state.status,
-            point=state.mean._replace(x=state.estimate),
-            residual=state.drift,
-            samples=state.samples,
-            effective=state.weight * (state.weight / state.weight_squares),
-            settled=state.samples.approx(),
+            status=flow.status,
+            point=flow.mean._replace(x=flow.estimate),
+            residual=flow.drift,
+            samples=flow.samples,
+            effective=flow.weight * (flow.weight / flow.weight_squares),
+            settled=flow.samples.approx(),
             strict=jnp.asarray(False),
-            stage=state.stage,
-            tolerance=jnp.zeros_like(state.spread),
-            iterations=state.blocks,
+            stage=flow.stage,
+            tolerance=jnp.zeros_like(flow.noise),
+            iterations=flow.blocks,
+            is_streamed=jnp.asarray(True),
+            is_steady=flow.is_steady,
+            is_rough=~metric.has_matrix,
+            basis=basis,
+            noise=noise,
         )
 
-    def _weight(self, samples: Array) -> Array:
-        return jnp.minimum(1, samples / self.burn_in)
+    def _block(self, flow: Flow, metric: Metric, context: Context) -> Block:
+        return next_block(
+            self.growth, metric, flow.samples, flow.probing, flow.starts_stage, context
+        )
 
-    def _block(self, state: Flow, remaining: Count) -> Block:
-        growth, moments = self.growth, state.moments
-        n, left = state.samples.approx(), remaining.approx() * (1 - 1e-6)
-        size, price = jnp.maximum(_BLOCK_SHARE * n, 16), float(state.x.size * growth.cost.hvp)
-        unspent = self.most_hessians - moments.hessian_samples.astype(n.dtype)
-        hessians = jnp.minimum(jnp.minimum(size, unspent / 2), left / 10 / price)
-        hessians = jnp.where(_starts_stage(state) & (hessians >= 2), hessians // 2 * 2, 0)
-        count = Count.floor(jnp.minimum(size, (left - hessians * price) / float(growth.cost.grad)))
-        if growth.rows is not None:
-            count = count.minimum(Count.of(growth.rows) - state.samples)
-        scatters = moments.scatter_samples.astype(n.dtype) < self.most_scatter
-        return Block(count, count.minimum(Count.floor(hessians)), scatters)
-
-    def _absorb(self, state: Flow, block: Block, answer: Answer) -> Flow:
-        dtype, is_new = state.x.dtype, _starts_stage(state)
-        samples, size = state.samples + block.size, block.size.approx()
-        each = self._weight(samples.approx())
-        weight = state.weight + each * size
+    def _absorb(
+        self, flow: Flow, metric: Metric, answer: Answer, excess: Array, context: Context
+    ) -> Flow:
+        query, found, box, dtype = answer.query, answer.point, context.box, flow.x.dtype
+        before, n, size = (c.approx() for c in (query.start, query.stop, query.stop - query.start))
+        is_early = n < self._burn_in(n, metric, context)
+        # A diagonal's pilot leaves more to forget.
+        decay = jnp.where(is_early, before / n, 1) ** jnp.where(metric.has_matrix, 1, 2)
+        is_stale = flow.is_stale & metric.has_matrix & self.growth.is_tight
+        decay, is_early = jnp.where(is_stale, (before / n) ** 6, decay), is_early | is_stale
+        clipped = 1 / jnp.maximum(excess / jnp.where(is_early, _EARLY_CLIP, _CLIP), 1)
+        each = jnp.where(is_early, clipped**2, 1).astype(n.dtype)
+        weight = decay * flow.weight + each * size
         share = (each * size / weight).astype(dtype)
-        mean = state.mean.extended(answer.point, share)
-        scattered = jnp.where(block.scatters & jnp.isfinite(answer.scatter).all(), size, 0)
-        curved = jnp.where(jnp.isfinite(answer.hessians).all(), block.hessians.approx(), 0)
-        fresh = Moments(
-            answer.scatter, scattered.astype(dtype), answer.hessians, curved.astype(dtype)
+        mean = flow.mean.extended(found, share)
+        mean = mean._replace(x=flow.mean.x + share * (flow.x - flow.mean.x))
+
+        def advance(kind: Any, start: Array, rate: Array, correction: Any) -> tuple[Array, Array]:
+            return (
+                kind.descend(start, rate * clipped * found.grad, box),
+                kind.descend(box.project(mean.x), correction * mean.grad, box),
+            )
+
+        def coast(diagonal: Any) -> tuple[Array, Array]:
+            rate = diagonal.stable_step()
+            return advance(diagonal, flow.x + diagonal.momentum() * flow.move, rate, rate)
+
+        # One sample's Hessian may be d times the mean, so the first steps are held back.
+        rate = (_GAIN * size / (n + _GAIN * flow.x.size)).astype(dtype)
+        x, estimate = metric.apply(
+            lambda matrix: advance(matrix, flow.x, jnp.minimum(rate, 1), 1),
+            coast,
         )
-        moments = state.moments.pooled(fresh)
-
-        def rebuild() -> tuple[Array, Array]:
-            metric, shrinkage = moments.metric(jnp.full((), jnp.inf, dtype))
-            metric = jnp.where(jnp.isnan(shrinkage), state.metric, metric)
-            # The pilot may have missed rare noise, but an outlier must not widen the radius.
-            return metric, jnp.fmin(_spread(moments, metric), 2**0.5 * state.spread)
-
-        metric, spread = lax.cond(is_new, rebuild, lambda: (state.metric, state.spread))
-        started = (Checkpoint(state.estimate, state.samples.approx()), state.checkpoints[0])
-        return state._replace(
-            stage=state.stage + is_new.astype(jnp.int32),
-            blocks=jnp.where(is_new, 1, state.blocks + 1),
+        is_finite = jnp.isfinite(estimate).all() & jnp.isfinite(x).all()
+        is_new, started = flow.starts_stage, Checkpoint(flow.estimate, before)
+        probed = 0 if query.products is None else jnp.where(query.products, size, 0)
+        pace = jnp.clip(2 * size / n, 0.02, 0.5).astype(dtype)
+        flow = flow._replace(
+            status=jnp.where(is_finite, flow.status, int(Status.NONFINITE)),
+            stage=flow.stage + is_new.astype(jnp.int32),
+            blocks=jnp.where(is_new, 1, flow.blocks + 1),
             is_retry=jnp.asarray(False),
-            samples=samples,
-            mean=mean._replace(x=state.mean.x + share * (state.x - state.mean.x)),
+            samples=query.stop,
+            probing=flow.probing._replace(done=flow.probing.done + probed),
+            x=x,
+            move=x - flow.x,
+            mean=mean,
             weight=weight,
-            weight_squares=state.weight_squares + each**2 * size,
-            checkpoints=optax.tree.where(is_new, started, state.checkpoints),
-            moments=moments,
-            metric=metric,
-            spread=spread,
+            weight_squares=decay**2 * flow.weight_squares + each**2 * size,
+            noise=flow.noise * (1 + pace * (jnp.minimum(excess, _CLIP) ** 2 - 1)),
+            estimate=jnp.where(is_finite, estimate, flow.estimate),
+            checkpoints=optax.tree.where(is_new, (started, flow.checkpoints[0]), flow.checkpoints),
         )
+        return _judged(flow, metric, box)
+
+    def _burn_in(self, samples: Array, metric: Metric, context: Context) -> Array:
+        growth = self.growth
+        length = samples + context.remaining.approx() / float(growth.cost.grad)
+        share = _TIGHT_BURN_IN if growth.is_tight else _BURN_IN
+        share = jnp.where(metric.has_matrix, share, _ROUGH_BURN_IN)
+        return share * jnp.minimum(length, float(growth.rows or jnp.inf))
 
 
-def _starts_stage(state: Flow) -> Array:
-    return (state.blocks == 0) | (state.samples.approx() >= 2 * state.checkpoints[0].samples)
-
-
-def _spread(moments: Moments, metric: Array) -> Array:
-    free = jnp.ones(len(metric), bool)
-    return jnp.sqrt(
-        jnp.trace(jax.vmap(lambda row: blocks.solve(metric, row, free))(moments.noise()))
+def _judged(flow: Flow, metric: Metric, box: Box) -> Flow:
+    """With what the estimate's recent movement, and its correction, say of it."""
+    drift = metric.apply(lambda kind: kind.times(flow.gap))
+    grad = jnp.where(box.touches(flow.estimate), 0, flow.mean.grad)
+    dtype, unit = drift.dtype, flow.noise
+    moved = flow.checkpoints[1].samples.astype(dtype) * (flow.gap @ drift)
+    moved *= metric.apply(lambda _: jnp.ones_like(moved), lambda diagonal: diagonal.size)
+    lag = flow.weight.astype(dtype) * (grad @ metric.apply(lambda kind: kind.solve(grad)))
+    is_stale, limit = lag > _LAG**2 * unit, jnp.where(metric.has_matrix, _DRIFT, _ROUGH_DRIFT)
+    return flow._replace(
+        drift=jnp.where(moved > _DRIFT**2 * unit, drift, 0),
+        is_steady=(moved <= limit.astype(dtype) ** 2 * unit) & ~is_stale,
+        is_stale=is_stale,
     )
 
 
-def _radius(state: Flow) -> Array:
-    return _RADIUS * state.spread / jnp.sqrt(state.samples.approx(state.x.dtype))
+def _is_finite(reply: Reply) -> Array:
+    """The value comes free with the gradient. Unless it is NaN, it steers nothing."""
+    return jnp.isfinite(reply.answer.point.grad).all() & ~jnp.isnan(reply.answer.point.value)
 
 
-def _aim(state: Flow, weight: Array, context: Context) -> Flow:
-    """The new estimate, and the point for the next block."""
-    box, mean, metric, dtype = context.box, state.mean, state.metric, state.x.dtype
-    estimate = box.newton(box.project(mean.x), mean.grad, metric)
-    gain = 1 + (_OVERSHOOT - 1) * weight.astype(dtype)
-    move = gain * (estimate - mean.x)
-    length, radius = jnp.sqrt(move @ metric @ move), _radius(state)
-    x = box.project(mean.x + jnp.where(length > radius, radius / length, 1) * move)
-
-    earlier = state.checkpoints[1]
-    gap = earlier.estimate - estimate
-    drift = metric @ gap
-    is_suspect = earlier.samples.astype(dtype) * (gap @ drift) > (_DRIFT * state.spread) ** 2
-    is_finite = jnp.isfinite(estimate).all() & jnp.isfinite(x).all()
-    return state._replace(
-        status=jnp.where(is_finite, state.status, int(Status.NONFINITE)),
-        estimate=jnp.where(is_finite, estimate, state.estimate),
-        x=x,
-        drift=jnp.where(is_suspect, drift, 0),
+def _known_curvature(flow: Flow, metric: Metric) -> tuple[Basis, Array]:
+    """A basis, and the trace of S along it."""
+    return metric.apply(
+        lambda matrix: (matrix.frame, jnp.trace(matrix.moments.scatter)),
+        lambda diagonal: (Basis.diagonal(diagonal.scales, metric.matrix is not None), flow.noise),
     )

@@ -1,0 +1,101 @@
+"""A stream's metric where no matrix is affordable: a diagonal, from Hessian products.
+
+It misses correlations, so the products also find the longest step that is stable.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gdbls_jax._core.box import Box
+from gdbls_jax._objective.query import Answer
+
+_RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions that products probe
+_RATE = 0.2  # at which a probe corrects what is known
+
+
+class Diagonal(NamedTuple):
+    scales: Array  # roots of the metric
+    curvatures: Array  # the means of v'Hv, for v of each kind and of unit length in the metric
+    growths: Array  # and of |Hv|^2, with the noise of one block
+    probes: Array
+    stiffest: Array  # the power method's vector
+    is_pinned: Array  # a handful of samples has the curvature of all
+
+    @staticmethod
+    def of(scales: Array, is_pinned: Array) -> Diagonal:
+        ones, none = jnp.ones(3, scales.dtype), jnp.zeros((), jnp.int32)
+        return Diagonal(scales, ones, ones, none, _unit(jnp.ones_like(scales)), is_pinned)
+
+    @property
+    def size(self) -> Array:
+        """Of H against the metric, on average."""
+        return self.curvatures[_RANDOM]
+
+    def solve(self, grad: Array) -> Array:
+        return grad / self.scales**2
+
+    def times(self, drift: Array) -> Array:
+        """The Hessian times the estimate's recent movement, which is often in gentle directions."""
+        return self.curvatures[_DRIFT] * self.scales**2 * drift
+
+    def descend(self, x: Array, grad: Array, box: Box) -> Array:
+        return box.project(x - self.solve(grad))
+
+    def stable_step(self) -> Array:
+        """A quarter of the step at which a block's noisy Hessian would make errors grow."""
+        return 0.5 * jnp.min(self.curvatures[:_DRIFT] / self.growths[:_DRIFT])
+
+    def momentum(self) -> Array:
+        """It gives typical directions the step that the stiffest denies them.
+
+        Where the limit on the step is the noise of the Hessians, it would only be unstable.
+        """
+        return jnp.where(
+            self.is_pinned, jnp.clip(1 - 4 * self.stable_step() * self.size, 0, 0.98), 0
+        )
+
+    def directions(self, drift: Array) -> Array:
+        """A random one, and in turns the other two kinds."""
+        signs = _unit(jax.random.rademacher(jax.random.key(self.probes), drift.shape, drift.dtype))
+        other = jnp.where(self._kind() == _DRIFT, _unit(drift * self.scales), self.stiffest)
+        return jnp.stack([signs, jnp.where(jnp.isfinite(other).all(), other, signs)]) / self.scales
+
+    def learned(self, answer: Answer) -> Diagonal:
+        assert answer.query.directions is not None
+        products = answer.products / self.scales
+        curvatures = jnp.abs(jnp.sum(answer.query.directions * answer.products, axis=1))
+        growths = jnp.sum(products**2, axis=1)
+        # Each scale moves toward the length of its row of H, as the pilot's did.
+        logs = jnp.log(jnp.where(products[0] == 0, jnp.nan, products[0] ** 2))
+        ratios = jnp.exp(logs - jnp.nanmean(logs) - 1.27)  # minus the mean log of a chi-square
+        changes = jnp.log1p(_RATE * (ratios - 1)) / 4
+        factors = jnp.exp(jnp.nan_to_num(changes - jnp.nanmean(changes), posinf=0, neginf=0))
+        kinds = jnp.stack([jnp.int32(_RANDOM), self._kind()])
+        # The drift changes its direction, and the first probes have nothing to correct.
+        rate = jnp.where(self.probes < 2, 1, jnp.where(kinds == _DRIFT, 0.5, _RATE))
+        rate = rate.astype(growths.dtype)
+        known = jnp.where(self.probes < 2, curvatures[0], self.curvatures)
+        after = Diagonal(
+            self.scales * factors,
+            known.at[kinds].add(rate * (curvatures - known[kinds])),
+            self.growths.at[kinds].add(rate * (growths - self.growths[kinds])),
+            self.probes,
+            jnp.where(self._kind() == _STIFFEST, _unit(products[1]), self.stiffest),
+            self.is_pinned,
+        )
+        is_sound = jnp.isfinite(growths).all() & (growths > 0).all()
+        return optax.tree.where(is_sound, after, self)._replace(probes=self.probes + 1)
+
+    def _kind(self) -> Array:
+        measures_drift = (self.probes > 4) & (self.probes % 2 == 0)
+        return jnp.where(measures_drift, _DRIFT, _STIFFEST).astype(jnp.int32)
+
+
+def _unit(vector: Array) -> Array:
+    return vector / jnp.linalg.norm(vector)

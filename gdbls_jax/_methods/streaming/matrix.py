@@ -1,0 +1,127 @@
+"""A stream's metric where a matrix fits: S, mixed with what sample Hessians the budget buys.
+
+S takes in each block before the step is made, so a wild gradient shortens its own step. Its
+multiple comes from Hessian products, which cost d times less than Hessians do.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from gdbls_jax._core.basis import Basis
+from gdbls_jax._core.blocks import cholesky
+from gdbls_jax._core.box import Box
+from gdbls_jax._methods.moments import Moments
+from gdbls_jax._methods.newton.geometry import Geometry
+from gdbls_jax._objective.query import Answer
+
+_PRIOR_SAMPLES = 16  # what the pilot's secant is worth, against products
+
+
+class Matrix(NamedTuple):
+    """Every matrix here is along `frame`, the pilot's last basis."""
+
+    frame: Basis
+    moments: Moments
+    hessian: Array  # the Hessians' part of the metric
+    share: Array  # of S in it
+    probed: Array  # sums of v'Hv and of v'Sv on the same samples, so that chance cancels
+    damping: Array
+    metric: Array
+    factor: tuple[Array, Array]  # Cholesky's
+    directions: Array  # for the next products
+
+    @staticmethod
+    def of(geometry: Geometry, scale: Array) -> Matrix:
+        """From the pilot's metric, whose inverse must be multiplied by `scale`."""
+        frame, noise = geometry.basis.stretched(scale**-0.5), geometry.noise * scale
+        eye, ones = jnp.eye(noise.size, dtype=noise.dtype), jnp.ones_like(noise)
+        moments = Moments.empty(noise)._replace(
+            scatter=jnp.diag(noise), scatter_samples=geometry.samples
+        )
+        share = jnp.where(geometry.is_calibrated, geometry.share, 1)
+        probed = _PRIOR_SAMPLES * jnp.stack([ones[0], noise.mean()])
+        damping, directions = geometry.damping(geometry.samples), frame.step(_signs(ones, 0))
+        rest = damping, eye, (eye, ones), directions
+        return Matrix(frame, moments, (1 - share) * eye, share, probed, *rest)
+
+    def solve(self, grad: Array) -> Array:
+        root, factors = self.factor
+        return self.frame.step(factors * cho_solve((root, True), factors * self.frame.slopes(grad)))
+
+    def times(self, step: Array) -> Array:
+        return self.frame.transposed().step(self.metric @ self.frame.coordinates(step))
+
+    def descend(self, x: Array, grad: Array, box: Box) -> Array:
+        target, dual = x - self.solve(grad), self.frame.dual
+        if box.lower is None:
+            return target
+        is_inside = (box.project(target) == target).all()
+        return lax.cond(
+            is_inside, lambda: target, lambda: box.newton(x, grad, dual @ self.metric @ dual.T)
+        )
+
+    def learned(self, answer: Answer) -> Matrix:
+        query, fresh, old = answer.query, Moments.of(answer), self.moments
+        kept = query.start.approx(query.x.dtype) / query.stop.approx(query.x.dtype)
+        size = jnp.where(jnp.isfinite(fresh.scatter).all(), fresh.scatter_samples, 0)
+        fresh = fresh._replace(
+            scatter_samples=size,
+            hessian_samples=jnp.where(jnp.isfinite(fresh.hessians).all(), fresh.hessian_samples, 0),
+        )
+        # Early gradients were taken far from here.
+        moments = old._replace(scatter_samples=old.scatter_samples * kept**2).pooled(fresh)
+        after = lax.cond(
+            fresh.hessian_samples > 0, _mixed, lambda m: m, self._replace(moments=moments)
+        )
+        if query.products is not None:
+            along = self.frame.coordinates(self.directions)
+            sums = jnp.stack(
+                [jnp.sum(self.directions * answer.products), jnp.sum(along @ fresh.scatter * along)]
+            )
+            counts = query.products & jnp.isfinite(sums).all() & (sums[0] != 0)
+            # The metric forecasts a first sum of 2. No block may count for many times that.
+            sums = size * jnp.abs(sums) / jnp.maximum(2, jnp.abs(sums[0]) / 2)
+            probed = kept**2 * after.probed + jnp.where(counts, sums, 0)
+            after = after._replace(probed=probed)
+        after = after._factorised(query.stop.words[1])
+        return optax.tree.where(jnp.isfinite(after.directions).all(), after, self)
+
+    def _factorised(self, seed: Array) -> Matrix:
+        noise, dual = self.moments.noise(), self.frame.dual
+        metric = self.hessian + self.share * self.probed[0] / self.probed[1] * noise
+        # Along a direction in which nothing changes, rounding must not be magnified into steps.
+        metric += 1e-6 * jnp.diag(metric).mean() * jnp.eye(len(metric), dtype=metric.dtype)
+        root, factors = cholesky(metric, jnp.ones(len(metric), bool))
+        random = solve_triangular(root, _signs(factors, seed).T, trans=1, lower=True).T * factors
+        squares = jnp.sum(dual @ noise * dual, axis=1)
+        most = jnp.maximum(self.moments.scatter_samples / 2, 2 * len(metric)) * squares
+        return self._replace(
+            damping=jnp.where(squares > 0, 1 / most, 0),
+            metric=metric,
+            factor=(root, factors),
+            directions=self.frame.step(random),
+        )
+
+
+def _mixed(matrix: Matrix) -> Matrix:
+    """With as much of the Hessians as cross-validation supports. Their size counts as a probe."""
+    moments = matrix.moments
+    metric, share, ratio = moments.metric(jnp.full_like(matrix.share, jnp.inf))
+    sums = moments.hessian_samples * jnp.stack([jnp.ones_like(ratio), 1 / ratio])
+    mixed = matrix._replace(
+        hessian=metric - share * ratio * moments.noise(),
+        share=share,
+        probed=matrix.probed / 2 + jnp.where(ratio > 0, sums, 0),
+    )
+    return optax.tree.where(jnp.isnan(share), matrix, mixed)
+
+
+def _signs(like: Array, seed: Array | int) -> Array:
+    return jax.random.rademacher(jax.random.key(seed), (2, like.size), like.dtype) / like.size**0.5
