@@ -44,16 +44,17 @@ class Growth:
         enough = max(100, min(5 * d, affordable, 1024))
         is_ample = affordable >= rows
         is_tight = not is_ample and task.budget < _ROOMY_PASSES * price * enough and rows > enough
+        # A matrix needs many samples per parameter, and must not cost more time than they do.
+        has_use = is_ample or task.budget >= task.cost.grad * d * max(100, d // 4)
+        fits_matrix = d <= MATRIX_LIMIT and has_use
         if rows <= max(enough, min(2048, affordable // 10)):
             enough = int(rows)
         elif is_tight:
-            enough = min(enough, max(32, 5 * d))
+            enough = int(min(max(32, min(5 * d, affordable if fits_matrix else enough)), rows))
         first = _HANDFUL if is_tight else enough
         task.require(2 * price * first, first)
         is_unlimited = task.budget >= _UNLIMITED_HESSIANS * rows * d * task.cost.hvp
-        # A matrix needs many samples per parameter, and must not cost more time than they do.
-        has_use = is_ample or task.budget >= task.cost.grad * d * max(100, d // 4)
-        flags = is_unlimited, is_tight, d <= MATRIX_LIMIT and has_use
+        flags = is_unlimited, is_tight, fits_matrix
         return Growth(Count.of(first), Count.of(enough), task.cost, d, task.rows, *flags)
 
     @property

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from gdbls_jax._core.box import Box
-from gdbls_jax._objective.query import Answer
+from gdbls_jax._objective.query import Answer, Point
 
 _RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions that products probe
 _RATE = 0.2  # at which a probe corrects what is known
@@ -66,7 +66,7 @@ class Diagonal(NamedTuple):
         other = jnp.where(self._kind() == _DRIFT, _unit(drift * self.scales), self.stiffest)
         return jnp.stack([signs, jnp.where(jnp.isfinite(other).all(), other, signs)]) / self.scales
 
-    def learned(self, answer: Answer) -> Diagonal:
+    def learned(self, answer: Answer, mean: Point) -> Diagonal:
         assert answer.query.directions is not None
         products = answer.products / self.scales
         curvatures = jnp.abs(jnp.sum(answer.query.directions * answer.products, axis=1))

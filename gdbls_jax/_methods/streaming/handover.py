@@ -21,6 +21,7 @@ from gdbls_jax._methods.streaming.stream import Flow, Stream
 from gdbls_jax._objective.query import Query
 
 _PATIENT, _LATEST = 0.08, 0.35  # shares of the budget that the pilot has spent
+_SCORED_SAMPLES = 400  # on fewer, a small score may be chance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +126,9 @@ class Handover:
         is_ready = is_calm & ~growth.is_small(pilot.samples)
         if growth.probes_stream:
             is_full = geometry.has_matrix & (n >= 4 * pilot.here.x.size) | (not growth.fits_matrix)
-            is_late = is_between & is_full & (share >= _PATIENT)
+            # Steps on a gradient that is below its own noise only overfit.
+            is_noise = (pilot.effort.best_score < pilot.here.x.size / 2) & (n >= _SCORED_SAMPLES)
+            is_late = (is_between | (has_decided & is_noise)) & is_full & (share >= _PATIENT)
             is_late |= (is_between | has_decided) & (share >= _LATEST)
             # A handful has done what it can, and no matrix is to come.
             grown = pilot._replace(samples=growth.enough)

@@ -19,7 +19,7 @@ from gdbls_jax._core.blocks import cholesky
 from gdbls_jax._core.box import Box
 from gdbls_jax._methods.moments import Moments
 from gdbls_jax._methods.newton.geometry import Geometry
-from gdbls_jax._objective.query import Answer
+from gdbls_jax._objective.query import Answer, Point
 
 _PRIOR_SAMPLES = 16  # what the pilot's secant is worth, against products
 
@@ -32,6 +32,8 @@ class Matrix(NamedTuple):
     hessian: Array  # the Hessians' part of the metric
     share: Array  # of S in it
     probed: Array  # sums of v'Hv and of v'Sv on the same samples, so that chance cancels
+    felt: Array  # the like, from how the gradients have changed between the points visited
+    noise: Array  # about the trace of S over the metric
     damping: Array
     metric: Array
     factor: tuple[Array, Array]  # Cholesky's
@@ -48,7 +50,7 @@ class Matrix(NamedTuple):
         share = jnp.where(geometry.is_calibrated, geometry.share, 1)
         probed = _PRIOR_SAMPLES * jnp.stack([ones[0], noise.mean()])
         damping, directions = geometry.damping(geometry.samples), frame.step(_signs(ones, 0))
-        rest = damping, eye, (eye, ones), directions
+        rest = probed, noise.sum(), damping, eye, (eye, ones), directions
         return Matrix(frame, moments, (1 - share) * eye, share, probed, *rest)
 
     def solve(self, grad: Array) -> Array:
@@ -67,7 +69,7 @@ class Matrix(NamedTuple):
             is_inside, lambda: target, lambda: box.newton(x, grad, dual @ self.metric @ dual.T)
         )
 
-    def learned(self, answer: Answer) -> Matrix:
+    def learned(self, answer: Answer, mean: Point) -> Matrix:
         query, fresh, old = answer.query, Moments.of(answer), self.moments
         kept = query.start.approx(query.x.dtype) / query.stop.approx(query.x.dtype)
         size = jnp.where(jnp.isfinite(fresh.scatter).all(), fresh.scatter_samples, 0)
@@ -89,13 +91,25 @@ class Matrix(NamedTuple):
             # The metric forecasts a first sum of 2. No block may count for many times that.
             sums = size * jnp.abs(sums) / jnp.maximum(2, jnp.abs(sums[0]) / 2)
             probed = kept**2 * after.probed + jnp.where(counts, sums, 0)
-            after = after._replace(probed=probed)
-        after = after._factorised(query.stop.words[1])
+            felt = kept**2 * after.felt + size * self._secant(answer.point, mean, moments)
+            after = after._replace(probed=probed, felt=felt)
+        after = after._factorised(query.stop.words[1], query.products is not None)
         return optax.tree.where(jnp.isfinite(after.directions).all(), after, self)
 
-    def _factorised(self, seed: Array) -> Matrix:
+    def _secant(self, found: Point, mean: Point, moments: Moments) -> Array:
+        """Where the loss flattens out, the Hessian alone would allow ever longer steps."""
+        gap = found.x - mean.x
+        along = self.frame.coordinates(gap)
+        sums = jnp.stack([(found.grad - mean.grad) @ gap, along @ moments.scatter @ along])
+        sums /= jnp.maximum(along @ self.metric @ along, jnp.abs(sums[0]) / 8)
+        return jnp.where(jnp.isfinite(sums).all(), sums, 0)
+
+    def _factorised(self, seed: Array, has_secants: bool) -> Matrix:
         noise, dual = self.moments.noise(), self.frame.dual
-        metric = self.hessian + self.share * self.probed[0] / self.probed[1] * noise
+        ratio = self.probed[0] / self.probed[1]
+        if has_secants:
+            ratio = jnp.fmax(ratio, 0.7 * self.felt[0] / self.felt[1])
+        metric = self.hessian + self.share * ratio * noise
         # Along a direction in which nothing changes, rounding must not be magnified into steps.
         metric += 1e-6 * jnp.diag(metric).mean() * jnp.eye(len(metric), dtype=metric.dtype)
         root, factors = cholesky(metric, jnp.ones(len(metric), bool))
@@ -104,6 +118,7 @@ class Matrix(NamedTuple):
         most = jnp.maximum(self.moments.scatter_samples / 2, 2 * len(metric)) * squares
         return self._replace(
             damping=jnp.where(squares > 0, 1 / most, 0),
+            noise=len(metric) * jnp.sum(random @ noise * random) / 2,
             metric=metric,
             factor=(root, factors),
             directions=self.frame.step(random),

@@ -30,7 +30,7 @@ from gdbls_jax._objective.query import Answer, Point, Query
 _GAIN = 6.0  # a matrix's steps, over those that would track the minimiser of the samples so far
 # Weights rise over a share of the stream, so that early errors are forgotten.
 _BURN_IN, _TIGHT_BURN_IN, _ROUGH_BURN_IN = 0.1, 0.2, 0.4
-# In typical gradients. A longer one moves the point no further and, while weights rise, counts less.
+# In typical gradients. A longer one moves the point no further; early on, it also counts less.
 _EARLY_CLIP, _CLIP = 1.5, 3.0
 _WILD = 50.0  # a block with so many is evaluated again at the mean point
 # In standard errors. A larger move over the last stages is not sampling noise; a diagonal may have
@@ -121,7 +121,7 @@ class Stream:
 
     def digest(self, flow: Flow, metric: Metric, reply: Reply, is_due: Array) -> Metric:
         def learn(kind: Any, live: Array) -> Any:
-            return lax.cond(live, lambda kind: kind.learned(reply.answer), lambda kind: kind, kind)
+            return lax.cond(live, lambda: kind.learned(reply.answer, flow.mean), lambda: kind)
 
         is_due &= reply.answer.query.wants_moments() & _is_finite(reply)
         return metric._replace(
@@ -210,6 +210,9 @@ class Stream:
         is_new, started = flow.starts_stage, Checkpoint(flow.estimate, before)
         probed = 0 if query.products is None else jnp.where(query.products, size, 0)
         pace = jnp.clip(2 * size / n, 0.02, 0.5).astype(dtype)
+        noise = flow.noise * (1 + pace * (jnp.minimum(excess, _CLIP) ** 2 - 1))
+        if self.growth.is_tight:  # steps that have gone wild must not become the standard
+            noise = metric.apply(lambda m: jnp.fmin(noise, 3 * m.noise), lambda _: noise)
         flow = flow._replace(
             status=jnp.where(is_finite, flow.status, int(Status.NONFINITE)),
             stage=flow.stage + is_new.astype(jnp.int32),
@@ -222,7 +225,7 @@ class Stream:
             mean=mean,
             weight=weight,
             weight_squares=decay**2 * flow.weight_squares + each**2 * size,
-            noise=flow.noise * (1 + pace * (jnp.minimum(excess, _CLIP) ** 2 - 1)),
+            noise=noise,
             estimate=jnp.where(is_finite, estimate, flow.estimate),
             checkpoints=optax.tree.where(is_new, (started, flow.checkpoints[0]), flow.checkpoints),
         )
@@ -231,8 +234,8 @@ class Stream:
     def _burn_in(self, samples: Array, metric: Metric, context: Context) -> Array:
         growth = self.growth
         length = samples + context.remaining.approx() / float(growth.cost.grad)
-        share = _TIGHT_BURN_IN if growth.is_tight else _BURN_IN
-        share = jnp.where(metric.has_matrix, share, _ROUGH_BURN_IN)
+        by_matrix = _TIGHT_BURN_IN if growth.is_tight else _BURN_IN
+        share = jnp.where(metric.has_matrix, by_matrix, _ROUGH_BURN_IN)
         return share * jnp.minimum(length, float(growth.rows or jnp.inf))
 
 
