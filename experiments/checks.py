@@ -129,7 +129,29 @@ def wide(runs: int) -> None:
     common.print_table(header, [("logistic, d = 500", *(common.rms(e) / limit for e in pair))])
 
 
+def very_wide() -> None:
+    make = functools.partial(gb.problems.logistic_regression, 1000)
+    errors, flagged, _ = study(make, gb.Streaming(), 1e6, 10)
+    row = "logistic, d = 1,000", common.rms(errors) * 1e3 / limit_constant(make, 40), flagged.sum()
+    common.print_table(["Streaming, B = 1e6, 10 runs", "error over limit", "flagged"], [row])
+
+
+def requested_precision() -> None:
+    rows = []
+    for (name, make), wanted in zip(STANDARD.items(), (0.005, 0.003, 0.03), strict=True):
+        problem, options = make(), {"method": gb.Streaming(), "precision": wanted, "key": 2026}
+        runs = gb.replicate(*problem[:3], replications=200, budget=1e9, **options)
+        least = common.limit_variances(problem).max() / wanted**2
+        covered, worst = common.coverage(runs, problem.theta_star), np.max(runs.stderr) / wanted
+        spent, flagged = np.median(runs.spent) / least, np.sum(~runs.success)
+        rows.append((name, wanted, float(worst), f"{covered:.1%}", spent, flagged))
+    header = ["200 runs", "precision", "worst error over it", "coverage", "spent over least"]
+    common.print_table([*header, "flagged"], rows)
+
+
 TABLES = {
+    "very_wide": very_wide,
+    "requested_precision": requested_precision,
     "precision": precision,
     "heavy_tails": heavy_tails,
     "coverage": coverage,

@@ -46,8 +46,13 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def limit_constant(problem: gb.problems.Problem, blocks: int = 250, size: int = 2**13) -> float:
-    """sqrt(trace(H^-1 S H^-1)): the limit at budget B is this over sqrt(B)."""
+def limit_constant(problem: gb.problems.Problem, blocks: int = 250) -> float:
+    """The limit at budget B is this over sqrt(B)."""
+    return float(np.sqrt(limit_variances(problem, blocks).sum()))
+
+
+def limit_variances(problem: gb.problems.Problem, blocks: int = 250, size: int = 2**13) -> Any:
+    """The diagonal of H^-1 S H^-1."""
     f, _, sampler, theta_star = problem
     d = theta_star.size
 
@@ -61,7 +66,7 @@ def limit_constant(problem: gb.problems.Problem, blocks: int = 250, size: int = 
     keys = jax.random.split(jax.random.key(2**31), blocks)
     hessian, scatter = sum(np.array(moments(key), float) for key in keys) / blocks
     inverse = np.linalg.inv(hessian)
-    return float(np.sqrt(np.trace(inverse @ scatter @ inverse)))
+    return np.diag(inverse @ scatter @ inverse)
 
 
 def coverage(runs: gb.Result, theta_star: Any) -> float:

@@ -62,7 +62,9 @@ def choose(
     devices = 1 if mesh is None else mesh.size
     pieces = 1
     if reach.is_piecemeal and on_cpu and mesh is None and not getattr(source, "on_disk", False):
-        pieces = max(1, min(16 if budget < 1e5 else 4, chunk // _LEAST_PIECE))
+        pieces = max(
+            1, min(16 if budget < 1e5 else 4 if budget < 5e5 else 1, chunk // _LEAST_PIECE)
+        )
     if not source.is_cached:
         return Tiling(chunk // pieces, 1, devices)
     chunk_bytes = chunk * sample_bytes(source)

@@ -11,7 +11,7 @@ from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.box import Box
 from gdbls_jax._objective.query import Point
 
-_PAIRS = 20
+PAIRS = 20
 
 
 class Memory(NamedTuple):
@@ -23,7 +23,7 @@ class Memory(NamedTuple):
 
     @staticmethod
     def empty(x: Array, scale: float = jnp.nan) -> Memory:
-        none = jnp.zeros((_PAIRS, x.size), x.dtype)
+        none = jnp.zeros((PAIRS, x.size), x.dtype)
         return Memory(none, none, jnp.full((), scale, x.dtype))
 
     def after(self, step: Array, change: Array) -> Memory:
@@ -34,6 +34,11 @@ class Memory(NamedTuple):
             return jnp.where(is_convex, jnp.concatenate([row[None], rows[:-1]]), rows)
 
         return self._replace(steps=push(self.steps, step), changes=push(self.changes, change))
+
+    def latest(self, count: Array) -> Memory:
+        is_kept = jnp.arange(PAIRS, dtype=jnp.int32)[:, None] < count
+        steps, changes = (jnp.where(is_kept, rows, 0) for rows in (self.steps, self.changes))
+        return self._replace(steps=steps, changes=changes)
 
     def direction(self, here: Point, basis: Basis, box: Box) -> tuple[Array, Array]:
         """The step to try, and the basis's scale. With bounds, by Bertsekas's two metrics."""

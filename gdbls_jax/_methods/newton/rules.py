@@ -25,11 +25,13 @@ from gdbls_jax._methods.newton.course import (
 )
 from gdbls_jax._methods.newton.geometry import Geometry
 from gdbls_jax._methods.newton.growth import Growth
-from gdbls_jax._methods.newton.lbfgs import Memory
+from gdbls_jax._methods.newton.lbfgs import PAIRS, Memory
 from gdbls_jax._methods.newton.stopping import Effort, Score
 from gdbls_jax._methods.newton.trust import Region, Step
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.query import Answer, Point
+
+_PAIRS_BESIDE_S = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,8 +215,9 @@ def _undone(course: Course) -> Course:
 def after_learning(course: Course, geometry: Geometry) -> Course:
     """Go on with the scan or the measurement, or on from it."""
     buys, has_measured = course.debt >= 1, course.phase == MEASURING
-    # Old pairs help a rough metric and spoil a good one.
-    memory = optax.tree.where(geometry.share < 0.5, Memory.empty(course.here.x), course.memory)
+    # The better the new metric, the fewer old pairs can add to it.
+    count = jnp.where(geometry.share < 0.5, 0, _PAIRS_BESIDE_S)
+    memory = course.memory.latest(jnp.where(geometry.has_matrix, count, PAIRS))
     memory = memory._replace(scale=jnp.where(geometry.is_calibrated, 1, geometry.share))
     rebuilt = course._replace(debt=jnp.zeros_like(course.debt), memory=memory)
     after = optax.tree.where(has_measured & buys, rebuilt, course)

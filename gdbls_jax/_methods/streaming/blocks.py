@@ -64,7 +64,7 @@ def next_block(
         buys = is_first & metric.has_matrix & growth.affords_hessians(Count.floor(budget))
         hessians = Count.floor(count).minimum(size).round_down(2).where(buys & (count >= 2), ZERO)
         # Beyond this, S gains little and costs d^2 a sample.
-        most_scatter = min(max(2**17, 4000 * d), 2e10 / d**2)
+        most_scatter = min(max(2**17, 4000 * d), (1e11 if growth.is_tight else 2e10) / d**2)
         scatters = metric.has_matrix & (
             (moments.scatter_samples < most_scatter) | is_first | probes
         )

@@ -112,7 +112,7 @@ class Handover:
         """The more of the budget the pilot has spent, the less is asked of it."""
         (pilot, geometry), growth = state, self.pilot.growth
         n, spent = pilot.samples.approx(), context.spent.approx()
-        share = spent / (spent + context.remaining.approx())
+        budget = spent + context.remaining.approx()
         is_between, has_decided = pilot.phase == course.OPENING, pilot.phase == course.TRYING
         # A stage that began near its minimiser confirms the one before it, on fresh samples.
         # Each further stage is dearer to wait for, so each may have taken more steps.
@@ -128,8 +128,10 @@ class Handover:
             is_full = geometry.has_matrix & (n >= 4 * pilot.here.x.size) | (not growth.fits_matrix)
             # Steps on a gradient that is below its own noise only overfit.
             is_noise = (pilot.effort.best_score < pilot.here.x.size / 2) & (n >= _SCORED_SAMPLES)
-            is_late = (is_between | (has_decided & is_noise)) & is_full & (share >= _PATIENT)
-            is_late |= (is_between | has_decided) & (share >= _LATEST)
+            ahead = jnp.where(is_between, 3.0 * growth.price * pilot.following.approx(), 0)
+            is_late = (is_between | (has_decided & is_noise)) & is_full
+            is_late &= spent + ahead >= _PATIENT * budget
+            is_late |= (is_between | has_decided) & (spent >= _LATEST * budget)
             # A handful has done what it can, and no matrix is to come.
             grown = pilot._replace(samples=growth.enough)
             is_done = is_between & pilot.is_pinned & (pilot.stage > 1) & growth.is_tight
