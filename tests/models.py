@@ -16,6 +16,10 @@ PLAIN_ENVIRONMENT = {**os.environ, "XLA_FLAGS": "", "PYTHONPATH": str(ROOT)}
 may_be_flagged = pytest.mark.filterwarnings("ignore::gdbls_jax.ConvergenceWarning")
 
 
+def slowly(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def poisson_loss(theta, z):
     x, y = z
     return jnp.exp(x @ theta) - y * (x @ theta)

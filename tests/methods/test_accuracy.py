@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdbls_jax as gb
-from tests.models import assert_same_run, may_be_flagged, poisson_loss, poisson_rows
+from tests.models import may_be_flagged, poisson_loss, poisson_rows
 
 EXAMPLE = gb.problems.poisson()[:3]
 
@@ -70,13 +70,13 @@ def test_streaming_reads_each_row_once():
 
 @pytest.mark.slow
 @may_be_flagged
-def test_a_far_start_with_wild_gradients_and_no_budget_to_stream(float32):
+def test_a_far_start_with_wild_gradients_and_a_small_budget(float32):
     f, theta0, sampler, theta_star = gb.problems.poisson_regression()
-    runs = gb.replicate(f, theta0, sampler, replications=12, budget=8e3, method=gb.QuasiNewton())
-    assert np.median(np.linalg.norm(runs.theta - theta_star, axis=1)) < 0.6
-    key = jax.random.split(jax.random.key(0), 12)[0]
-    streamed = gb.minimize(f, theta0, sampler, budget=8e3, key=key, method=gb.Streaming())
-    assert_same_run(streamed, jax.tree.map(lambda leaf: leaf[0], runs), atol=1e-3)
+    medians = []
+    for method in (gb.QuasiNewton(), gb.Streaming()):
+        runs = gb.replicate(f, theta0, sampler, replications=12, budget=8e3, method=method)
+        medians.append(np.median(np.linalg.norm(runs.theta - theta_star, axis=1)))
+    assert medians[0] < 0.6 and medians[1] < medians[0] / 2
 
 
 @pytest.mark.slow

@@ -89,6 +89,7 @@ def test_a_multinomial_on_raw_counts_is_identified_by_its_ridge_alone(float32):
 
 
 @may_be_flagged
+@pytest.mark.slow
 def test_thousands_of_group_effects_are_fitted_and_their_faults_found():
     rng, d = np.random.default_rng(0), 2100
     group = np.r_[np.arange(d), np.minimum(rng.zipf(1.3, 6000), d) - 1]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import gdbls_jax as gb
 from tests.methods import transcription
-from tests.models import may_be_flagged, poisson_loss, poisson_rows
+from tests.models import may_be_flagged, poisson_loss, poisson_rows, slowly
 
 pytestmark = may_be_flagged
 
@@ -40,7 +40,7 @@ def assert_matches(result, theta, spent, stages, moved):
     assert (result.spent, result.num_stages, result.last_moving_stage) == (spent, stages, moved)
 
 
-@pytest.mark.parametrize("descent", ["backtracking", "nesterov", "adaptive"])
+@pytest.mark.parametrize("descent", ["backtracking", *slowly("nesterov", "adaptive")])
 @settings(max_examples=60)
 @given(BUDGETS, OPTIONS, COSTS)
 def test_gdbls_equals_the_transcription(descent, budget, method, cost):
@@ -119,7 +119,7 @@ def test_never_over_budget(budget, method, cost, exhaust):
     assert (np.diff(result.history.spent) > 0).all()
 
 
-@pytest.mark.parametrize("descent", ["backtracking", "nesterov"])
+@pytest.mark.parametrize("descent", ["backtracking", *slowly("nesterov")])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 99))
 def test_the_value_never_rises_within_a_stage(descent, seed):

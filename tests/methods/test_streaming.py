@@ -1,0 +1,88 @@
+"""Streaming where the budget is small against the number of parameters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdbls_jax as gb
+from tests.models import logistic_loss, may_be_flagged, one_of, poisson_loss, squared_loss
+
+pytestmark = pytest.mark.slow
+
+STREAMING = {"method": gb.Streaming(), "budget": 2e4}
+
+
+def chain(size):
+    """The mean-field ELBO of a Gaussian chain, and its exact excess over the minimum."""
+    links = np.diff(np.eye(size), axis=0)
+    precision, centre = 50 * links.T @ links + np.eye(size), np.linspace(-5, 20, size)
+
+    def f(theta, key):
+        gap = theta[0] + jnp.exp(theta[1]) * jax.random.normal(key, (size,)) - centre
+        return (50 * jnp.sum(jnp.diff(gap) ** 2) + gap @ gap) / 2 - theta[1].sum()
+
+    def excess(theta):
+        gap, ratios = theta[0] - centre, np.exp(2 * theta[1]) * np.diag(precision)
+        return (gap @ precision @ gap + np.sum(ratios - 1 - np.log(ratios))) / 2
+
+    return f, excess
+
+
+@pytest.mark.parametrize("size", [40, 600])
+def test_a_coupled_variational_objective_with_keys_as_samples(float32, size):
+    f, excess = chain(size)
+    runs = gb.replicate(f, np.zeros((2, size)), jax.random.split, replications=3, **STREAMING)
+    assert runs.success.all() and (runs.history.samples[:, 0] == 4).all()
+    assert (runs.num_samples > 12_000).all()
+    # The exact minimiser on n samples has an excess of about size / n.
+    assert max(map(excess, np.asarray(runs.theta, float))) < 10 * size / 2e4
+
+
+def test_the_check_of_a_sound_run_does_under_a_quarter_of_its_work(float32):
+    (f, _), seen = chain(40), []
+
+    def count(keys):
+        seen.append(len(np.atleast_2d(keys)))
+        return np.zeros(np.shape(keys)[:-1], np.float32)
+
+    def counted(theta, key):
+        zero = jax.ShapeDtypeStruct((), np.float32)
+        words = jax.random.key_data(key) + (theta[0, 0] > 1e30)  # so that each point counts
+        extra = jax.pure_callback(count, zero, words, vmap_method="expand_dims")
+        return f(theta, key) + extra
+
+    result = gb.minimize(counted, np.zeros((2, 40)), jax.random.split, **STREAMING)
+    assert result.success and result.num_samples < sum(seen) < 1.25 * result.spent
+
+
+def test_a_correlated_regression_on_raw_scales_is_near_the_limit(float32):
+    scales, count = np.logspace(0, 3, 25), 40
+
+    def sampler(key, n):
+        noise = gb.samplers.normal(key, (n, 27))
+        x = (noise[:, 2:] + 2 * noise[:, :1]) * scales
+        return x, x @ (1 / scales) + noise[:, 1]
+
+    runs = gb.replicate(squared_loss, np.zeros(25), sampler, replications=count, **STREAMING)
+    gaps = np.asarray(runs.theta) * scales - 1
+    squared = 2e4 * (np.sum(gaps**2, axis=1) + 4 * gaps.sum(axis=1) ** 2)  # chi-square at the limit
+    assert runs.success.all()
+    assert np.sqrt(squared.mean() / 25) < 1.25 * (1 + 3 / np.sqrt(2 * 25 * count))
+
+
+@may_be_flagged
+def test_the_short_check_lets_no_fault_through():
+    loss, kinds = one_of(squared_loss, poisson_loss, logistic_loss)
+    rng, rows = np.random.default_rng(0), 30_000
+    x = np.column_stack([np.ones(rows), rng.normal(size=rows), rng.random(rows) < 0.7])
+    cases = [
+        (squared_loss, x, x.sum(axis=1) + rng.normal(size=rows), gb.Status.BUDGET_SPENT),
+        (squared_loss, x[:, [0, 1, 1]], rng.normal(size=rows), gb.Status.NOT_IDENTIFIED),
+        (poisson_loss, x, rng.poisson(2 * x[:, 2]), gb.Status.RUNAWAY),
+        (logistic_loss, x, x[:, 1] > 0, gb.Status.RUNAWAY),
+    ]
+    for f, columns, y, status in cases:
+        for key in range(3):
+            data, options = (columns, 1.0 * y), {"args": (kinds[f],), "key": key, **STREAMING}
+            assert gb.minimize(loss, np.zeros(3), data, **options).status == status
