@@ -111,9 +111,9 @@ class DenseCheck(Check):
         blur = jnp.minimum(blur, self.eps**0.5 * jnp.abs(self.x).max())
         blur += max(8 * self.eps, 1e-11) * jnp.abs(self.travel)
         is_off = (jnp.abs(left) > EXACT_IN_ERRORS * errors(report.settled) + blur).any()
-        is_far = jnp.where(
-            report.is_exact, is_off, self.is_far(left, errors(report.settled), report.strict)
-        )
+        # A stream's residual is only its past movement. Newton's steps will show what is left.
+        is_far = self.is_far(left, errors(report.settled), report.strict) & ~report.is_streamed
+        is_far = jnp.where(report.is_exact, is_off, is_far)
         is_singular = found.is_singular & ~is_indefinite
         is_far = jnp.where(is_singular, self.scores_high(answer), is_far)
         first = _Findings(point.value, step, basis, is_far, is_singular, found.has_noise)

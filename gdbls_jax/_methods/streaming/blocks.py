@@ -48,7 +48,11 @@ def next_block(
         by_doublings = jnp.log(n / probing.first) / jnp.log(length / probing.first)
         due = most * jnp.where(metric.has_matrix, by_doublings, (1 + 3 * n / length) / 4)
         due += _LEAST_BLOCK + wanted * (probing.done == 0) - probing.done
-        probes = due >= jnp.where(metric.has_matrix, wanted / 4, wanted) + _LEAST_BLOCK
+        probes = (
+            due
+            >= jnp.where(metric.has_matrix, jnp.minimum(wanted / 4, most / 64), wanted)
+            + _LEAST_BLOCK
+        )
         probes &= ~is_first | (probing.done == 0)
         probes &= metric.apply(lambda matrix: matrix.share > 0.1, lambda _: jnp.asarray(True))
         wanted = jnp.where(probes, jnp.minimum(wanted, due - _LEAST_BLOCK), wanted)
@@ -64,7 +68,7 @@ def next_block(
         buys = is_first & metric.has_matrix & growth.affords_hessians(Count.floor(budget))
         hessians = Count.floor(count).minimum(size).round_down(2).where(buys & (count >= 2), ZERO)
         # Beyond this, S gains little and costs d^2 a sample.
-        most_scatter = min(max(2**17, 4000 * d), (1e11 if growth.is_tight else 2e10) / d**2)
+        most_scatter = min(max(2**17, 4000 * d), (5e10 if growth.is_tight else 2e10) / d**2)
         scatters = metric.has_matrix & (
             (moments.scatter_samples < most_scatter) | is_first | probes
         )

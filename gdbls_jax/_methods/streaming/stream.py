@@ -27,7 +27,9 @@ from gdbls_jax._methods.streaming.blocks import Block, Probing, next_block
 from gdbls_jax._methods.streaming.metric import Metric
 from gdbls_jax._objective.query import Answer, Point, Query
 
-_GAIN = 6.0  # a matrix's steps, over those that would track the minimiser of the samples so far
+# A matrix's steps, over those that would track the minimiser of the samples so far. Long ones make
+# up for a rough metric, but scatter the points, which leaves a bias if the loss is not quadratic.
+_EARLY_GAIN, _GAIN = 6.0, 2.0
 # Weights rise over a share of the stream, so that early errors are forgotten.
 _BURN_IN, _TIGHT_BURN_IN, _ROUGH_BURN_IN = 0.1, 0.2, 0.4
 # In typical gradients. A longer one moves the point no further; early on, it also counts less.
@@ -201,7 +203,10 @@ class Stream:
             return advance(diagonal, flow.x + diagonal.momentum() * flow.move, rate, rate)
 
         # One sample's Hessian may be d times the mean, so the first steps are held back.
-        rate = (_GAIN * size / (n + _GAIN * flow.x.size)).astype(dtype)
+        d = flow.x.size
+        roughness = jnp.where(is_stale, 1, 1 / (1 + n / (20 * d)))
+        gain = _GAIN + (_EARLY_GAIN - _GAIN) * roughness
+        rate = (gain * size / (n + gain * d)).astype(dtype)
         x, estimate = metric.apply(
             lambda matrix: advance(matrix, flow.x, jnp.minimum(rate, 1), 1),
             coast,
