@@ -95,7 +95,8 @@ class DenseCheck(Check):
         return jnp.where((self.box.project(x + step) == x + step).all(), step, inside)
 
     def _judge(self, walk: Walk, answer: Answer, found: Spectrum, is_broken: Array) -> Walk:
-        notes, point, basis, report = walk.notes, answer.point, found.basis, self.report
+        notes, basis, report = walk.notes, found.basis, self.report
+        point = answer.point._replace(grad=answer.careful_grad)
         is_first, free, n = notes.visit == 0, self._free(notes), self.stop(walk).approx()
         is_indefinite = found.is_indefinite | is_broken
         step, left = (self._newton(point.x, g, basis, free) for g in (point.grad, report.residual))

@@ -86,7 +86,7 @@ class Point(NamedTuple):
 class MomentSums(NamedTuple):
     """One device's second-order sums. They may be large, so they are only changed in place."""
 
-    squares: Any
+    powers: Any  # of the gradients, and of their squares
     scatter: Any
     hessians: Any  # over the even and the odd samples: their gap measures the noise
     products: Any
@@ -112,7 +112,15 @@ class Answer:
 
     @property
     def squares(self) -> Array:
-        return self.over_devices(self.moments.squares) / self._count(self.query.stop)
+        return self.over_devices(self.moments.powers[1]) / self._count(self.query.stop)
+
+    @property
+    def careful_grad(self) -> Array:
+        """With the squares of a narrow model: the mean of each sample's own gradient.
+
+        The gradient of the sum adds up each term of `f` apart, and a small total is lost in them.
+        """
+        return self.over_devices(self.moments.powers[0]) / self._count(self.query.stop)
 
     @property
     def scatter(self) -> Array:

@@ -39,7 +39,7 @@ class Objective:
     def empty_workspace(self, query: Query, room: Any = None) -> Workspace:
         d = query.x.size
         asked = (query.squares, query.scatter, query.hessian_stop, query.products)
-        shapes = (d,), (d, d), (2, d, d), getattr(query.directions, "shape", ())
+        shapes = (2, d), (d, d), (2, d, d), getattr(query.directions, "shape", ())
         sums = (
             None if flag is None else jnp.zeros(shape, query.x.dtype)
             for flag, shape in zip(asked, shapes, strict=True)
@@ -106,9 +106,10 @@ class Objective:
                 return rows
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
 
-        def some_grads() -> Array:
+        def powers() -> Array:
             is_wide = query.x.size > MATRIX_LIMIT and (self.sweep.source.rows or 0) >= _MANY_ROWS
-            return self._bucket_grads(query.x, chunk) if is_wide else grads()
+            rows = self._bucket_grads(query.x, chunk) if is_wide else grads()
+            return jnp.stack([rows.sum(axis=0), jnp.sum(rows**2, axis=0)])
 
         def scatter() -> Array:
             rows = grads() @ axes if axes.ndim == 2 else grads() * axes
@@ -127,7 +128,7 @@ class Objective:
         hessian_stop = query.hessian_stop or query.start
         room = jnp.where(query.start < hessian_stop, chunk.room_before(hessian_stop), 0)
         return MomentSums(
-            add(sums.squares, query.squares, lambda: jnp.sum(some_grads() ** 2, axis=0)),
+            add(sums.powers, query.squares, powers),
             add(sums.scatter, query.scatter, scatter),
             add(sums.hessians, room > 0, lambda: self._half_hessians(query.x, axes, chunk, room)),
             add(sums.products, query.products, products),
@@ -159,5 +160,5 @@ def _cleared(sums: MomentSums, query: Query, is_first: Array) -> MomentSums:
     fills = query._replace(squares=None, products=None).wants_moments()
     matrices = sums.scatter, sums.hessians
     matrices = update_if(is_first & fills, lambda old, _: optax.tree.zeros_like(old), matrices)
-    vectors = jax.tree.map(lambda old: jnp.where(is_first, 0, old), (sums.squares, sums.products))
+    vectors = jax.tree.map(lambda old: jnp.where(is_first, 0, old), (sums.powers, sums.products))
     return MomentSums(vectors[0], matrices[0], matrices[1], vectors[1])

@@ -24,7 +24,7 @@ def normal(key, n):
     [
         *(({"budget": b}, ValueError, "budget") for b in (0, -5, np.nan, np.inf, 2**53 + 2)),
         ({"budget": 299}, ValueError, "too small for one step"),
-        ({"budget": 299, "method": gb.QuasiNewton()}, ValueError, "too small for one step"),
+        ({"budget": 15, "method": gb.QuasiNewton()}, ValueError, "too small for one step"),
         ({"budget": 20, "method": gb.FixedSplit(4)}, ValueError, "too small for one step"),
         ({"budget": "1e4"}, TypeError, "budget must be a number"),
         ({"source": (np.ones(4), np.ones(5))}, ValueError, r"data\[0\] has 4, data\[1\] has 5"),

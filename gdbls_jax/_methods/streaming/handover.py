@@ -40,7 +40,7 @@ class Streaming(Method):
             return pilot, reach
         length = min(task.budget // task.cost.grad, task.rows or task.budget)
         least_pilot = max(4 * task.size if growth.fits_matrix else 0, min(length // 1000, 2**14))
-        revisited = min(32 * max(least_pilot, 100), reach.revisited)
+        revisited = min(32 * max(least_pilot, 100), 2**18, reach.revisited)
         plan = Handover(pilot, Stream(growth), np.float32(least_pilot))
         return plan, Reach(revisited, growth.probes_stream)
 
