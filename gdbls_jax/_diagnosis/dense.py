@@ -24,7 +24,7 @@ _VISITS = 8
 class _Findings(NamedTuple):
     """What the first visit, at the estimate itself, has found."""
 
-    value: Array
+    floor: Array  # well below any value that the curved directions can reach
     step: Array  # Newton's, on the check's samples
     basis: Basis
     is_far: Array
@@ -117,7 +117,8 @@ class DenseCheck(Check):
         is_far = jnp.where(report.is_exact, is_off, is_far)
         is_singular = found.is_singular & ~is_indefinite
         is_far = jnp.where(is_singular, self.scores_high(answer), is_far)
-        first = _Findings(point.value, step, basis, is_far, is_singular, found.has_noise)
+        floor = point.value + point.grad @ step
+        first = _Findings(floor, step, basis, is_far, is_singular, found.has_noise)
         seen = optax.tree.where(is_first, first, notes.seen)
 
         # Near a minimum Newton's steps collapse. Toward one at infinity they keep their length.
@@ -138,7 +139,7 @@ class DenseCheck(Check):
             (found.is_singular | (notes.visit + 1 >= _VISITS), Status.RUNAWAY),
             otherwise=RUNNING,
         )
-        falls_further = answer.probes[0] < seen.value - point.rounding(self.eps)
+        falls_further = answer.probes[0] < seen.floor - point.rounding(self.eps)
         has_left = (~found.is_singular & ~is_indefinite) | falls_further
         looking_back = self.without_curvature(has_left, seen.is_kinked, seen.is_far, point.grad)
         verdict = jnp.where(seen.is_singular, jnp.where(is_first, RUNNING, looking_back), verdict)

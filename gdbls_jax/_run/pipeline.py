@@ -28,6 +28,7 @@ from gdbls_jax._run import precision
 from gdbls_jax._run.driver import Driver, Progress
 
 _SOLVING, _AUDITING, _MEASURING, _SCREENING, _DONE = range(5)
+_REPRIEVES = 2  # near a true minimum, so many Newton steps leave nothing to doubt
 
 
 class State(NamedTuple):
@@ -35,6 +36,7 @@ class State(NamedTuple):
     method: Any
     walk: Walk
     billed: Count  # for the checks whose step the method took
+    reprieves: Array  # how often it has gone on after seeming to run away
     sums: Array  # first-order, from the covariance's pass; its moments stay in the workspace
     rounds: Any  # None without a precision
 
@@ -47,7 +49,8 @@ class Pipeline:
     def init(self, x: Array, context: Context) -> State:
         method, sums = self.method.init(x, context), zero_sums(Query(x, ZERO, ZERO))
         rounds = None if self.job.precision is None else precision.begin(self.job)
-        return State(jnp.int32(_SOLVING), method, self.check(method).begin(), ZERO, sums, rounds)
+        walk = self.check(method).begin()
+        return State(jnp.int32(_SOLVING), method, walk, ZERO, jnp.int32(0), sums, rounds)
 
     def check(self, method: Any, spent: Count = ZERO) -> Check:
         kind = DenseCheck if self.job.settings.dense_check else WideCheck
@@ -116,11 +119,16 @@ class Pipeline:
             is_short = (walk.verdict == Status.NOT_CONVERGED) & (
                 ~is_partial | (state.billed <= ZERO)
             )
-            is_short |= (walk.verdict == Status.RUNAWAY) & ~is_partial
+            is_reprieved = (walk.verdict == Status.RUNAWAY) & ~is_partial
+            is_short |= is_reprieved & (state.reprieves < _REPRIEVES)
             offers = is_short & check.report.is_exact & (price + price <= context.remaining)
             method = self.method.resume(state.method, walk.step, offers, context)
             resumes = self.method.report(method).status == RUNNING
-            state = state._replace(method=method, billed=state.billed + price.where(resumes, ZERO))
+            state = state._replace(
+                method=method,
+                billed=state.billed + price.where(resumes, ZERO),
+                reprieves=state.reprieves + is_reprieved.astype(jnp.int32),
+            )
         confirms = (walk.verdict > Status.CONVERGED) & is_partial & ~resumes
         walk = optax.tree.where(resumes | confirms, check.begin(walk.uses_all | confirms), walk)
         state = self._with_verdict(state, walk)

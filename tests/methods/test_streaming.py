@@ -77,12 +77,13 @@ def test_the_short_check_lets_no_fault_through():
     rng, rows = np.random.default_rng(0), 30_000
     x = np.column_stack([np.ones(rows), rng.normal(size=rows), rng.random(rows) < 0.7])
     cases = [
-        (squared_loss, x, x.sum(axis=1) + rng.normal(size=rows), gb.Status.BUDGET_SPENT),
-        (squared_loss, x[:, [0, 1, 1]], rng.normal(size=rows), gb.Status.NOT_IDENTIFIED),
-        (poisson_loss, x, rng.poisson(2 * x[:, 2]), gb.Status.RUNAWAY),
-        (logistic_loss, x, x[:, 1] > 0, gb.Status.RUNAWAY),
+        (squared_loss, x, x.sum(axis=1) + rng.normal(size=rows), {"BUDGET_SPENT"}),
+        (squared_loss, x[:, [0, 1, 1]], rng.normal(size=rows), {"NOT_IDENTIFIED"}),
+        (poisson_loss, x, rng.poisson(2 * x[:, 2]), {"RUNAWAY"}),
+        # A stream may end on the wrong side of the boundary, where neither cause is untrue.
+        (logistic_loss, x, x[:, 1] > 0, {"RUNAWAY", "NOT_CONVERGED"}),
     ]
-    for f, columns, y, status in cases:
-        for key in range(3):
+    for f, columns, y, statuses in cases:
+        for key in range(8):
             data, options = (columns, 1.0 * y), {"args": (kinds[f],), "key": key, **STREAMING}
-            assert gb.minimize(loss, np.zeros(3), data, **options).status == status
+            assert gb.minimize(loss, np.zeros(3), data, **options).status.name in statuses

@@ -38,12 +38,14 @@ _WILD = 50.0  # a block with so many is evaluated again at the mean point
 # In standard errors. A larger move over the last stages is not sampling noise; a diagonal may have
 # that much to go in gentle directions, as stochastic gradient at its best rate has.
 _DRIFT, _ROUGH_DRIFT = 5.0, 20.0
+_STORM = 30.0  # noise that has grown so much is no unit to judge a move by
 _LAG = 3.0  # a correction that long shows that the means hold something stale
 
 
 class Checkpoint(NamedTuple):
     estimate: Array
     samples: Array
+    noise: Array
 
 
 class Flow(NamedTuple):
@@ -71,7 +73,7 @@ class Flow(NamedTuple):
     def begin(here: Point, samples: Count, stage: Array, noise: Array) -> Flow:
         """The pilot's samples are the first block."""
         n, zero = samples.approx(), jnp.zeros((), jnp.int32)
-        start = Checkpoint(here.x, n)
+        start = Checkpoint(here.x, n, noise)
         return Flow(
             status=zero + RUNNING,
             stage=stage,
@@ -212,7 +214,7 @@ class Stream:
             coast,
         )
         is_finite = jnp.isfinite(estimate).all() & jnp.isfinite(x).all()
-        is_new, started = flow.starts_stage, Checkpoint(flow.estimate, before)
+        is_new, started = flow.starts_stage, Checkpoint(flow.estimate, before, flow.noise)
         probed = 0 if query.products is None else jnp.where(query.products, size, 0)
         pace = jnp.clip(2 * size / n, 0.02, 0.5).astype(dtype)
         noise = flow.noise * (1 + pace * (jnp.minimum(excess, _CLIP) ** 2 - 1))
@@ -253,9 +255,10 @@ def _judged(flow: Flow, metric: Metric, box: Box) -> Flow:
     moved *= metric.apply(lambda _: jnp.ones_like(moved), lambda diagonal: diagonal.size)
     lag = flow.weight.astype(dtype) * (grad @ metric.apply(lambda kind: kind.solve(grad)))
     is_stale, limit = lag > _LAG**2 * unit, jnp.where(metric.has_matrix, _DRIFT, _ROUGH_DRIFT)
+    is_calm = unit <= _STORM * flow.checkpoints[1].noise
     return flow._replace(
         drift=jnp.where(moved > _DRIFT**2 * unit, drift, 0),
-        is_steady=(moved <= limit.astype(dtype) ** 2 * unit) & ~is_stale,
+        is_steady=(moved <= limit.astype(dtype) ** 2 * unit) & ~is_stale & is_calm,
         is_stale=is_stale,
     )
 
