@@ -1,7 +1,8 @@
-"""Test problems with known minimisers: the paper's three examples, and a badly scaled one."""
+"""Test problems with known minimisers: the paper's three, one badly scaled, one with a kink."""
 
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,14 @@ from jax import Array, lax
 from gdbls_jax import samplers
 from gdbls_jax._core import checks
 
-__all__ = ["Problem", "heavy_tailed", "logistic_regression", "poisson", "poisson_regression"]
+__all__ = [
+    "Problem",
+    "heavy_tailed",
+    "logistic_regression",
+    "newsvendor",
+    "poisson",
+    "poisson_regression",
+]
 
 _CORRELATION = 0.9
 
@@ -60,6 +68,24 @@ def logistic_regression(d: int = 30) -> Problem:
     d = checks.whole("d", d)
     sampler, theta_star = _logistic_rows(d)
     return Problem(_logistic_loss, jnp.zeros(d), sampler, jnp.asarray(theta_star))
+
+
+def newsvendor(price: float = 3.0) -> Problem:
+    """f = theta + price max(z - theta, 0): buy stock at 1, and any shortage at `price`.
+
+    The demand z is standard log-normal. `f` has a kink, and its mean is smooth.
+    """
+    price = checks.in_interval("price", price, 1, math.inf)
+
+    def f(stock: Array, demand: Array) -> Array:
+        return stock + price * jnp.maximum(demand - stock, 0)
+
+    theta_star = math.exp(NormalDist().inv_cdf(1 - 1 / price))
+    return Problem(f, jnp.zeros(()), _log_normal, jnp.asarray(theta_star))
+
+
+def _log_normal(key: Array, n: int) -> Array:
+    return jnp.exp(samplers.normal(key, n))
 
 
 def _poisson_loss(theta: Array, z: tuple[Array, Array]) -> Array:

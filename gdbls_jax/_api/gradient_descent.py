@@ -33,13 +33,14 @@ def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: floa
     3.0
     """
     steps, beta = checks.whole("steps", steps, least=0), checks.in_interval("beta", beta, 0, 1)
-    layout, x = flatten_start(x0, "x0")
-    loss, eps = make_loss(g, layout, None, ())
-    last = run_compiled(_descend, loss, x, steps, beta, eps=eps)
-    if not checks.is_traced(last) and not last.is_finite():
-        message = "g or its gradient is non-finite at x0, so no step was taken."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return layout.unflatten(last.x)
+    with checks.unguarded():
+        layout, x = flatten_start(x0, "x0")
+        loss, eps = make_loss(g, layout, None, ())
+        last = run_compiled(_descend, loss, x, steps, beta, eps=eps)
+        if not checks.is_traced(last) and not last.is_finite():
+            message = "g or its gradient is non-finite at x0, so no step was taken."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return layout.unflatten(last.x)
 
 
 def _descend(loss: Loss, x0: Array, steps: Array, beta: Array, eps: float) -> Point:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -79,8 +80,11 @@ def prepare(request: Request) -> Job:
         )
     cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
     box = flatten_bounds(request.bounds, layout)
-    samples = _make_source(request.source, key, budget, layout)
-    loss, eps = make_loss(request.f, layout, samples.sample_shapes(), request.args)
+    source = request.source
+    source = source if callable(source) or isinstance(source, Dataset) else Dataset(source)
+    samples = _make_source(source, key, budget, layout)
+    with _explaining_frames(source):
+        loss, eps = make_loss(request.f, layout, samples.sample_shapes(), request.args)
     plan, reach = method._plan(Task(budget, cost, d, samples.rows))
     is_eager = checks.is_eager((loss, samples, key, x0, box, precision))
     if isinstance(samples, Rows):
@@ -100,6 +104,7 @@ def prepare(request: Request) -> Job:
         covariance=bool(covariance),
         heavy_tails=getattr(method, "alpha", 1) < 1,
         cost=cost,
+        is_scale_free=isinstance(method, QuasiNewton | Streaming),
     )
     return Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, settings)
 
@@ -151,9 +156,26 @@ def flat_mesh(mesh: Any) -> Mesh | None:
 
 
 def _make_source(source: Any, key: Array, budget: int, layout: Layout) -> Source:
-    if not callable(source):
-        dataset = source if isinstance(source, Dataset) else Dataset(source)
-        return Rows(dataset.data, len(dataset), dataset.shuffle)
+    if isinstance(source, Dataset):
+        if source._coarse_column and jax.dtypes.canonicalize_dtype(float) == np.float32:
+            raise ValueError(source._coarse_column)
+        return Rows(source.data, len(source), source.shuffle)
     drawn = trace_sampler(source, key, tiling.block_size(budget, layout))
     block = tiling.block_size(budget, layout, drawn)
     return drawn if block == drawn.block else trace_sampler(source, key, block)
+
+
+@contextlib.contextmanager
+def _explaining_frames(source: Any) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, IndexError, AttributeError) as error:
+        columns = getattr(source, "_frame_columns", ())
+        named = [name for name in columns if isinstance(name, str) and repr(name) in str(error)]
+        if not named:
+            raise
+        raise TypeError(
+            f"f asks for the column {named[0]!r} by name, but a frame reaches f as one vector per "
+            f"row. Pass {{name: frame[name] for name in frame.columns}} in its place, and read "
+            f"row[{named[0]!r}]."
+        ) from error

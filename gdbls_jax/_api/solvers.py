@@ -73,7 +73,8 @@ def minimize(
     Returns:
         A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
     """
-    return _warn(_solve_one(prepare(Request.of(locals())), progress))
+    with checks.unguarded():
+        return _warn(_solve_one(prepare(Request.of(locals())), progress))
 
 
 def replicate(
@@ -100,8 +101,9 @@ def replicate(
     samples, and the runs under way share `cache_bytes`. The other options are `minimize`'s.
     """
     count, progress = checks.whole("replications", replications), checks.flag("progress", progress)
-    job = prepare(Request.of(locals(), mesh=None))
-    return _warn(run_many(job, count, flat_mesh(mesh), progress, cache_bytes))
+    with checks.unguarded():
+        job = prepare(Request.of(locals(), mesh=None))
+        return _warn(run_many(job, count, flat_mesh(mesh), progress, cache_bytes))
 
 
 def fit(
@@ -133,11 +135,12 @@ def fit(
     """
     if callable(data):
         raise TypeError("fit takes data, got a function. For a sampler, use gb.minimize.")
-    if covariance is None:
-        covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
     budget = MAX_BUDGET if budget is None else budget
-    job = prepare(Request.of(locals(), source=data, method=QuasiNewton()))
-    return _warn(_solve_one(job, progress))
+    with checks.unguarded():
+        if covariance is None:
+            covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
+        job = prepare(Request.of(locals(), source=data, method=QuasiNewton()))
+        return _warn(_solve_one(job, progress))
 
 
 def _solve_one(job: Job, progress: bool) -> Result:
@@ -152,7 +155,7 @@ def _warn(result: Result) -> Result:
     inference = result._details.inference
     is_sound = np.asarray(result._details.status) <= Status.CONVERGED
     if inference is not None:
-        is_sound = is_sound & np.asarray(inference.is_valid)
+        is_sound = is_sound & np.asarray(inference.is_valid) & ~np.any(inference.is_lone, axis=-1)
     if not is_sound.all():
         message = result.message
         if is_sound.ndim:

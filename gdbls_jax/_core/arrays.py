@@ -7,14 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+X64 = 'jax.config.update("jax_enable_x64", True)'
+
 
 def as_arrays(tree: Any, name: str) -> Any:
     """The same pytree with real arrays as leaves. A list of numbers is one array."""
     return jax.tree.map_with_path(
         lambda path, leaf: _as_array(leaf, name + jax.tree_util.keystr(path)),
         tree,
-        is_leaf=lambda node: isinstance(node, list) and _holds_numbers(node),
+        is_leaf=is_list_of_numbers,
     )
+
+
+def is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and _holds_numbers(node)
 
 
 def _holds_numbers(node: Any) -> bool:
@@ -41,7 +47,12 @@ def _as_array(leaf: Any, name: str) -> Any:
             name = f"{name} (column {leaf.name!r})"
         array = _from_sequence(leaf, name)
     kinds = (jnp.floating, jnp.integer, jnp.bool_, jax.dtypes.prng_key)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds) or array.dtype == "m8":
+    if getattr(array.dtype, "kind", None) in ("m", "M"):
+        raise TypeError(
+            f"{name} holds dates or durations, of dtype {array.dtype}. Pass numbers of some unit: "
+            'subtract an origin from dates, and divide by np.timedelta64(1, "D") for days.'
+        )
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
         raise TypeError(
             f"{name} must hold real numbers or booleans, got dtype {array.dtype}. "
             "Encode text, categories and dates as numbers first."
@@ -67,11 +78,11 @@ def _from_sequence(leaf: Any, name: str) -> np.ndarray:
 
 def check_integers_fit(array: np.ndarray, name: str) -> None:
     """With x64 off, JAX would wrap large integers around without a word."""
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    if array.dtype.kind in "iu" and dtype != array.dtype and array.size:
-        limits = np.iinfo(dtype)
-        if array.min() < limits.min or array.max() > limits.max:
-            raise ValueError(
-                f"{name} holds integers that do not fit {dtype}. Convert it to floats, or set "
-                'jax.config.update("jax_enable_x64", True).'
-            )
+    if array.dtype.kind not in "iu" or not array.size:
+        return
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+    limits = np.iinfo(dtype)
+    if dtype.itemsize < array.itemsize and (array.min() < limits.min or array.max() > limits.max):
+        raise ValueError(
+            f"{name} holds integers that do not fit {dtype}. Convert it to floats, or set {X64}."
+        )

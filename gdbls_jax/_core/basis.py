@@ -71,10 +71,17 @@ class Spectrum(NamedTuple):
     is_resolved: Array  # if not, measure again in this basis
     is_singular: Array  # to working precision, whatever the units
     has_noise: Array  # the gradients vary in every direction
+    inflation: Array  # per coordinate: of its variance, by the others' likeness to it
 
     @property
     def is_indefinite(self) -> Array:
         return (self.escape != 0).any()
+
+    @property
+    def collinear(self) -> Array:
+        """The coordinates that make it singular, if it is."""
+        most = jnp.where(jnp.isinf(self.inflation), 0, self.inflation).max()
+        return (self.inflation >= jnp.maximum(1e-3 * most, 1e3)) & self.is_singular
 
 
 def least_curvature(eps: float) -> float:
@@ -115,6 +122,7 @@ def diagonalise(
         is_resolved=((jnp.abs(values) > 30 * floor) | is_lost).all() | is_flat.any(),
         is_singular=is_lost.any() | is_flat.any(),
         has_noise=(noise > doubt + blur * noise.max()).all() & ~is_flat.any(),
+        inflation=jnp.where(diagonal > 0, diagonal * jnp.sum(axes**2, axis=1), jnp.inf),
     )
 
 

@@ -40,6 +40,13 @@ class Box(NamedTuple):
         """The norm of the projected gradient."""
         return jnp.linalg.norm(jnp.where(self.free(x, grad), grad, 0))
 
+    def room(self, x: Array, vector: Array) -> Array:
+        """The largest multiple of `vector` that x can move by."""
+        if self.lower is None:
+            return jnp.full((), jnp.inf, x.dtype)
+        gaps = jnp.where(vector > 0, self.upper, self.lower) - x
+        return jnp.where(vector == 0, jnp.inf, jnp.abs(gaps / vector)).min()
+
     def shorten(self, x: Array, grad: Array, step: Array) -> Array:
         """The direction g for which x - step g is the projection of x - step grad."""
         if self.lower is None:

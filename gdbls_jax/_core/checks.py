@@ -1,7 +1,9 @@
 """Checks on plain Python options, with errors that name the argument."""
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,6 +20,13 @@ _nothing = jax.jit(lambda: False)
 def is_eager(tree: Any) -> bool:
     """Under jit even constant inputs are staged, so the inputs alone do not tell."""
     return not is_traced(tree) and not is_traced(_nothing())
+
+
+@contextlib.contextmanager
+def unguarded() -> Iterator[None]:
+    """JAX's debugging switches are for the caller's code. Ours uses NaN and small transfers."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        yield
 
 
 def real(name: str, value: Any) -> float:

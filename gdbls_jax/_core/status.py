@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
     NOT_IDENTIFIED = 6
     INTERRUPTED = 7
     IMPRECISE = 8
+    AT_EDGE = 9
+    BAD_INDEX = 10
 
     @property
     def message(self) -> str:
@@ -34,25 +36,18 @@ _MESSAGES = {
         "The loss or its gradient was non-finite (NaN or infinite); theta is the last finite "
         "estimate. Look for missing data, overflow at theta0, or a log or root of a negative."
     ),
-    Status.RUNAWAY: (
-        "The estimate ran away: the loss has no finite minimum on the samples used. Look for "
-        "separable classes, a group whose counts are all zero, or heavy tails. Add a penalty or "
-        "bounds; if more samples would cure it, use QuasiNewton or a larger min_samples."
-    ),
-    Status.NO_PROGRESS: (
-        "No progress: theta never left theta0, which is not a minimum. Raise the budget, rescale "
-        "the loss, or use QuasiNewton, which is free of scale."
-    ),
-    Status.NOT_CONVERGED: (
-        "The run did not converge: it ended far from a minimum of its own samples. Raise the "
-        "budget; if the loss or the columns are badly scaled, use QuasiNewton or fit; if the loss "
-        "is not convex, try another start."
-    ),
+    Status.RUNAWAY: "The estimate ran away: the loss has no finite minimum on the samples used.",
+    Status.NO_PROGRESS: "No progress: theta never left theta0, which is not a minimum.",
+    Status.NOT_CONVERGED: "The run did not converge: it ended far from a minimum of its samples.",
     Status.NOT_IDENTIFIED: (
         "Theta is not identified: the Hessian is singular to working precision, so other values "
-        "fit as well. Look for collinear columns, unused parameters or too few samples. In "
-        "float32, centre the columns or turn on x64."
+        "fit as well."
     ),
     Status.INTERRUPTED: "The run was interrupted; theta is the estimate so far, unchecked.",
     Status.IMPRECISE: "The standard errors have not come within the precision asked for.",
+    Status.AT_EDGE: "The loss is still falling at the edge of the region where f is finite.",
+    Status.BAD_INDEX: (
+        "An index from the data is negative or out of range, and JAX read another entry in its "
+        "place. Number the groups or labels from 0, and drop rows whose code is missing."
+    ),
 }

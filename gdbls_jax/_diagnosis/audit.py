@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdbls_jax._core.basis import Basis
-from gdbls_jax._core.count import Count
+from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._job.job import Job
 from gdbls_jax._methods.protocol import Report
@@ -34,13 +34,16 @@ _STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
 class Walk(NamedTuple):
     verdict: Array  # RUNNING until the check ends
     uses_all: Array  # samples
+    is_screened: Array  # a stream's short check has passed it, so only the covariance has needs
     products: Array  # of one sample's Hessian with a vector, so far
     step: Array  # from the estimate, toward a minimum
+    blamed: Array  # the coordinates involved in a fault
     notes: Any  # the check's own
 
 
 class Check(abc.ABC):
-    def __init__(self, job: Job, report: Report, spent: Count) -> None:
+    def __init__(self, job: Job, report: Report, spent: Count, remaining: Count) -> None:
+        self.job, self.spent, self.remaining = job, spent, remaining
         self.report, self.box, self.eps = report, job.box, job.settings.eps
         self.allowance = spent.approx() / job.settings.cost.hvp  # in products
         self.x, self.x0 = report.point.x, job.box.project(job.x0)
@@ -50,9 +53,9 @@ class Check(abc.ABC):
 
     def begin(self, uses_all: Array | bool = False) -> Walk:
         running, none = jnp.full((), RUNNING, jnp.int32), jnp.zeros((), jnp.float32)
-        return Walk(
-            running, jnp.asarray(uses_all), none, jnp.zeros_like(self.x), self.blank_notes()
-        )
+        flags = jnp.asarray(uses_all), jnp.asarray(False)
+        step, blamed = jnp.zeros_like(self.x), jnp.zeros(self.x.size, bool)
+        return Walk(running, *flags, none, step, blamed, self.blank_notes())
 
     @abc.abstractmethod
     def blank_notes(self) -> Any: ...
@@ -67,14 +70,30 @@ class Check(abc.ABC):
     def basis(self, walk: Walk) -> Basis:
         """The best that is known at the estimate."""
 
+    def is_kinked(self, walk: Walk) -> Array:
+        return jnp.asarray(False)
+
+    def widths(self, walk: Walk, samples: Count) -> Array | None:
+        """For secants along that basis, on so many samples."""
+        return None
+
+    def outcome(self, walk: Walk) -> Report:
+        """The method's report, after any steps that the run has paid the check for."""
+        return self.report
+
+    def price(self, walk: Walk) -> Count:
+        return ZERO
+
     def stop(self, walk: Walk) -> Count:
         first = self.report.samples.minimum(Count.of(max(_FIRST_SAMPLES, 20 * self.x.size)))
         return self.report.samples.where(walk.uses_all, first)
 
     def status(self, walk: Walk) -> Array:
         """The method's status, or the fault that it missed; RUNNING if that is not yet known."""
-        claimed = self.report.status
-        is_stuck = (walk.verdict == Status.NOT_CONVERGED) & (self.x == self.x0).all()
+        claimed = self.outcome(walk).status
+        is_stuck = (walk.verdict == Status.NOT_CONVERGED) & (
+            self.outcome(walk).point.x == self.x0
+        ).all()
         verdict = jnp.where(is_stuck, int(Status.NO_PROGRESS), walk.verdict)
         return jnp.where((claimed > SOUND) | (verdict == SOUND), claimed, verdict)
 
@@ -119,3 +138,8 @@ def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:
         chex.assert_type(holds, bool)  # `~` of a Python bool is an integer, and always true
         verdict = jnp.where(holds, jnp.asarray(status, jnp.int32), verdict)
     return verdict
+
+
+def largest(sizes: Array, share: float) -> Array:
+    sizes = jnp.nan_to_num(jnp.abs(sizes))
+    return sizes > share * sizes.max()

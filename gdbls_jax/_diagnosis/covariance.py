@@ -2,49 +2,56 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.blocks import cholesky, has_full_rank
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import Status
+from gdbls_jax._diagnosis.audit import Check, Walk
+from gdbls_jax._diagnosis.gauge import denoised
 from gdbls_jax._job.job import Job
 from gdbls_jax._methods.moments import Moments
-from gdbls_jax._methods.protocol import Report
 from gdbls_jax._objective.query import Answer, Query
 from gdbls_jax._results.result import Inference
 
 COVARIANCE_LIMIT = 2000
 _DRAWN_SAMPLES = 2**18  # H and S need no more than this from a sampler; a data set gives all
-_MEANINGLESS = (Status.NONFINITE, Status.RUNAWAY, Status.NOT_IDENTIFIED, Status.INTERRUPTED)
+_MEANINGFUL = (Status.BUDGET_SPENT, Status.CONVERGED, Status.NO_PROGRESS, Status.NOT_CONVERGED)
+_FAINT = 1e-4  # noise, against that of the other directions
 
 
 def is_meaningful(job: Job, status: Array) -> Array:
     is_wanted = job.settings.covariance and not job.settings.heavy_tails
-    return ~jnp.isin(status, jnp.array(_MEANINGLESS, jnp.int32)) & is_wanted
+    return jnp.isin(status, jnp.array(_MEANINGFUL, jnp.int32)) & is_wanted
 
 
-def moments_query(job: Job, report: Report, basis: Basis) -> Query:
-    x, stop = report.point.x, report.samples
-    if job.source.rows is None:
+def moments_query(check: Check, walk: Walk) -> Query:
+    x, stop = check.outcome(walk).point.x, check.report.samples
+    if check.job.source.rows is None:
         stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
-    axes = basis.restricted(~job.box.touches(x))
-    return Query(x, ZERO, stop, scatter=jnp.asarray(True), hessian_stop=stop, axes=axes)
+    axes, widths = check.basis(walk).restricted(~check.box.touches(x)), check.widths(walk, stop)
+    yes = jnp.asarray(True)
+    return Query(x, ZERO, stop, scatter=yes, hessian_stop=stop, axes=axes, widths=widths)
 
 
-def infer(
-    job: Job, report: Report, status: Array, answer: Answer, basis: Basis
-) -> tuple[Inference, Array]:
+def infer(check: Check, walk: Walk, status: Array, answer: Answer) -> tuple[Inference, Array]:
     """H^-1 S H^-1 / n + s s', with s the Newton step that the run has left; and the status.
 
     The check has left a basis in which H is well conditioned, so float32 is enough.
     """
+    job, report, basis = check.job, check.outcome(walk), check.basis(walk)
     x, free = report.point.x, ~job.box.touches(report.point.x)
     moments, basis_free = Moments.of(answer), Basis(basis.restricted(free), basis.dual)
     if job.box.lower is not None:
         moments = moments.pinned(basis, ~free, basis.scales() ** 2)
-    root, factors = cholesky(moments.hessian, jnp.ones_like(free))
+    hessian, is_kinked = moments.hessian, check.is_kinked(walk)
+    has_secants = answer.query.widths is not None
+    if has_secants:
+        hessian = jnp.where(is_kinked, denoised(moments.hessians), hessian)
+    root, factors = cholesky(hessian, jnp.ones_like(free))
     is_regular = (factors > 0).all() & has_full_rank(root, job.settings.eps)
+    is_regular &= ~is_kinked | has_secants
     inverse = factors[:, None] * cho_solve((root, True), jnp.diag(factors))
     influence = basis_free.step(inverse)  # row k: how the slope along axis k moves theta
     slopes = basis_free.slopes(jnp.stack([answer.point.grad, report.residual]))
@@ -54,9 +61,15 @@ def infer(
 
     was_measured = is_meaningful(job, status)
     is_valid = was_measured & is_regular
-    covariance = jnp.where(is_valid & jnp.outer(free, free), covariance, jnp.nan)
+    is_lone = jnp.zeros_like(free)
+    if job.source.rows is not None:
+        is_lone = is_valid & ~is_kinked & _lone(moments, root, factors, basis_free)
+    has_error = is_valid & free & ~is_lone
+    covariance = jnp.where(jnp.outer(has_error, has_error), covariance, jnp.nan)
     price = job.settings.cost.grad + x.size * job.settings.cost.hvp
-    cost = (answer.query.stop * price).where(was_measured, ZERO)
+    cost = answer.query.stop * price
+    cost += (answer.query.stop * (x.size * job.settings.cost.hvp)).where(is_kinked, ZERO)
+    cost = cost.where(was_measured, ZERO)
     if not job.settings.dense_check:
         # Its products may have been too few to find a direction in which nothing changes.
         scatter = moments.scatter + basis.express(jnp.where(free, 0, basis.scales() ** 2))
@@ -64,4 +77,19 @@ def infer(
         varies = (factors > 0).all() & has_full_rank(root, job.settings.eps)
         is_flat = was_measured & ~is_regular & ~varies & (status <= Status.CONVERGED)
         status = jnp.where(is_flat, int(Status.NOT_IDENTIFIED), status)
-    return Inference((covariance + covariance.T) / 2, ~free, is_valid, cost), status
+    return Inference((covariance + covariance.T) / 2, ~free, is_valid, cost, is_lone), status
+
+
+def _lone(moments: Moments, root: Array, factors: Array, basis: Basis) -> Array:
+    """The coordinates that move along a direction with no noise, and all curvature in one row.
+
+    Such curvature lies wholly in the even rows or in the odd ones, as a penalty's does not.
+    """
+    eye = jnp.eye(len(root), dtype=root.dtype)
+    whitener = solve_triangular(root, eye, lower=True) * factors
+    uneven = whitener @ (moments.hessians[0] - moments.hessian) @ whitener.T
+    noise = whitener @ moments.scatter @ whitener.T
+    evidence = eye - uneven @ uneven.T + noise / jnp.diag(noise).mean()
+    moves = basis.step(whitener)
+    kept = _FAINT * cho_solve((jnp.linalg.cholesky(evidence + _FAINT * eye), True), moves)
+    return jnp.sum(kept**2, axis=0) > 0.05 * jnp.sum(moves**2, axis=0)

@@ -14,7 +14,7 @@ from jax import Array
 from gdbls_jax._core.basis import REFINEMENTS, Basis, Spectrum, diagonalise
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true
+from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true, largest
 from gdbls_jax._methods.moments import Moments, has_no_curvature
 from gdbls_jax._objective.query import Answer, Query
 
@@ -81,6 +81,11 @@ class DenseCheck(Check):
         refined = notes._replace(refinements=notes.refinements + 1, basis=found.basis)
         is_singular = found.is_singular | ~found.is_resolved | is_level.any()
         judged = self._judge(walk, answer, found._replace(is_singular=is_singular), ~is_finite)
+        is_flat = (
+            is_level | found._replace(is_singular=found.is_singular | ~found.is_resolved).collinear
+        )
+        blamed = jnp.where((notes.visit == 0) & is_singular, is_flat, judged.blamed)
+        judged = judged._replace(blamed=blamed)
         return optax.tree.where(refines, walk._replace(notes=refined), judged)
 
     def _free(self, notes: _Notes) -> Array:
@@ -151,6 +156,14 @@ class DenseCheck(Check):
         notes = self.blank_notes()._replace(
             visit=notes.visit + 1, x=target, value=point.value, seen=seen
         )
+        # What still moves after the first step is what runs away.
+        onset = largest(step / (jnp.abs(point.x) + jnp.abs(self.travel) + errors(n)), 0.1)
+        is_running = (verdict != Status.NOT_CONVERGED) & (is_first | ~found.is_singular)
+        blamed = jnp.where(is_running, onset, largest(seen.step / errors(n), 0.5))
+        keeps = ~is_first & (seen.is_singular | (found.is_singular & (verdict == Status.RUNAWAY)))
         return walk._replace(
-            verdict=verdict, step=jnp.where(is_first, onward, walk.step), notes=notes
+            verdict=verdict,
+            step=jnp.where(is_first, onward, walk.step),
+            blamed=jnp.where(keeps, walk.blamed, blamed),
+            notes=notes,
         )

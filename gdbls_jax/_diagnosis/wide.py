@@ -17,7 +17,7 @@ from jax import Array, lax
 from gdbls_jax._core.basis import Basis, least_curvature
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true
+from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true, largest
 from gdbls_jax._objective.query import Answer, Query
 
 _OPENING, _SOLVING, _LOOKING_BACK = range(3)
@@ -175,6 +175,11 @@ class WideCheck(Check):
                 (is_negative, Status.NOT_CONVERGED), (is_flat, RUNNING), otherwise=verdict
             ),
             products=spent,
+            blamed=jnp.where(
+                has_left & ~is_flat,
+                keeps_going,
+                largest(basis.scales() * jnp.where(is_flat, walk.notes.plain[weakest], step), 0.2),
+            ),
             step=jnp.where(
                 is_negative,
                 escape,

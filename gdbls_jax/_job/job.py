@@ -34,6 +34,7 @@ class Settings:
     covariance: bool
     heavy_tails: bool
     cost: Cost
+    is_scale_free: bool  # the method is not one of the paper's
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +52,10 @@ class Job:
 
     def sweep(self) -> Sweep:
         return Sweep(self.source, self.key, self.settings.tiling, self.settings.layout.dtype)
+
+    @property
+    def can_kink(self) -> bool:
+        return self.loss.can_kink(self.x0, self.source.sample_shapes())
 
     def with_slots(self, slots: int) -> Job:
         tiling = dataclasses.replace(self.settings.tiling, slots=slots)

@@ -19,6 +19,7 @@ from gdbls_jax._core.blocks import cholesky
 from gdbls_jax._objective.query import Answer
 
 _SHRINKAGES = (0.0, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0)
+SECANT = 0.3  # across kinks, a metric's secants change the slope by so much of its noise
 _AGREEMENT = 1.2  # one plus a half's relative variance
 
 

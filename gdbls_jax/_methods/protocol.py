@@ -65,6 +65,7 @@ class Context(NamedTuple):
     spent: Count
     remaining: Count
     eps: float  # the relative rounding of the loss
+    can_kink: bool = False
 
 
 class Reply(NamedTuple):

@@ -1,4 +1,6 @@
-"""Name the row of a data set that makes the loss non-finite."""
+"""Name the row of a data set that makes the loss non-finite, or holds a bad index."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,8 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.sweep import Sweep
 from gdbls_jax._samples.sources import Rows
+
+_MOST_DRAWN = 2**16
 
 
 def find_bad_row(loss: Loss, sweep: Sweep, x: Array, used: Count, has_failed: Array) -> Array:
@@ -27,13 +31,31 @@ def find_bad_row(loss: Loss, sweep: Sweep, x: Array, used: Count, has_failed: Ar
     is_partial = used < Count.of(source.rows)
     is_suspect = has_failed | lax.cond(is_partial, has_nan, lambda: jnp.asarray(False))
 
+    def is_bad(rows: Array) -> Array:
+        values, grads = loss.each_with_grad(x, source.take(jnp.minimum(rows, source.rows - 1)))
+        return ~(jnp.isfinite(values) & jnp.isfinite(grads).all(axis=1))
+
+    return _first(is_bad, size, jnp.where(is_suspect, source.rows, 0))
+
+
+def find_bad_index(loss: Loss, sweep: Sweep, x: Array, used: Count) -> Array:
+    """The first row with one, or -1. Of a sampler's draws, a sixteenth are looked at."""
+    source, size = sweep.source, sweep.tiling.slot_size
+    if (differ := loss.find_bad_indexes(source.sample_shapes())) is None:
+        return jnp.full((), -1, jnp.int32)
+    if isinstance(source, Rows):
+        last = source.rows - 1
+        return _first(lambda rows: differ(x, source.take(jnp.minimum(rows, last))), size, last + 1)
+    count = jnp.minimum(used.approx() / 16, _MOST_DRAWN).astype(jnp.int32)
+    return _first(lambda k: differ(x, source.chunk(sweep.seed, k[0] // size, size)), size, count)
+
+
+def _first(is_bad: Callable[[Array], Array], size: int, count: Array | int) -> Array:
     def scan_chunk(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = jnp.minimum(state[0] + jnp.arange(size, dtype=jnp.int32), source.rows - 1)
-        values, grads = loss.each_with_grad(x, source.take(rows))
-        is_bad = ~(jnp.isfinite(values) & jnp.isfinite(grads).all(axis=1))
-        return state[0] + size, jnp.where(is_bad.any(), rows[is_bad.argmax()], none)
+        flags = is_bad(state[0] + jnp.arange(size, dtype=jnp.int32))
+        return state[0] + size, jnp.where(
+            flags.any(), state[0] + flags.argmax().astype(jnp.int32), -1
+        )
 
-    def goes_on(state: tuple[Array, Array]) -> Array:
-        return is_suspect & (state[0] < source.rows) & (state[1] < 0)
-
-    return lax.while_loop(goes_on, scan_chunk, (none + 1, none))[1]
+    start = jnp.int32(0), jnp.int32(-1)
+    return lax.while_loop(lambda state: (state[0] < count) & (state[1] < 0), scan_chunk, start)[1]

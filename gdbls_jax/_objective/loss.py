@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import checks, indexing
+from gdbls_jax._core.arrays import check_integers_fit
+from gdbls_jax._core.branches import can_jump
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.tracing import Traced, trace
 from gdbls_jax._objective.second_order import hessian_product
@@ -47,16 +49,49 @@ class Loss:
 
         return hessian_product(grad, x, self.function.program.fingerprint)
 
-    def hessian(self, x: Array, samples: chex.ArrayTree, weights: Array, axes: Array) -> Array:
-        """Its products with the columns of `axes`, or of that diagonal matrix, as rows."""
-        most = max(1, _HESSIAN_WORKSPACE // (weights.size * x.size))
-        batches = -(-x.size // most)
-        size = -(-x.size // batches)  # equal batches compile once
-        columns = jnp.pad(axes if axes.ndim == 2 else jnp.diag(axes), ((0, 0), (0, -x.size % size)))
-        product = jax.vmap(self.curvature(x, samples, weights), 1)
-        firsts = jnp.arange(0, x.size, size, dtype=jnp.int32)
-        products = lax.map(lambda k: product(lax.dynamic_slice_in_dim(columns, k, size, 1)), firsts)
-        return products.reshape(-1, x.size)[: x.size]
+    def can_kink(self, x: Array, sample: chex.ArrayTree) -> bool:
+        """From the shapes of x and of one sample."""
+        program = self.function.program
+        if program.can_kink is None:
+            traced = jax.make_jaxpr(lambda x, z, loss: jax.grad(loss.one)(x, z))(x, sample, self)
+            program.can_kink = can_jump(traced.jaxpr, set(traced.jaxpr.invars[:1]))
+        return program.can_kink
+
+    def find_bad_indexes(self, sample: chex.ArrayTree) -> Callable | None:
+        """A function of x and samples, which flags each; None if no index depends on them."""
+        program, constants = self.function.program.jaxpr, self.function.constants
+        keys = [jnp.issubdtype(z.dtype, jax.dtypes.prng_key) for z in jax.tree.leaves(sample)]
+        origins = [indexing.OTHER if is_key else indexing.RAW for is_key in keys]
+        origins = (
+            [indexing.OTHER] * (len(constants) + 1) + origins + [indexing.OTHER] * len(self.args)
+        )
+        if not indexing.is_indexed(program, origins):
+            return None
+
+        def one(damage: Array, x: Array, z: chex.ArrayTree) -> Array:
+            inputs = *constants, x, *jax.tree.leaves(z), *self.args
+            return indexing.spoiled(program, origins, damage, *inputs)[0]
+
+        def differ(x: Array, samples: chex.ArrayTree) -> Array:
+            each = jax.vmap(one, (None, None, sample_axes(samples)))
+            plain, changed = lax.map(lambda damage: each(damage, x, samples), jnp.arange(2))
+            return (plain != changed) & ~jnp.isnan(plain)
+
+        return differ
+
+
+def along_axes(product: Callable, axes: Array, samples: int, *extras: Array) -> Array:
+    """`product` of each column of `axes`, or of that diagonal matrix, and of `extras`, as rows."""
+    d = len(axes)
+    batches = -(-d // max(1, _HESSIAN_WORKSPACE // (samples * d)))
+    size = -(-d // batches)  # equal batches compile once
+    matrices = axes if axes.ndim == 2 else jnp.diag(axes), *extras
+    padded = [jnp.pad(matrix, ((0, 0), (0, -d % size))) for matrix in matrices]
+
+    def products(first: Array) -> Array:
+        return jax.vmap(product, 1)(*(lax.dynamic_slice_in_dim(m, first, size, 1) for m in padded))
+
+    return lax.map(products, jnp.arange(0, d, size, dtype=jnp.int32)).reshape(-1, d)[:d]
 
 
 def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss, float]:
@@ -90,6 +125,9 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _as_argument(leaf: Any) -> Array:
+    if not isinstance(leaf, float | jax.Array):
+        check_integers_fit(leaf := np.asarray(leaf), "an array in args")
+        leaf = leaf.astype(leaf.dtype.newbyteorder("="), copy=False)
     # JAX may remember its conversion of a NumPy array from before a change in place.
     return jnp.asarray(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
 

@@ -32,6 +32,12 @@ class Query(NamedTuple):
     axes: Array | None = None  # the columns of a square matrix, or the diagonal of one
     directions: Array | None = None  # a few rows
     products: Array | None = None  # whether to sum Hessians times those
+    # For a loss that can have kinks:
+    ends: Array | None = None  # two points
+    feels: Array | None = None  # whether to look for a kink between them
+    widths: Array | None = None  # outer and inner, per axis; if positive, secants replace Hessians
+    span: Array | None = None  # the outer one, for `directions`
+    deviations: Array | None = None  # whether to sum the sizes of the slopes along `axes`
 
     def where(self, keep: Array, other: Query) -> Query:
         """This query or the other, with the fields that either compiles in."""
@@ -51,7 +57,9 @@ class Query(NamedTuple):
         return Query(*map(select, self, other))
 
     def wants_moments(self) -> Array:
-        flags = [flag for flag in (self.squares, self.scatter, self.products) if flag is not None]
+        flags = [
+            f for f in (self.squares, self.scatter, self.products, self.feels) if f is not None
+        ]
         if self.hessian_stop is not None:
             flags.append(self.start < self.hessian_stop)
         return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
@@ -90,6 +98,8 @@ class MomentSums(NamedTuple):
     scatter: Any
     hessians: Any  # over the even and the odd samples: their gap measures the noise
     products: Any
+    kinks: Any
+    deviations: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,6 +146,14 @@ class Answer:
     @property
     def products(self) -> Array:
         return self.over_devices(self.moments.products) / self._count(self.query.stop)
+
+    @property
+    def has_kink(self) -> Array:
+        return self.over_devices(self.moments.kinks) > 0
+
+    @property
+    def deviations(self) -> Array:
+        return self.over_devices(self.moments.deviations) / self._count(self.query.stop)
 
     def _count(self, stop: Count) -> Array:
         return jnp.maximum((stop - self.query.start).approx(self.query.x.dtype), 1)

@@ -12,9 +12,11 @@ import optax
 from jax import Array, lax
 
 from gdbls_jax._core.basis import MATRIX_LIMIT
+from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
-from gdbls_jax._core.in_place import update_if
-from gdbls_jax._objective.loss import Loss
+from gdbls_jax._core.in_place import either, update_if
+from gdbls_jax._objective import kinks
+from gdbls_jax._objective.loss import Loss, along_axes
 from gdbls_jax._objective.query import MomentSums, Query, zero_sums
 from gdbls_jax._objective.sweep import Chunk, Sweep, Tally
 from gdbls_jax._samples.batch import halves
@@ -33,16 +35,16 @@ class Workspace(NamedTuple):
 
 
 class Objective:
-    def __init__(self, loss: Loss, sweep: Sweep) -> None:
-        self.loss, self.sweep = loss, sweep
+    def __init__(self, loss: Loss, sweep: Sweep, box: Box) -> None:
+        self.loss, self.sweep, self.box = loss, sweep, box
 
     def empty_workspace(self, query: Query, room: Any = None) -> Workspace:
         d = query.x.size
-        asked = (query.squares, query.scatter, query.hessian_stop, query.products)
-        shapes = (2, d), (d, d), (2, d, d), getattr(query.directions, "shape", ())
+        asked = query.squares, query.scatter, query.hessian_stop, query.products
+        shapes = (2, d), (d, d), (2, d, d), getattr(query.directions, "shape", ()), (), (d,)
         sums = (
             None if flag is None else jnp.zeros(shape, query.x.dtype)
-            for flag, shape in zip(asked, shapes, strict=True)
+            for flag, shape in zip((*asked, query.feels, query.deviations), shapes, strict=True)
         )
         return Workspace(self.sweep.empty_cache(room), MomentSums(*sums))
 
@@ -98,7 +100,6 @@ class Objective:
         self, query: Query, chunk: Chunk, each_grad: Callable, sums: MomentSums, live: Array
     ) -> MomentSums:
         axes: Any = query.axes
-        directions: Any = query.directions
 
         def grads() -> Array:
             rows = each_grad() * chunk.weights[:, None]
@@ -111,13 +112,16 @@ class Objective:
             rows = self._bucket_grads(query.x, chunk) if is_wide else grads()
             return jnp.stack([rows.sum(axis=0), jnp.sum(rows**2, axis=0)])
 
+        def slopes() -> Array:
+            return grads() @ axes if axes.ndim == 2 else grads() * axes
+
         def scatter() -> Array:
-            rows = grads() @ axes if axes.ndim == 2 else grads() * axes
+            rows = slopes()
             return rows.T @ rows
 
-        def products() -> Array:
-            # Two products of a matrix with a vector are faster than one with two columns.
-            return lax.map(self.loss.curvature(query.x, chunk.samples, chunk.weights), directions)
+        def count_kinks() -> Array:
+            assert query.ends is not None
+            return kinks.has_kink(self.loss, chunk, query.ends).astype(query.x.dtype)
 
         def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
             def update(total: Array, live: Array) -> Array:
@@ -130,8 +134,10 @@ class Objective:
         return MomentSums(
             add(sums.powers, query.squares, powers),
             add(sums.scatter, query.scatter, scatter),
-            add(sums.hessians, room > 0, lambda: self._half_hessians(query.x, axes, chunk, room)),
-            add(sums.products, query.products, products),
+            add(sums.hessians, room > 0, lambda: self._half_hessians(query, chunk, room)),
+            add(sums.products, query.products, lambda: self._products(query, chunk)),
+            add(sums.kinks, query.feels, count_kinks),
+            add(sums.deviations, query.deviations, lambda: jnp.abs(slopes()).sum(axis=0)),
         )
 
     def _bucket_grads(self, x: Array, chunk: Chunk) -> Array:
@@ -146,19 +152,47 @@ class Objective:
         pull_back = jax.vjp(lambda x: self.loss.each(x, chunk.samples), x)[1]
         return jax.vmap(pull_back)(jnp.where(is_member, signs, 0))[0]
 
-    def _half_hessians(self, x: Array, axes: Array, chunk: Chunk, room: Array) -> Array:
+    def _products(self, query: Query, chunk: Chunk) -> Array:
+        """Two products of a matrix with a vector are faster than one with two columns."""
+        x, samples, weights = query.x, chunk.samples, chunk.weights
+        span: Any = query.span
+
+        def by_secants() -> Array:
+            product, widths = self._secants(x, samples, weights), jnp.stack([span, 0 * span])
+            return lax.map(lambda vector: product(vector, widths, 2), query.directions)
+
+        def by_hessians() -> Array:
+            return lax.map(self.loss.curvature(x, samples, weights), query.directions)
+
+        return either(span is not None and span > 0, by_secants, by_hessians)
+
+    def _half_hessians(self, query: Query, chunk: Chunk, room: Array) -> Array:
         offsets = jnp.arange(chunk.weights.size, dtype=jnp.int32)
         weights = jnp.where(offsets < room, chunk.weights, 0)
-        return lax.map(
-            lambda half: self.loss.hessian(x, half[0], half[1], axes),
-            halves((chunk.samples, weights)),
-        )
+        axes: Any = query.axes
+        widths: Any = query.widths
+
+        def by_secants(half: tuple) -> Array:
+            count = jnp.where(widths[1].any(), 4, 2)
+            product = functools.partial(self._secants(query.x, *half), count=count)
+            return along_axes(product, axes, half[1].size, widths)
+
+        def by_hessians(half: tuple) -> Array:
+            return along_axes(self.loss.curvature(query.x, *half), axes, half[1].size)
+
+        is_wide = widths is not None and (widths > 0).any()
+        measure = functools.partial(either, is_wide, by_secants, by_hessians)
+        return lax.map(measure, halves((chunk.samples, weights)))
+
+    def _secants(self, x: Array, samples: Any, weights: Array) -> Callable:
+        return kinks.secants(lambda x: jax.grad(self.loss.total)(x, samples, weights), x, self.box)
 
 
 def _cleared(sums: MomentSums, query: Query, is_first: Array) -> MomentSums:
     """The matrices are cleared only for a query that will fill them."""
-    fills = query._replace(squares=None, products=None).wants_moments()
+    fills = query._replace(squares=None, products=None, feels=None).wants_moments()
     matrices = sums.scatter, sums.hessians
     matrices = update_if(is_first & fills, lambda old, _: optax.tree.zeros_like(old), matrices)
-    vectors = jax.tree.map(lambda old: jnp.where(is_first, 0, old), (sums.powers, sums.products))
-    return MomentSums(vectors[0], matrices[0], matrices[1], vectors[1])
+    small = sums._replace(scatter=None, hessians=None)
+    small = jax.tree.map(lambda old: jnp.where(is_first, 0, old), small)
+    return small._replace(scatter=matrices[0], hessians=matrices[1])

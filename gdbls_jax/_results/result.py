@@ -16,6 +16,7 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.status import Status
 from gdbls_jax._results import summary
+from gdbls_jax._results.message import explain
 
 
 class History(NamedTuple):
@@ -35,6 +36,7 @@ class Inference(NamedTuple):
     on_bound: Array
     is_valid: Array
     cost: Count
+    is_lone: Array | None = None  # per coordinate: it rests on a single row
 
 
 class Details(NamedTuple):
@@ -48,6 +50,8 @@ class Details(NamedTuple):
     history: History
     inference: Inference | None
     shortfall: Array | None = None  # the worst variance over the one that `precision` asks for
+    blamed: Array | None = None  # per coordinate: it is involved in the fault
+    facts: Array | None = None  # `message.Fact`s, which decide the advice
 
 
 @jax.tree_util.register_dataclass
@@ -71,17 +75,20 @@ class Result:
     _heavy_tails: bool = dataclasses.field(metadata={"static": True})
 
     @property
+    @checks.unguarded()
     def success(self) -> Array:
         """False if the estimate should not be trusted."""
         return self._details.status <= int(Status.CONVERGED)
 
     @property
+    @checks.unguarded()
     def status(self) -> Any:
         """A `Status`; for a batch or under a trace, an array of their codes."""
         code = self._details.status
         return Status(int(code)) if self._is_single() else code
 
     @property
+    @checks.unguarded()
     def message(self) -> Any:
         """How the run ended, and what to try; for a batch, a list."""
         details = self._details
@@ -90,7 +97,7 @@ class Result:
         if details.status.ndim:
             runs = jax.device_get(self)
             return [jax.tree.map(lambda x, i=i: x[i], runs).message for i in range(len(runs.value))]
-        return summary.explain(self)
+        return explain(self)
 
     @property
     def spent(self) -> Any:
@@ -108,6 +115,7 @@ class Result:
         return no_derivative(self._details.grad_norm, "grad_norm")
 
     @property
+    @checks.unguarded()
     def history(self) -> History:
         """Per stage: samples, tolerance, iterations, spent, value, grad_norm and theta."""
         history = no_derivative(self._details.history, "history")
@@ -130,6 +138,7 @@ class Result:
         return inference and _exact(inference.cost)
 
     @property
+    @checks.unguarded()
     def stderr(self) -> Any:
         """Standard errors, shaped like theta."""
         if (covariance := self.covariance) is None:
@@ -137,6 +146,7 @@ class Result:
         variances = covariance.diagonal(axis1=-2, axis2=-1)
         return self._layout.unflatten(variances.clip(min=0) ** 0.5)
 
+    @checks.unguarded()
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
         """Normal confidence intervals: a lower and an upper pytree, shaped like theta."""
         self._require_inference()
@@ -145,6 +155,7 @@ class Result:
         upper = jax.tree.map(lambda theta, error: theta + z * error, self.theta, self.stderr)
         return lower, upper
 
+    @checks.unguarded()
     def summary(self, level: float = 0.95) -> str:
         """A table of estimates, standard errors and intervals."""
         inference = self._require_inference()
@@ -163,6 +174,7 @@ class Result:
             f"{table}"
         )
 
+    @checks.unguarded()
     def __repr__(self) -> str:
         code = self._details.status
         if not isinstance(code, jax.Array | np.ndarray | np.generic) or checks.is_traced(self):

@@ -1,37 +1,9 @@
-"""A result in words and as a table."""
+"""A result as a table."""
 
 import math
 from typing import Any
 
 import numpy as np
-
-from gdbls_jax._core.status import Status
-
-
-def explain(result: Any) -> str:
-    """The message of a single run."""
-    details, status = result._details, result.status
-    parts = [status.message]
-    if details.bad_row >= 0:
-        row = details.bad_row
-        parts.append(f"The first row with a non-finite loss is row {row}, counting from 0.")
-    if status == Status.IMPRECISE and math.isfinite(shortfall := float(details.shortfall)):
-        spent, samples = (shortfall * float(n) for n in (result.spent, result.num_samples))
-        parts.append(
-            f"The worst is {shortfall**0.5:.3g} times too large. It needs a budget of about "
-            f"{spent:.1e}, and a data set needs about {samples:.1e} rows."
-        )
-    if details.inference is not None and not details.inference.is_valid:
-        parts.append(f"The covariance is invalid, and left as NaN{_why_no_errors(result)}.")
-    return " ".join(parts)
-
-
-def _why_no_errors(result: Any) -> str:
-    if result._heavy_tails:
-        return ": with heavy tails (alpha < 1) the gradient has no finite variance"
-    if result.success or result.status == Status.IMPRECISE:
-        return ": the Hessian is singular or indefinite. The loss must be twice differentiable"
-    return ""
 
 
 def tabulate(names: list[str], columns: list[Any], on_bound: Any, level: float) -> str:

@@ -35,7 +35,7 @@ class Progress(NamedTuple):
 
 class Driver:
     def __init__(self, job: Job, plan: Plan) -> None:
-        self.job, self.plan, self.objective = job, plan, Objective(job.loss, job.sweep())
+        self.job, self.plan, self.objective = job, plan, Objective(job.loss, job.sweep(), job.box)
 
     def start(self, room: Any = None) -> tuple[Progress, Workspace]:
         """`room` is memory for the cache, with any contents."""
@@ -115,6 +115,6 @@ class Driver:
 
     def _context(self, spent: Count, state: Any = None) -> Context:
         allowance = None if state is None else self.plan.report(state).allowance
-        return Context(
-            self.job.box, spent, (allowance or self.job.budget) - spent, self.job.settings.eps
-        )
+        job = self.job
+        remaining = (allowance or job.budget) - spent
+        return Context(job.box, spent, remaining, job.settings.eps, job.can_kink)

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.count import Count
 from gdbls_jax._job.job import Job
-from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.loss import Loss, along_axes
 from gdbls_jax._objective.sweep import Chunk
 from gdbls_jax._results.result import Result, no_derivative
 
@@ -152,7 +152,8 @@ class _Sensitivity:
             return ones
 
         def summand(chunk: Chunk) -> Array:
-            return jnp.diag(self.job.loss.hessian(self.x, chunk.samples, chunk.weights, ones))
+            product = self.job.loss.curvature(self.x, chunk.samples, chunk.weights)
+            return jnp.diag(along_axes(product, ones, chunk.weights.size))
 
         stop = self.result._details.samples.minimum(Count.of(_PRECONDITIONER_SAMPLES))
         diagonal = jnp.abs(self.job.sweep().mean(summand, self.x, stop))

@@ -14,20 +14,18 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis import covariance, screen
+from gdbls_jax._diagnosis import covariance, edge, screen
 from gdbls_jax._diagnosis.audit import SOUND, Check, Walk
 from gdbls_jax._diagnosis.dense import DenseCheck
+from gdbls_jax._diagnosis.kinked import KinkCheck
 from gdbls_jax._diagnosis.wide import WideCheck
 from gdbls_jax._job.job import Job
 from gdbls_jax._methods.protocol import Context, Reply, Report, Resumable
-from gdbls_jax._objective.bad_row import find_bad_row
 from gdbls_jax._objective.query import Answer, Query, zero_sums
-from gdbls_jax._objective.sums import Workspace
-from gdbls_jax._results.result import Details, Result
 from gdbls_jax._run import precision
-from gdbls_jax._run.driver import Driver, Progress
+from gdbls_jax._run.driver import Driver
 
-_SOLVING, _AUDITING, _MEASURING, _SCREENING, _DONE = range(5)
+_SOLVING, _AUDITING, _MEASURING, _EDGING, _SCREENING, _DONE = range(6)
 _REPRIEVES = 2  # near a true minimum, so many Newton steps leave nothing to doubt
 
 
@@ -35,6 +33,7 @@ class State(NamedTuple):
     phase: Array
     method: Any
     walk: Walk
+    search: edge.Search
     billed: Count  # for the checks whose step the method took
     reprieves: Array  # how often it has gone on after seeming to run away
     sums: Array  # first-order, from the covariance's pass; its moments stay in the workspace
@@ -50,21 +49,27 @@ class Pipeline:
         method, sums = self.method.init(x, context), zero_sums(Query(x, ZERO, ZERO))
         rounds = None if self.job.precision is None else precision.begin(self.job)
         walk = self.check(method).begin()
-        return State(jnp.int32(_SOLVING), method, walk, ZERO, jnp.int32(0), sums, rounds)
+        return State(
+            jnp.int32(_SOLVING), method, walk, edge.begin(x.size), ZERO, jnp.int32(0), sums, rounds
+        )
 
-    def check(self, method: Any, spent: Count = ZERO) -> Check:
+    def check(self, method: Any, spent: Count = ZERO, remaining: Count = ZERO) -> Check:
         kind = DenseCheck if self.job.settings.dense_check else WideCheck
-        return kind(self.job, self.method.report(method), spent)
+        check = kind(self.job, self.method.report(method), spent, remaining)
+        return KinkCheck(check) if self.job.can_kink else check
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
         check, (query, price) = self.check(state.method), self.method.ask(state.method, context)
         query = query.where(state.phase == _SOLVING, check.ask(state.walk))
+        query = query.where(state.phase != _EDGING, edge.ask(check, state.search))
         if self.screens:
             query = query.where(state.phase != _SCREENING, screen.ask(check))
         if self.job.settings.covariance:
-            moments = covariance.moments_query(self.job, check.report, check.basis(state.walk))
+            moments = covariance.moments_query(check, state.walk)
             query = query.where(state.phase != _MEASURING, moments)
-        return query, price.where(state.phase == _SOLVING, ZERO)
+        return query, price.where(
+            state.phase == _SOLVING, check.price(state.walk).where(state.phase == _AUDITING, ZERO)
+        )
 
     def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
         is_due &= state.phase == _SOLVING
@@ -90,18 +95,26 @@ class Pipeline:
             rounds = state.rounds
             if rounds is not None:
                 check = self.check(state.method)
-                status, basis = check.status(state.walk), check.basis(state.walk)
-                inference = covariance.infer(job, check.report, status, answer, basis)[0]
+                inference = covariance.infer(check, state.walk, check.status(state.walk), answer)[0]
                 rounds = precision.measured(job, rounds, inference)
             sums = answer.first_order[: state.sums.size]
             return state._replace(phase=jnp.int32(_DONE), sums=sums, rounds=rounds)
 
         def screened() -> State:
-            verdict = jnp.where(screen.passes(self.check(state.method), answer), SOUND, RUNNING)
-            return self._with_verdict(state, state.walk._replace(verdict=verdict.astype(jnp.int32)))
+            passes = screen.passes(self.check(state.method), answer)
+            is_over = passes & (not (job.can_kink and job.settings.covariance))
+            verdict = jnp.where(is_over, SOUND, RUNNING).astype(jnp.int32)
+            return self._with_verdict(
+                state, state.walk._replace(verdict=verdict, is_screened=passes)
+            )
+
+        def edged() -> State:
+            search, walk, is_over = edge.tell(state.search, state.walk, answer)
+            phase = jnp.where(is_over, self._after_check(walk), _EDGING).astype(jnp.int32)
+            return state._replace(phase=phase, walk=walk, search=search)
 
         steps = [solve, lambda: self._audit(state, answer, context)]
-        steps += [measure if job.settings.covariance else lambda: state]
+        steps += [measure if job.settings.covariance else lambda: state, edged]
         after = lax.switch(state.phase, [*steps, screened] if self.screens else steps)
         if state.rounds is None:
             return after
@@ -109,7 +122,7 @@ class Pipeline:
         return lax.cond(after.phase == _DONE, again, lambda state: state, after)
 
     def _audit(self, state: State, answer: Answer, context: Context) -> State:
-        check = self.check(state.method, context.spent)
+        check = self.check(state.method, context.spent, context.remaining)
         walk = check.tell(state.walk, answer)
         is_partial, resumes = check.stop(walk) < check.report.samples, jnp.asarray(False)
         if isinstance(self.method, Resumable):
@@ -135,9 +148,14 @@ class Pipeline:
         return state._replace(phase=jnp.where(resumes, _SOLVING, state.phase))
 
     def _with_verdict(self, state: State, walk: Walk) -> State:
-        phase = jnp.where(covariance.is_meaningful(self.job, walk.verdict), _MEASURING, _DONE)
+        phase = jnp.where(edge.may_explain(walk.verdict), _EDGING, self._after_check(walk))
         phase = jnp.where(walk.verdict == RUNNING, _AUDITING, phase)
-        return state._replace(phase=phase.astype(jnp.int32), walk=walk)
+        return state._replace(
+            phase=phase.astype(jnp.int32), walk=walk, search=edge.begin(walk.step.size)
+        )
+
+    def _after_check(self, walk: Walk) -> Array:
+        return jnp.where(covariance.is_meaningful(self.job, walk.verdict), _MEASURING, _DONE)
 
     def _next_round(self, state: State, spent: Count) -> State:
         status = self.report(state).status
@@ -150,52 +168,10 @@ class Pipeline:
         check = self.check(state.method)
         status = jnp.where(state.phase == _DONE, check.status(state.walk), RUNNING)
         allowance, billed = state.rounds and state.rounds.allowance, check.report.billed
-        return check.report._replace(
+        return check.outcome(state.walk)._replace(
             status=status, allowance=allowance, billed=billed + state.billed
         )
 
 
 def make_driver(job: Job) -> Driver:
     return Driver(job, Pipeline(job))
-
-
-def finish(job: Job, progress: Progress, workspace: Workspace) -> Result:
-    settings, report = job.settings, Pipeline(job).report(progress.state)
-    status = jnp.where(report.status == RUNNING, int(Status.INTERRUPTED), report.status)
-    bad_row = find_bad_row(
-        job.loss, job.sweep(), report.point.x, report.samples, report.status == Status.NONFINITE
-    )
-    status = jnp.where(bad_row >= 0, int(Status.NONFINITE), status)
-    inference = None
-    if settings.covariance:
-        basis = Pipeline(job).check(progress.state.method).basis(progress.state.walk)
-        query = covariance.moments_query(job, report, basis)
-        answer = Answer(query, progress.state.sums, workspace.moments, job.sweep().over_devices)
-        inference, status = covariance.infer(job, report, status, answer, basis)
-    shortfall = None
-    if (rounds := progress.state.rounds) is not None and inference is not None:
-        is_short = (status <= Status.CONVERGED) & ~(rounds.shortfall <= 1)
-        status = jnp.where(is_short, int(Status.IMPRECISE), status)
-        shortfall, inference = rounds.shortfall, inference._replace(cost=rounds.measuring)
-    x, value, magnitude, grad = report.point
-    # A run that never had a finite value must not report the zeros that it started from.
-    is_known = (magnitude > 0) | (status <= Status.CONVERGED)
-    value, norm = (jnp.where(is_known, v, jnp.nan) for v in (value, job.box.grad_norm(x, grad)))
-    return Result(
-        settings.layout.unflatten(x),
-        value,
-        report.stage,
-        progress.last_moving_stage,
-        Details(
-            status,
-            bad_row,
-            progress.spent,
-            report.samples,
-            norm,
-            progress.history,
-            inference,
-            shortfall,
-        ),
-        settings.layout,
-        settings.heavy_tails,
-    )

@@ -24,7 +24,8 @@ from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Progress
-from gdbls_jax._run.pipeline import finish, make_driver
+from gdbls_jax._run.ending import finish
+from gdbls_jax._run.pipeline import make_driver
 from gdbls_jax._run.solve import cache_room
 
 _BURST_SECONDS = 0.1

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from tqdm.auto import tqdm
 
-from gdbls_jax._core.checks import is_eager
+from gdbls_jax._core.checks import is_eager, unguarded
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._job.job import EVERYWHERE, Job
 from gdbls_jax._job.tiling import sample_bytes
@@ -124,7 +124,7 @@ class _Threads:
 
         def work(worker: int) -> None:
             job, runner = self.jobs[worker % len(self.jobs)], runners[worker % len(runners)]
-            with jax.enable_x64(x64):  # a setting made by a context manager stays in its thread
+            with jax.enable_x64(x64), unguarded():  # such settings stay in their thread
                 while not self.stop.is_set() and (index := next(pending, None)) is not None:
                     key = jax.random.wrap_key_data(self.words[index], impl=self.impl)
                     result = runner(dataclasses.replace(job, key=key))

@@ -11,8 +11,9 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from gdbls_jax._job.job import Job
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import eager_options, run_compiled
+from gdbls_jax._run.ending import finish
 from gdbls_jax._run.implicit import differentiable
-from gdbls_jax._run.pipeline import finish, make_driver
+from gdbls_jax._run.pipeline import make_driver
 
 
 def _run(job: Job, room: Any) -> tuple[Result, Any]:

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 
 from gdbls_jax._core import checks
-from gdbls_jax._core.arrays import as_arrays
+from gdbls_jax._core.arrays import as_arrays, is_list_of_numbers
+from gdbls_jax._samples import tables
 
 _MAX_ROWS = 2**31 - 2**21  # row indices are int32, with room for the padding of the last block
 
@@ -21,10 +22,25 @@ class Dataset:
             With False, take them as given.
     """
 
+    # Known only while the leaves are still tables, and needed only when a solve begins.
+    _coarse_column: str | None = None
+    _frame_columns: tuple[Any, ...] = ()
+
     def __init__(self, data: Any, shuffle: bool = True) -> None:
         self.shuffle = checks.flag("shuffle", shuffle)
         self.data = as_arrays(data, "data")
         count_rows(self.data)
+        paths = jax.tree.leaves_with_path(data, is_list_of_numbers)
+        given = {"data" + jax.tree_util.keystr(path): leaf for path, leaf in paths}
+        tables.check_labels(given)
+        for (name, leaf), array in zip(given.items(), jax.tree.leaves(self.data), strict=True):
+            columns = tuple(leaf.columns) if hasattr(leaf, "columns") else None
+            if isinstance(label := getattr(leaf, "name", None), str) and label:
+                name = f"{name} (column {label!r})"
+            self._frame_columns += columns or ()
+            self._coarse_column = self._coarse_column or tables.find_coarse_column(
+                name, array, columns
+            )
 
     def __len__(self) -> int:
         return count_rows(self.data)

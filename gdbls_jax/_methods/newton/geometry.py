@@ -14,7 +14,7 @@ import optax
 from jax import Array, lax
 
 from gdbls_jax._core.basis import REFINEMENTS, Basis, diagonalise
-from gdbls_jax._methods.moments import Moments, has_no_curvature
+from gdbls_jax._methods.moments import SECANT, Moments, has_no_curvature
 from gdbls_jax._objective.query import Answer, Query
 
 PROBES = 16  # random directions behind a diagonal, two to a pass
@@ -34,13 +34,14 @@ class Geometry(NamedTuple):
     has_matrix: Array
     passes: Array  # made by the measurement under way; 0 once it is complete
     probed: Array  # the sum of its squared products
+    blunt: Array  # S over H, in the units of the loss, once a kink has been met; else zero
 
     @staticmethod
     def unknown(x: Array, fits_matrix: bool) -> Geometry:
         ones, zeros, zero = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
         no, none = jnp.asarray(False), jnp.zeros((), jnp.int32)
         basis = Basis.diagonal(ones, fits_matrix)
-        return Geometry(basis, ones, zeros, zeros, zero, zero + jnp.nan, no, no, none, zeros)
+        return Geometry(basis, ones, zeros, zeros, zero, zero + jnp.nan, no, no, none, zeros, zero)
 
     @property
     def fits_matrix(self) -> bool:
@@ -49,6 +50,10 @@ class Geometry(NamedTuple):
     @property
     def is_calibrated(self) -> Array:
         return ~jnp.isnan(self.share)
+
+    @property
+    def is_kinked(self) -> Array:
+        return self.blunt > 0
 
     def damping(self, samples: Array) -> Array:
         """For the next measurement: no gradient may weigh more than one parameter's worth.
@@ -96,8 +101,11 @@ class Geometry(NamedTuple):
     def ask_products(self, query: Query, is_wanted: Array, free: Array, seed: Array) -> Query:
         key = jax.random.fold_in(jax.random.key(seed), self.passes)
         signs = jax.random.rademacher(key, (2, free.size), query.x.dtype)
+        span = SECANT * self.blunt / jnp.sqrt(self.noise.sum())
         return query._replace(
-            products=is_wanted, directions=jnp.where(free, self.basis.step(signs), 0)
+            products=is_wanted,
+            directions=jnp.where(free, self.basis.step(signs), 0),
+            span=None if query.feels is None else span,
         )
 
     def by_matrices(

@@ -40,15 +40,20 @@ class Memory(NamedTuple):
         steps, changes = (jnp.where(is_kept, rows, 0) for rows in (self.steps, self.changes))
         return self._replace(steps=steps, changes=changes)
 
+    def secant(self, basis: Basis) -> Array:
+        """The scale of the basis's inverse Hessian that the newest pair implies; or NaN."""
+        step, change = self.steps[0], self.changes[0]
+        scale = (step @ change) / jnp.sum(basis.slopes(change) ** 2)
+        return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, jnp.nan)
+
     def direction(self, here: Point, basis: Basis, box: Box) -> tuple[Array, Array]:
         """The step to try, and the basis's scale. With bounds, by Bertsekas's two metrics."""
         x, grad = here.x, here.grad
         free = box.free(x, grad)
         by_diagonal = jnp.where(free, grad / basis.scales() ** 2, 0)
-        step, change = self.steps[0], self.changes[0]
-        by_pair = (step @ change) / jnp.sum(basis.slopes(change) ** 2)
+        by_pair = self.secant(basis)
         scale = jnp.where(jnp.isnan(self.scale), _unit_step(x, by_diagonal), self.scale)
-        scale = jnp.where(jnp.isfinite(by_pair) & (by_pair > 0), by_pair, scale)
+        scale = jnp.where(jnp.isnan(by_pair), scale, by_pair)
         # A coordinate that would reach its bound on its own goes there, and sits out the rest.
         alone = box.project(x - scale * by_diagonal)
         free &= box.free(alone, grad)

@@ -82,6 +82,11 @@ class Stages(Rules):
             num_probes=rechecks.astype(jnp.int32),
             squares=(phase == SCANNING) | is_reviewing,
         )
+        if context.can_kink:
+            step = course.memory.steps[0]
+            feels = (phase == SCANNING) & step.any() & ~state.geometry.is_kinked
+            ends = context.box.project(jnp.stack([x - step, x + step]))
+            query = query._replace(feels=feels, ends=ends)
         query, extra = self._ask_curvature(query, state, context)
         return query, price + extra
 
@@ -102,7 +107,8 @@ class Stages(Rules):
             query = query._replace(damping=jnp.where(is_known, damping, 0))
         is_measuring &= wants_matrix
         hessians = growth.hessians(measured, course.samples, context.remaining)
-        hessians = hessians.where(is_measuring & (course.debt >= 1), ZERO)
+        # Across kinks, S gives the shape and L-BFGS's own differences the rest.
+        hessians = hessians.where(is_measuring & (course.debt >= 1) & ~geometry.is_kinked, ZERO)
         axes = geometry.basis.restricted(free)
         query = query._replace(scatter=is_measuring, axes=axes, hessian_stop=hessians)
         return query, price + hessians * (d * growth.cost.hvp)
@@ -113,6 +119,10 @@ class Stages(Rules):
         wants_matrix = self.wants_matrix(course, context)
 
         def scan(geometry: Geometry) -> Geometry:
+            if context.can_kink:
+                blunt = course.memory.secant(geometry.basis) * geometry.noise.mean()
+                is_known = (geometry.is_kinked | answer.has_kink) & (blunt > 0)
+                geometry = geometry._replace(blunt=jnp.where(is_known, blunt, geometry.blunt))
             return geometry.scanned(answer, course.here.grad, n, buys & wants_matrix)
 
         def by_matrices(geometry: Geometry) -> Geometry:

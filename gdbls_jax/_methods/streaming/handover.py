@@ -122,7 +122,7 @@ class Handover:
             & (pilot.effort.iterations < 2 * pilot.stage)
         )
         is_calm &= pilot.is_settled & (n >= self.least_pilot) & (geometry.squares > 0).all()
-        is_calm &= geometry.is_calibrated | growth.probes_stream
+        is_calm &= geometry.is_calibrated | geometry.is_kinked | growth.probes_stream
         is_ready = is_calm & ~growth.is_small(pilot.samples)
         if growth.probes_stream:
             is_full = geometry.has_matrix & (n >= 4 * pilot.here.x.size) | (not growth.fits_matrix)

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.blocks import cholesky
 from gdbls_jax._core.box import Box
-from gdbls_jax._methods.moments import Moments
+from gdbls_jax._methods.moments import SECANT, Moments
 from gdbls_jax._methods.newton.geometry import Geometry
 from gdbls_jax._objective.query import Answer, Point
 
@@ -59,6 +59,11 @@ class Matrix(NamedTuple):
 
     def times(self, step: Array) -> Array:
         return self.frame.transposed().step(self.metric @ self.frame.coordinates(step))
+
+    def widths(self) -> Array:
+        """For secants along the frame."""
+        outer = SECANT * jnp.sqrt(jnp.diag(self.moments.scatter)) / jnp.diag(self.metric)
+        return jnp.stack([outer, jnp.zeros_like(outer)])
 
     def descend(self, x: Array, grad: Array, box: Box) -> Array:
         target, dual = x - self.solve(grad), self.frame.dual

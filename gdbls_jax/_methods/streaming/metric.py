@@ -17,6 +17,7 @@ class Metric(NamedTuple):
     """A kind that the budget rules out is None, and is not compiled."""
 
     has_matrix: Array
+    is_kinked: Array
     matrix: Any
     diagonal: Any
 
@@ -25,6 +26,7 @@ class Metric(NamedTuple):
         scales = geometry.basis.scales() / scale**0.5
         return Metric(
             geometry.has_matrix,
+            geometry.is_kinked,
             Matrix.of(geometry, scale) if growth.fits_matrix else None,
             Diagonal.of(scales, is_pinned & growth.is_tight) if growth.probes_stream else None,
         )

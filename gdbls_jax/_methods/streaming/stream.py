@@ -21,6 +21,7 @@ from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.in_place import update_if
 from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._methods.moments import SECANT
 from gdbls_jax._methods.newton.growth import Growth
 from gdbls_jax._methods.protocol import Context, Reply, Report
 from gdbls_jax._methods.streaming.blocks import Block, Probing, next_block
@@ -117,10 +118,17 @@ class Stream:
                 damping=matrix.damping,
                 hessian_stop=start + block.hessians,
                 axes=matrix.frame.axes,
+                widths=jnp.where(metric.is_kinked, matrix.widths(), 0)
+                if context.can_kink
+                else None,
             )
         if self.growth.probes_stream:
             directions = metric.apply(lambda m: m.directions, lambda m: m.directions(flow.gap))
             query = query._replace(products=block.probes, directions=directions)
+            if context.can_kink:
+                size = metric.apply(lambda _: jnp.ones_like(flow.noise), lambda kind: kind.size)
+                span = SECANT * jnp.sqrt(flow.noise / flow.x.size) / size
+                query = query._replace(span=jnp.where(metric.is_kinked, span, 0))
         return query, block.price
 
     def digest(self, flow: Flow, metric: Metric, reply: Reply, is_due: Array) -> Metric:

@@ -1,0 +1,217 @@
+"""The check of a loss that can have kinks: look for one, and if there is none, check as usual.
+
+Among kinks the gradient need not be small at a minimum, and Newton's steps never settle. So the
+curvature is gauged from differences, and the bundle method finds how far the minimum is. A run
+that claims to be exact pays for those steps, and keeps them.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from gdbls_jax._core.basis import Basis
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true, largest
+from gdbls_jax._diagnosis.gauge import Gauge
+from gdbls_jax._methods.bundle import Bundle
+from gdbls_jax._methods.protocol import Report
+from gdbls_jax._objective.query import Answer, Point, Query
+
+KINK_LIMIT = 256  # parameters; past it, kinks are noticed but their curvature is not measured
+_FEELING, _SMOOTH, _GAUGING, _DESCENDING = range(4)
+_RUNAWAY_BOLDNESS = 2.0**40
+
+
+class _Descent(NamedTuple):
+    gauge: Gauge
+    bundle: Bundle
+    steps: Array
+    idle: Array  # since the last that brought progress
+    least_gap: Array
+    uses_all: Array
+    is_kept: Array  # its steps are paid for, and move the estimate
+    estimate: Point
+
+
+class _Notes(NamedTuple):
+    phase: Array
+    is_kinked: Array
+    smooth: Any  # the ordinary check's
+    descent: Any  # None if theta is too wide
+
+
+class KinkCheck(Check):
+    def __init__(self, ordinary: Check) -> None:
+        super().__init__(ordinary.job, ordinary.report, ordinary.spent, ordinary.remaining)
+        self.ordinary, settings = ordinary, self.job.settings
+        has_use = settings.dense_check or settings.covariance or self.job.source.rows is not None
+        self.descends = has_use and self.x.size <= KINK_LIMIT
+        self.pass_price = self.report.samples * (settings.cost.value + settings.cost.grad)
+
+    def blank_notes(self) -> _Notes:
+        no, none, point, descent = jnp.asarray(False), jnp.int32(0), self.report.point, None
+        if self.descends:
+            gauge = Gauge.begin(self.x)
+            bundle, unknown = Bundle.at(point, gauge.basis), jnp.full_like(point.value, jnp.inf)
+            descent = _Descent(gauge, bundle, none, none, unknown, no, no, point)
+        return _Notes(none + _FEELING, no, self.ordinary.blank_notes(), descent)
+
+    def is_kinked(self, walk: Walk) -> Array:
+        return walk.notes.is_kinked
+
+    def basis(self, walk: Walk) -> Basis:
+        basis = self.ordinary.basis(self._inner(walk))
+        if not self.descends:
+            return basis
+        basis = basis if basis.axes.ndim == 2 else Basis(*map(jnp.diag, basis))
+        return optax.tree.where(walk.notes.is_kinked, walk.notes.descent.gauge.frame, basis)
+
+    def widths(self, walk: Walk, samples: Count) -> Array | None:
+        if not self.descends:
+            return None
+        ratio = samples.approx(self.x.dtype) / super().stop(walk).approx(self.x.dtype)
+        return jnp.where(walk.notes.is_kinked, walk.notes.descent.gauge.for_more(ratio), 0)
+
+    def outcome(self, walk: Walk) -> Report:
+        if not self.descends:
+            return self.report
+        descent, report = walk.notes.descent, self.report
+        point = optax.tree.where(walk.notes.is_kinked, descent.estimate, report.point)
+        is_short = walk.notes.is_kinked & report.is_exact & ~descent.is_kept
+        return report._replace(
+            status=jnp.where(is_short, int(Status.BUDGET_SPENT), report.status),
+            point=point,
+            residual=jnp.where(descent.is_kept, 0, report.residual),
+        )
+
+    def price(self, walk: Walk) -> Count:
+        if not self.descends:
+            return ZERO
+        is_paid = (walk.notes.phase == _DESCENDING) & walk.notes.descent.is_kept
+        return self.pass_price.where(is_paid, ZERO)
+
+    def ask(self, walk: Walk) -> Query:
+        phase, descent, segment = walk.notes.phase, walk.notes.descent, self._segment()
+        signs = jax.random.rademacher(jax.random.key(0), segment.shape, segment.dtype)
+        ends = self.box.project(self.x + jnp.stack([-signs, signs]) * segment)
+        query = Query(self.x, ZERO, self.stop(walk), ends=ends, feels=jnp.asarray(True))
+        query = query.where(phase == _FEELING, self.ordinary.ask(self._inner(walk)))
+        if not self.descends:
+            return query
+        x = descent.estimate.x
+        gauging = Query(x, ZERO, self.stop(walk), self.beyond(), jnp.int32(1))
+        query = query.where(phase != _GAUGING, descent.gauge.ask(gauging, ~self.box.touches(x)))
+        stepping = Query(descent.bundle.trial, ZERO, self._stepped_on(walk))
+        return query.where(phase != _DESCENDING, stepping)
+
+    def tell(self, walk: Walk, answer: Answer) -> Walk:
+        def feel() -> Walk:
+            phase = jnp.where(answer.has_kink & self.descends, _GAUGING, _SMOOTH).astype(jnp.int32)
+            notes = walk.notes._replace(phase=phase, is_kinked=answer.has_kink)
+            verdict = first_true((walk.is_screened & (phase == _SMOOTH), SOUND), otherwise=RUNNING)
+            return walk._replace(verdict=verdict, notes=notes)
+
+        def smooth() -> Walk:
+            told = self.ordinary.tell(self._inner(walk), answer)
+            return told._replace(notes=walk.notes._replace(smooth=told.notes))
+
+        steps = [feel, smooth]
+        if self.descends:
+            steps += [lambda: self._gauge(walk, answer), lambda: self._descend(walk, answer.point)]
+        return lax.switch(walk.notes.phase, steps)
+
+    def _inner(self, walk: Walk) -> Walk:
+        return walk._replace(notes=walk.notes.smooth)
+
+    def _stepped_on(self, walk: Walk) -> Count:
+        return self.report.samples.where(walk.notes.descent.uses_all, self.stop(walk))
+
+    def _segment(self) -> Array:
+        """How far around the estimate a kink matters, per coordinate."""
+        basis = self.report.basis
+        scales = jnp.ones_like(self.x) if basis is None else basis.scales()
+        own = 0.03 * jnp.abs(self.travel) + 0.01 * jnp.abs(self.x)
+        common = jnp.mean(own * scales)
+        return jnp.maximum(own, jnp.where(common > 0, common, 1e-3) / scales)
+
+    def _errors(self, gauge: Gauge, samples: Array) -> Array:
+        return jnp.sqrt(gauge.basis.axes**2 @ gauge.noise / samples.astype(self.x.dtype))
+
+    def _gauge(self, walk: Walk, answer: Answer) -> Walk:
+        descent, report, point = walk.notes.descent, self.report, answer.point
+        gauge = descent.gauge.after(answer, ~self.box.touches(point.x), self._segment(), self.eps)
+        falls_further = answer.probes[0] < point.value - point.rounding(self.eps)
+        verdict = first_true(
+            (~gauge.is_done, RUNNING),
+            (walk.is_screened | (descent.steps > 0), SOUND),
+            (gauge.is_singular & falls_further & self.scores_high(answer), Status.RUNAWAY),
+            (gauge.is_singular, Status.NOT_IDENTIFIED),
+            otherwise=RUNNING,
+        )
+        left = gauge.basis.solve(report.residual, self.free)
+        is_doubted = self.is_far(left, self._errors(gauge, report.settled), report.strict)
+        starts = gauge.is_done & (verdict == RUNNING)
+        started = descent._replace(
+            bundle=descent.bundle._replace(trial=self.x),
+            uses_all=report.is_exact | report.strict | (is_doubted & ~report.is_streamed),
+            is_kept=report.is_exact & (self.pass_price <= self.remaining),
+        )
+        descent = optax.tree.where(starts, started, descent)._replace(gauge=gauge)
+        phase = jnp.where(starts, _DESCENDING, _GAUGING).astype(jnp.int32)
+        notes = walk.notes._replace(phase=phase, descent=descent)
+        return walk._replace(
+            verdict=verdict, step=jnp.nan * walk.step, blamed=gauge.collinear, notes=notes
+        )
+
+    def _descend(self, walk: Walk, found: Point) -> Walk:
+        descent, d, report = walk.notes.descent, self.x.size, self.report
+        gauge, before, is_first = descent.gauge, descent.bundle, descent.steps == 0
+        basis, n = gauge.basis, jnp.minimum(self._stepped_on(walk).approx(), report.settled)
+        bundle = optax.tree.where(
+            is_first, Bundle.at(found, basis), before.after(found, basis, self.eps)
+        ).aimed(basis, self.box)
+        here, rounding = bundle.here, bundle.here.rounding(self.eps)
+        halves = bundle.gap < descent.least_gap / 2
+        gains = here.value < before.here.value - rounding
+        descent = descent._replace(
+            bundle=bundle,
+            steps=descent.steps + 1,
+            idle=jnp.where(halves | gains, 0, descent.idle + 1),
+            least_gap=jnp.where(halves, bundle.gap, descent.least_gap),
+            is_kept=descent.is_kept & (self.pass_price <= self.remaining),
+            estimate=optax.tree.where(descent.is_kept, here, descent.estimate),
+        )
+        is_over = (descent.idle > 30 + 3 * d) | (descent.steps > 1000 + 100 * d)
+
+        allowed = EXACT_IN_ERRORS**2 * gauge.noise.mean() / n.astype(rounding.dtype)
+        allowed = jnp.minimum(allowed, 1e-5 * here.magnitude)
+        is_exact = bundle.gap <= jnp.where(is_over, jnp.maximum(allowed, rounding), allowed / 100)
+        is_exact |= is_over & (descent.least_gap <= allowed)
+        moved, errors = jnp.abs(here.x - descent.estimate.x), self._errors(gauge, n)
+        doubt = jnp.sqrt(bundle.gap) * jnp.linalg.norm(basis.axes, axis=1)
+        is_near = ~self.is_far(moved + jnp.where(is_over, 0, doubt), errors, report.strict)
+        is_far = self.is_far(jnp.maximum(moved - doubt, 0), errors, report.strict)
+        verdict = first_true(
+            (bundle.boldness > _RUNAWAY_BOLDNESS, Status.RUNAWAY),
+            (jnp.where(descent.is_kept, is_exact, is_near), SOUND),
+            (is_over | (is_far & ~descent.is_kept), Status.NOT_CONVERGED),
+            otherwise=RUNNING,
+        )
+        # The covariance needs widths that suit the new estimate.
+        regauges = (verdict == SOUND) & descent.is_kept & self.job.settings.covariance
+        gauge = optax.tree.where(regauges, Gauge.begin(self.x), gauge)
+        return walk._replace(
+            verdict=jnp.where(regauges, RUNNING, verdict),
+            blamed=largest((here.x - self.x) / errors, 0.5),
+            uses_all=walk.uses_all | (descent.uses_all & (verdict > SOUND)),
+            notes=walk.notes._replace(
+                phase=jnp.where(regauges, _GAUGING, _DESCENDING).astype(jnp.int32),
+                descent=descent._replace(gauge=gauge),
+            ),
+        )

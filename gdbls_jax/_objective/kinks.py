@@ -1,0 +1,59 @@
+"""Where gradients jump: finding that they do, and the curvature that this gives their mean."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdbls_jax._core.box import Box
+from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.sweep import Chunk
+from gdbls_jax._samples import batch
+
+_HALVINGS = 14
+_LEAST_JUMP = 1e-3  # of the steepest slope; less may be rounding
+
+
+def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
+    """Between two points, in the sample whose slope changes most.
+
+    Halving the segment halves a smooth change of slope, and leaves a jump as it is.
+    """
+    path = ends[1] - ends[0]
+    slopes = lax.map(lambda end: loss.each_with_grad(end, chunk.samples)[1] @ path, ends)
+    worst = jnp.argmax(jnp.nan_to_num(jnp.abs(slopes[1] - slopes[0])))
+    sample, one = batch.part(chunk.samples, worst, 1), jnp.ones(1, path.dtype)
+
+    def halve(state: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], Array]:
+        start, (first, last) = state
+        middle = jax.grad(loss.total)(ends[0] + (start + length) * path, sample, one) @ path
+        is_later = jnp.abs(last - middle) > jnp.abs(middle - first)
+        kept = jnp.where(is_later, jnp.stack([middle, last]), jnp.stack([first, middle]))
+        return (jnp.where(is_later, start + length, start), kept), jnp.abs(kept[1] - kept[0])
+
+    lengths = 0.5 ** jnp.arange(1, _HALVINGS + 1, dtype=path.dtype)
+    jumps = lax.scan(halve, (0 * one[0], slopes[:, worst]), lengths)[1]
+    return (jumps[-1] > jumps[-5] / 2) & (jumps[-1] > _LEAST_JUMP * jnp.nanmax(jnp.abs(slopes)))
+
+
+def secants(grad: Callable[[Array], Array], x: Array, box: Box) -> Callable:
+    """A stand-in for Hessian products: the change of `grad` over some width either way.
+
+    The change within an inner width is left out. A minimiser sits on kinks of its own making.
+    """
+
+    def product(vector: Array, widths: Array, count: Array) -> Array:
+        rooms = box.room(x, vector), box.room(x, -vector)
+        ahead, behind = (jnp.minimum(room, widths[0]) for room in rooms)
+        share = widths[1] / widths[0]
+        offsets = jnp.stack([ahead, -behind, -share * behind, share * ahead])
+
+        def add(k: Array, total: Array) -> Array:
+            found = grad(box.project(x + offsets[k] * vector))
+            return total + jnp.where(k % 2 == 0, found, -found)
+
+        length = (ahead + behind) * (1 - share)
+        return jnp.where(length > 0, lax.fori_loop(0, count, add, jnp.zeros_like(x)) / length, 0)
+
+    return product

@@ -1,0 +1,111 @@
+"""A run's end in words: the cause, the coordinates involved, and what has not yet been tried."""
+
+import enum
+import math
+from typing import Any
+
+import numpy as np
+
+from gdbls_jax._core.status import Status
+
+_MOST_NAMES = 8
+
+
+class Fact(enum.IntFlag):
+    """About a run. These numbers are stored with results."""
+
+    SCALE_FREE = 1  # QuasiNewton, Streaming or fit
+    UNLIMITED = 2  # more budget would have changed nothing
+    BOUNDS = 4
+    FLOAT64 = 8
+    SAMPLER = 16
+    KINKS = 32
+
+
+_ROLES = {
+    Status.RUNAWAY: "Running away",
+    Status.NOT_CONVERGED: "Farthest off",
+    Status.NOT_IDENTIFIED: "Collinear or unused",
+    Status.AT_EDGE: "At the edge",
+}
+# Each with the facts that it needs, and those that rule it out.
+_BUDGET = "Raise the budget.", 0, Fact.UNLIMITED
+_RESCALE = "If the loss or the columns are badly scaled, use QuasiNewton.", 0, Fact.SCALE_FREE
+_KINKS = (
+    "The loss has kinks, on which fit can reach the minimum.",
+    Fact.KINKS,
+    Fact.SCALE_FREE | Fact.SAMPLER,
+)
+_ADVICE = {
+    Status.RUNAWAY: [
+        (
+            "Look for separable classes, a group with no events, or a variance of 0.",
+            0,
+            0,
+        ),
+        ("Add a penalty or bounds.", 0, Fact.BOUNDS),
+        ("Add a penalty, or bound these coordinates too.", Fact.BOUNDS, 0),
+        ("With heavy tails, use QuasiNewton or a larger min_samples.", 0, Fact.SCALE_FREE),
+    ],
+    Status.NO_PROGRESS: [_BUDGET, _RESCALE, _KINKS, ("Try another start.", Fact.SCALE_FREE, 0)],
+    Status.NOT_CONVERGED: [
+        _BUDGET,
+        _RESCALE,
+        _KINKS,
+        ("If the loss is not convex, try another start.", 0, 0),
+        ("Turn on x64, in case rounding hides the way.", Fact.UNLIMITED, Fact.FLOAT64),
+    ],
+    Status.NOT_IDENTIFIED: [
+        ("Drop or fix one of them, or use more samples than parameters.", 0, 0),
+        ("If they are only nearly collinear, centre the columns or turn on x64.", 0, Fact.FLOAT64),
+    ],
+    Status.AT_EDGE: [
+        ("Keep theta inside with bounds, or use a logarithm as the parameter.", 0, Fact.BOUNDS),
+        ("Move the bounds inside that region.", Fact.BOUNDS, 0),
+    ],
+}
+
+
+def explain(result: Any) -> str:
+    """The message of a single run."""
+    details, status = result._details, result.status
+    parts = [status.message]
+    if details.bad_row >= 0:
+        fault = "such an index" if status == Status.BAD_INDEX else "a non-finite loss"
+        parts.append(f"The first row with {fault} is row {details.bad_row}, counting from 0.")
+    if status in _ROLES and np.any(details.blamed):
+        parts.append(f"{_ROLES[status]}: {_names(result, details.blamed)}.")
+    facts = 0 if details.facts is None else int(details.facts)
+    for advice, needed, barred in _ADVICE.get(status, []):
+        if facts & needed == needed and not facts & barred:
+            parts.append(advice)
+    if status == Status.IMPRECISE and math.isfinite(shortfall := float(details.shortfall)):
+        spent, samples = (shortfall * float(n) for n in (result.spent, result.num_samples))
+        parts.append(
+            f"The worst is {shortfall**0.5:.3g} times too large. It needs a budget of about "
+            f"{spent:.1e}, and a data set needs about {samples:.1e} rows."
+        )
+    if (inference := details.inference) is not None and not inference.is_valid:
+        parts.append(f"The covariance is invalid, and left as NaN{_why_no_errors(result, facts)}.")
+    elif inference is not None and np.any(inference.is_lone):
+        parts.append(
+            f"No error is given for {_names(result, inference.is_lone)}: a single row is fitted "
+            "exactly there, and says nothing of its own noise."
+        )
+    return " ".join(parts)
+
+
+def _names(result: Any, chosen: Any) -> str:
+    names = np.array(result._layout.names())[np.asarray(chosen)]
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more
+
+
+def _why_no_errors(result: Any, facts: int) -> str:
+    if result._heavy_tails:
+        return ": with heavy tails (alpha < 1) the gradient has no finite variance"
+    if not (result.success or result.status == Status.IMPRECISE):
+        return ""
+    if facts & Fact.KINKS:
+        return ": the loss has kinks, with too many ties or parameters to measure their curvature"
+    return ": the Hessian is singular or indefinite"

@@ -1,0 +1,76 @@
+"""From the loop's last state to a Result."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis import covariance
+from gdbls_jax._job.job import Job
+from gdbls_jax._objective.bad_row import find_bad_index, find_bad_row
+from gdbls_jax._objective.query import Answer
+from gdbls_jax._objective.sums import Workspace
+from gdbls_jax._results.message import Fact
+from gdbls_jax._results.result import Details, Result
+from gdbls_jax._run.driver import Progress
+from gdbls_jax._run.pipeline import Pipeline
+
+
+def finish(job: Job, progress: Progress, workspace: Workspace) -> Result:
+    settings, report = job.settings, Pipeline(job).report(progress.state)
+    status = jnp.where(report.status == RUNNING, int(Status.INTERRUPTED), report.status)
+    bad_row = find_bad_row(
+        job.loss, job.sweep(), report.point.x, report.samples, report.status == Status.NONFINITE
+    )
+    status = jnp.where(bad_row >= 0, int(Status.NONFINITE), status)
+    bad_index = find_bad_index(job.loss, job.sweep(), report.point.x, report.samples)
+    status = jnp.where(bad_index >= 0, int(Status.BAD_INDEX), status)
+    bad_row = jnp.where((bad_index >= 0) & (job.source.rows is not None), bad_index, bad_row)
+    check, walk, inference = Pipeline(job).check(progress.state.method), progress.state.walk, None
+    if settings.covariance:
+        query = covariance.moments_query(check, walk)
+        answer = Answer(query, progress.state.sums, workspace.moments, job.sweep().over_devices)
+        inference, status = covariance.infer(check, walk, status, answer)
+    shortfall = None
+    if (rounds := progress.state.rounds) is not None and inference is not None:
+        is_short = (status <= Status.CONVERGED) & ~(rounds.shortfall <= 1)
+        status = jnp.where(is_short, int(Status.IMPRECISE), status)
+        shortfall, inference = rounds.shortfall, inference._replace(cost=rounds.measuring)
+    x, value, magnitude, grad = report.point
+    # A run that never had a finite value must not report the zeros that it started from.
+    is_known = (magnitude > 0) | ((status != Status.NONFINITE) & (status != Status.INTERRUPTED))
+    value, norm = (jnp.where(is_known, v, jnp.nan) for v in (value, job.box.grad_norm(x, grad)))
+    return Result(
+        settings.layout.unflatten(x),
+        value,
+        report.stage,
+        progress.last_moving_stage,
+        Details(
+            status,
+            bad_row,
+            progress.spent,
+            report.samples,
+            norm,
+            progress.history,
+            inference,
+            shortfall,
+            walk.blamed,
+            _facts(job, progress.spent, check.is_kinked(walk)),
+        ),
+        settings.layout,
+        settings.heavy_tails,
+    )
+
+
+def _facts(job: Job, spent: Count, is_kinked: Array) -> Array:
+    facts: dict[Fact, Array | bool] = {
+        Fact.SCALE_FREE: job.settings.is_scale_free,
+        Fact.UNLIMITED: spent * 2 < job.budget,
+        Fact.BOUNDS: job.box.lower is not None,
+        Fact.FLOAT64: job.settings.eps < 1e-10,
+        Fact.SAMPLER: job.source.rows is None,
+        Fact.KINKS: is_kinked,
+    }
+    return jnp.stack([jnp.where(holds, jnp.int32(fact), 0) for fact, holds in facts.items()]).sum(
+        dtype=jnp.int32
+    )
