@@ -70,7 +70,6 @@ class Spectrum(NamedTuple):
     escape: Array  # the axis of most negative curvature; zero if there is none
     is_resolved: Array  # if not, measure again in this basis
     is_singular: Array  # to working precision, whatever the units
-    has_noise: Array  # the gradients vary in every direction
     inflation: Array  # per coordinate: of its variance, by the others' likeness to it
 
     @property
@@ -121,7 +120,6 @@ def diagonalise(
         escape=jnp.where(is_flat.any() & is_faint, 0, escape),
         is_resolved=((jnp.abs(values) > 30 * floor) | is_lost).all() | is_flat.any(),
         is_singular=is_lost.any() | is_flat.any(),
-        has_noise=(noise > doubt + blur * noise.max()).all() & ~is_flat.any(),
         inflation=jnp.where(diagonal > 0, diagonal * jnp.sum(axes**2, axis=1), jnp.inf),
     )
 

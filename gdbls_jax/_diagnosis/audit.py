@@ -26,7 +26,7 @@ EXACT_IN_ERRORS = 0.01
 _FIRST_SAMPLES = 4096  # a fault seen on these is confirmed on all: a rare category may mimic one
 # How long the Newton step that is left may be, in standard errors and against the distance
 # travelled. The paper's tolerances leave a few errors to go, and more where there is little noise.
-_FAR_IN_ERRORS, _FAR_IN_TRAVEL = 10.0, 0.02
+_FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
 _BEFORE_HALFWAY_IN_ERRORS = 5.0
 _STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
 
@@ -106,7 +106,7 @@ class Check(abc.ABC):
         is_off = (step > _STRICT_IN_ERRORS * errors + _STRICT_IN_TRAVEL * travel).any()
         share = jnp.linalg.norm(step) / jnp.linalg.norm(travel)
         limit = jnp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, _FAR_IN_ERRORS)
-        is_far = (share > _FAR_IN_TRAVEL) & (step > limit * errors).any()
+        is_far = (share > FAR_IN_TRAVEL) & (step > limit * errors).any()
         return is_far | (strict & is_off)
 
     def blur(self, scales: Array) -> Array:
@@ -118,18 +118,6 @@ class Check(abc.ABC):
         squares = answer.squares
         variances = (squares - answer.point.grad**2) / self.report.settled.astype(squares.dtype)
         return (self.free & (self.report.residual**2 > _FAR_IN_ERRORS**2 * variances)).any()
-
-    def without_curvature(
-        self, has_left: Array, is_kinked: Array, scores_high: Array, first_grad: Array
-    ) -> Array:
-        """The verdict if the Hessian is singular: it was not at theta0, or a kink pins theta."""
-        left, first = (self.box.grad_norm(self.x, g) for g in (self.report.residual, first_grad))
-        return first_true(
-            (has_left, Status.RUNAWAY),
-            (~is_kinked, Status.NOT_IDENTIFIED),
-            (scores_high & (left > _FAR_IN_TRAVEL * first), Status.NOT_CONVERGED),
-            otherwise=SOUND,
-        )
 
 
 def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:

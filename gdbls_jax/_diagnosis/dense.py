@@ -24,12 +24,11 @@ _VISITS = 8
 class _Findings(NamedTuple):
     """What the first visit, at the estimate itself, has found."""
 
-    floor: Array  # well below any value that the curved directions can reach
+    falls_further: Array  # by more than the curved directions can account for
     step: Array  # Newton's, on the check's samples
     basis: Basis
     is_far: Array
     is_singular: Array
-    is_kinked: Array  # no curvature, yet the gradients pin theta down, as for a median
 
 
 class _Notes(NamedTuple):
@@ -47,7 +46,7 @@ class DenseCheck(Check):
         zero, basis = jnp.zeros((), x.dtype), Basis.diagonal(jnp.ones_like(x))
         known = self.report.basis
         known = basis if known is None or known.axes.ndim == 1 else known
-        return _Notes(none, none, basis, x, zero, _Findings(zero, x, known, no, no, no))
+        return _Notes(none, none, basis, x, zero, _Findings(no, x, known, no, no))
 
     def basis(self, walk: Walk) -> Basis:
         return walk.notes.seen.basis
@@ -58,8 +57,8 @@ class DenseCheck(Check):
             jnp.where(notes.visit == 0, self.x, notes.x),
             ZERO,
             stop,
-            probes=self.beyond(),
-            num_probes=notes.seen.is_singular.astype(jnp.int32),
+            probes=jnp.concatenate([self.beyond(), self.x0[None]]),
+            num_probes=jnp.where(notes.visit == 0, 2, 0).astype(jnp.int32),
             squares=yes,
             scatter=yes,
             hessian_stop=stop,
@@ -99,6 +98,20 @@ class DenseCheck(Check):
         inside = self.box.newton(x, jnp.where(free, grad, 0), basis.dual @ basis.dual.T) - x
         return jnp.where((self.box.project(x + step) == x + step).all(), step, inside)
 
+    def _limits(self, answer: Answer, found: Spectrum) -> tuple[Array, Array]:
+        """Two ways in which rounding makes a false minimum, far out toward one at infinity.
+
+        The loss has levelled off; or it has sharpened until its noise is theta's own rounding.
+        Either way the curvature here is nothing like what would explain the fall from theta0.
+        """
+        point, (beyond, at_start) = answer.point, answer.probes[:2]
+        fall, bend = at_start - point.value, jnp.sum(found.basis.coordinates(self.travel) ** 2)
+        levels_off = bend + jnp.abs(point.grad @ self.travel) < 1e-3 * fall
+        levels_off &= beyond <= point.value + point.rounding(self.eps)
+        levels_off &= (self.beyond() == self.x + self.travel).all()
+        is_rounding = self.blur(found.basis.scales()) ** 2 > 3e-3 * found.noise.mean()
+        return levels_off, is_rounding & (fall > 0) & (fall < self.eps * bend)
+
     def _judge(self, walk: Walk, answer: Answer, found: Spectrum, is_broken: Array) -> Walk:
         notes, basis, report = walk.notes, found.basis, self.report
         point = answer.point._replace(grad=answer.careful_grad)
@@ -122,8 +135,8 @@ class DenseCheck(Check):
         is_far = jnp.where(report.is_exact, is_off, is_far)
         is_singular = found.is_singular & ~is_indefinite
         is_far = jnp.where(is_singular, self.scores_high(answer), is_far)
-        floor = point.value + point.grad @ step
-        first = _Findings(floor, step, basis, is_far, is_singular, found.has_noise)
+        falls = answer.probes[0] < point.value + point.grad @ step - point.rounding(self.eps)
+        first = _Findings(falls, step, basis, is_far, is_singular)
         seen = optax.tree.where(is_first, first, notes.seen)
 
         # Near a minimum Newton's steps collapse. Toward one at infinity they keep their length.
@@ -135,7 +148,9 @@ class DenseCheck(Check):
         # A few wild gradients can inflate the errors at the estimate, but not at the minimum.
         errors_there = errors(jnp.minimum(n, report.settled))
         is_far = seen.is_far | self.is_far(point.x + step - self.x, errors_there, strict=False)
+        levels_off, sharpens = (is_first & end for end in self._limits(answer, found))
         verdict = first_true(
+            (levels_off | sharpens, Status.RUNAWAY),
             (
                 is_indefinite | (has_risen & ~has_arrived) | (has_arrived & is_far),
                 Status.NOT_CONVERGED,
@@ -144,9 +159,10 @@ class DenseCheck(Check):
             (found.is_singular | (notes.visit + 1 >= _VISITS), Status.RUNAWAY),
             otherwise=RUNNING,
         )
-        falls_further = answer.probes[0] < seen.floor - point.rounding(self.eps)
-        has_left = (~found.is_singular & ~is_indefinite) | falls_further
-        looking_back = self.without_curvature(has_left, seen.is_kinked, seen.is_far, point.grad)
+        looking_back = first_true(
+            ((~found.is_singular & ~is_indefinite) | seen.falls_further, Status.RUNAWAY),
+            otherwise=Status.NOT_IDENTIFIED,
+        )
         verdict = jnp.where(seen.is_singular, jnp.where(is_first, RUNNING, looking_back), verdict)
 
         # From a saddle, the way on is downhill along the negative curvature.
@@ -160,6 +176,10 @@ class DenseCheck(Check):
         onset = largest(step / (jnp.abs(point.x) + jnp.abs(self.travel) + errors(n)), 0.1)
         is_running = (verdict != Status.NOT_CONVERGED) & (is_first | ~found.is_singular)
         blamed = jnp.where(is_running, onset, largest(seen.step / errors(n), 0.5))
+        blamed = jnp.where(levels_off, largest(self.travel * answer.squares**0.5, 0.1), blamed)
+        blamed = jnp.where(
+            sharpens, largest(jnp.minimum(spread, jnp.abs(self.travel)), 0.1), blamed
+        )
         keeps = ~is_first & (seen.is_singular | (found.is_singular & (verdict == Status.RUNAWAY)))
         return walk._replace(
             verdict=verdict,

@@ -17,7 +17,15 @@ from jax import Array, lax
 from gdbls_jax._core.basis import Basis, least_curvature
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true, largest
+from gdbls_jax._diagnosis.audit import (
+    EXACT_IN_ERRORS,
+    FAR_IN_TRAVEL,
+    SOUND,
+    Check,
+    Walk,
+    first_true,
+    largest,
+)
 from gdbls_jax._objective.query import Answer, Query
 
 _OPENING, _SOLVING, _LOOKING_BACK = range(3)
@@ -198,7 +206,13 @@ class WideCheck(Check):
         rise = answer.probes[0] - notes.value
         slack = 10 * self.report.point.rounding(self.eps) + 1e3 * floor * notes.reach**2
         has_left = was_curved | notes.falls_further | (rise < -slack)
-        verdict = self.without_curvature(
-            has_left, rise > slack, notes.scores_high, answer.point.grad
+        # If the loss rises without curvature, kinks pin theta down, and only gradients can judge.
+        grads = self.report.residual, answer.point.grad
+        left, first = (self.box.grad_norm(self.x, grad) for grad in grads)
+        verdict = first_true(
+            (has_left, Status.RUNAWAY),
+            (~(rise > slack), Status.NOT_IDENTIFIED),
+            (notes.scores_high & (left > FAR_IN_TRAVEL * first), Status.NOT_CONVERGED),
+            otherwise=SOUND,
         )
         return walk._replace(verdict=verdict)

@@ -48,6 +48,12 @@ class Query(NamedTuple):
                 mine, theirs = (blank if side is None else side for side in (mine, theirs))
             return optax.tree.where(keep, mine, theirs)
 
+        if self.probes is not None and other.probes is not None:
+            count = max(len(self.probes), len(other.probes))
+            self, other = (
+                side._replace(probes=jnp.pad(probes, ((0, count - len(probes)), (0, 0))))
+                for side, probes in ((self, self.probes), (other, other.probes))
+            )
         # Axes may be large, and are read only by a query that has them.
         if self.axes is None or other.axes is None:
             axes = other.axes if self.axes is None else self.axes

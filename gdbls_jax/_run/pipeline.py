@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis import covariance, edge, screen
+from gdbls_jax._diagnosis import covariance, inquest, screen
 from gdbls_jax._diagnosis.audit import SOUND, Check, Walk
 from gdbls_jax._diagnosis.dense import DenseCheck
 from gdbls_jax._diagnosis.kinked import KinkCheck
@@ -25,7 +25,7 @@ from gdbls_jax._objective.query import Answer, Query, zero_sums
 from gdbls_jax._run import precision
 from gdbls_jax._run.driver import Driver
 
-_SOLVING, _AUDITING, _MEASURING, _EDGING, _SCREENING, _DONE = range(6)
+_SOLVING, _AUDITING, _MEASURING, _INQUIRING, _SCREENING, _DONE = range(6)
 _REPRIEVES = 2  # near a true minimum, so many Newton steps leave nothing to doubt
 
 
@@ -33,7 +33,7 @@ class State(NamedTuple):
     phase: Array
     method: Any
     walk: Walk
-    search: edge.Search
+    inquest: inquest.Inquest
     billed: Count  # for the checks whose step the method took
     reprieves: Array  # how often it has gone on after seeming to run away
     sums: Array  # first-order, from the covariance's pass; its moments stay in the workspace
@@ -50,7 +50,14 @@ class Pipeline:
         rounds = None if self.job.precision is None else precision.begin(self.job)
         walk = self.check(method).begin()
         return State(
-            jnp.int32(_SOLVING), method, walk, edge.begin(x.size), ZERO, jnp.int32(0), sums, rounds
+            jnp.int32(_SOLVING),
+            method,
+            walk,
+            inquest.Inquest.begin(self.check(method)),
+            ZERO,
+            jnp.int32(0),
+            sums,
+            rounds,
         )
 
     def check(self, method: Any, spent: Count = ZERO, remaining: Count = ZERO) -> Check:
@@ -61,7 +68,7 @@ class Pipeline:
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
         check, (query, price) = self.check(state.method), self.method.ask(state.method, context)
         query = query.where(state.phase == _SOLVING, check.ask(state.walk))
-        query = query.where(state.phase != _EDGING, edge.ask(check, state.search))
+        query = query.where(state.phase != _INQUIRING, state.inquest.ask(check))
         if self.screens:
             query = query.where(state.phase != _SCREENING, screen.ask(check))
         if self.job.settings.covariance:
@@ -108,13 +115,13 @@ class Pipeline:
                 state, state.walk._replace(verdict=verdict, is_screened=passes)
             )
 
-        def edged() -> State:
-            search, walk, is_over = edge.tell(state.search, state.walk, answer)
-            phase = jnp.where(is_over, self._after_check(walk), _EDGING).astype(jnp.int32)
-            return state._replace(phase=phase, walk=walk, search=search)
+        def inquire() -> State:
+            after, walk = state.inquest.tell(self.check(state.method), state.walk, answer)
+            phase = jnp.where(after.is_over, self._after_check(walk), _INQUIRING).astype(jnp.int32)
+            return state._replace(phase=phase, walk=walk, inquest=after)
 
         steps = [solve, lambda: self._audit(state, answer, context)]
-        steps += [measure if job.settings.covariance else lambda: state, edged]
+        steps += [measure if job.settings.covariance else lambda: state, inquire]
         after = lax.switch(state.phase, [*steps, screened] if self.screens else steps)
         if state.rounds is None:
             return after
@@ -148,10 +155,12 @@ class Pipeline:
         return state._replace(phase=jnp.where(resumes, _SOLVING, state.phase))
 
     def _with_verdict(self, state: State, walk: Walk) -> State:
-        phase = jnp.where(edge.may_explain(walk.verdict), _EDGING, self._after_check(walk))
+        phase = jnp.where(inquest.is_due(walk.verdict), _INQUIRING, self._after_check(walk))
         phase = jnp.where(walk.verdict == RUNNING, _AUDITING, phase)
         return state._replace(
-            phase=phase.astype(jnp.int32), walk=walk, search=edge.begin(walk.step.size)
+            phase=phase.astype(jnp.int32),
+            walk=walk,
+            inquest=inquest.Inquest.begin(self.check(state.method)),
         )
 
     def _after_check(self, walk: Walk) -> Array:

@@ -32,6 +32,7 @@ from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.query import Answer, Point
 
 _PAIRS_BESIDE_S = 4
+_MOST_REJECTIONS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,12 +123,17 @@ class Rules:
         )
         # So poor a step suggests that the subsample has missed a direction.
         widens = (effort.rejections >= 2) & (geometry.samples < course.samples.approx(here.x.dtype))
+        # On a kink, no step along the gradient may be short enough.
+        is_stuck = (effort.rejections >= _MOST_REJECTIONS) & (jnp.abs(step.rise) <= step.rounding)
         rejected = course._replace(
-            phase=jnp.where(widens, SCANNING, TRYING).astype(jnp.int32),
+            phase=jnp.where(widens, SCANNING, jnp.where(is_stuck, MEASURED, TRYING)).astype(
+                jnp.int32
+            ),
             debt=jnp.where(widens & geometry.has_matrix, 1, course.debt),
             effort=effort._replace(
                 rejections=jnp.where(widens, 0, effort.rejections + 1),
                 doublings=effort.doublings + 4 * widens.astype(jnp.int32),
+                is_creeping=effort.is_creeping | is_stuck,
             ),
         )
         return optax.tree.where(step.is_acceptable(), accepted, rejected)
@@ -151,7 +157,11 @@ class Rules:
         )
         # Such a stage has no more samples to measure, so it waits longer each time.
         rent /= jnp.where(is_small, 1 + course.effort.doublings, 1).astype(rent.dtype)
-        effort = course.effort.scored(score, here.value, has_stepped)
+        # Steps across kinks make the curvature look ever larger, and so the errors smaller.
+        unit = jnp.maximum(score.unit, geometry.is_kinked * here.magnitude / n.astype(grad.dtype))
+        effort = course.effort.scored(
+            score._replace(unit=unit), here.value, has_stepped, geometry.is_kinked
+        )
         debt = course.debt + jnp.where(is_slow, rent, 0) * 1.001
         # Nothing is bought for a run that will be done before that could pay.
         is_nearly_done = effort.steps_to(course.tolerance).astype(rent.dtype) * rent < 1

@@ -12,7 +12,7 @@ from gdbls_jax._methods.newton.geometry import Geometry
 NEGLIGIBLE = 0.007**2
 _SMALL = 0.25  # per parameter: the next stage's samples will move the minimiser further
 _STAGE_ITERATIONS = 25  # a small sample may have no minimum
-_FIRST_REVIEW = 128  # iterations
+_FIRST_REVIEW, _KINKED_REVIEW = 128, 16  # iterations
 
 
 class Score(NamedTuple):
@@ -78,10 +78,14 @@ class Effort(NamedTuple):
             futile=jnp.where(is_futile, self.futile + 1, 0),
         )
 
-    def scored(self, score: Score, value: Array, has_stepped: Array) -> Effort:
+    def scored(self, score: Score, value: Array, has_stepped: Array, is_kinked: Array) -> Effort:
         """A run is creeping if the later half of its steps got nowhere, by value or by score."""
         count, best = self.iterations, jnp.fmin(score.worst, self.best_score)
-        reviews = has_stepped & (count >= _FIRST_REVIEW) & (count & (count - 1) == 0)
+        reviews = (
+            has_stepped
+            & (count >= jnp.where(is_kinked, _KINKED_REVIEW, _FIRST_REVIEW))
+            & (count & (count - 1) == 0)
+        )
         gains = self.reviewed[0] - value > NEGLIGIBLE * score.unit * count.astype(value.dtype) / 2
         return self._replace(
             futile=jnp.where(score.worst < 0.8 * self.best_score, 0, self.futile),
