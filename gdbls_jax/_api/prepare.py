@@ -171,7 +171,10 @@ def _explaining_frames(source: Any) -> Iterator[None]:
         yield
     except (TypeError, IndexError, AttributeError) as error:
         columns = getattr(source, "_frame_columns", ())
-        named = [name for name in columns if isinstance(name, str) and repr(name) in str(error)]
+        missing = getattr(error, "name", None)
+        named = [
+            c for c in columns if isinstance(c, str) and (c == missing or repr(c) in str(error))
+        ]
         if not named:
             raise
         raise TypeError(

@@ -1,8 +1,7 @@
 """Indexes that come from a sample and are out of range, which JAX clamps without a word.
 
-The program is run with every such read spoiled. One that `f` masks, or that asks for a `mode`,
-then changes nothing. A negative number straight from the sample counts too, since it is the usual
-code for a missing label.
+The program is run with every such read spoiled. One that `f` masks then changes nothing. A negative
+number straight from the sample counts too, since it is the usual code for a missing label.
 """
 
 import functools
@@ -101,7 +100,8 @@ def _spoiled_call(equation: Any, origins: list[int], damage: Array, operands: li
         return lax.switch(operands[0], runs, *operands[1:])
     if equation.primitive.name != "scan":
         return runs[0](*operands)
-    fixed, carried = equation.params["num_consts"], equation.params["num_carry"]
+    carried = _count_unstacked(equation.outvars, inner[0].outvars)
+    fixed = _count_unstacked(equation.invars, inner[0].invars) - carried
 
     def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
         outputs = runs[0](*operands[:fixed], *carry, *slices)
@@ -110,6 +110,10 @@ def _spoiled_call(equation: Any, origins: list[int], damage: Array, operands: li
     rest, options = operands[fixed:], {key: equation.params[key] for key in ("length", "reverse")}
     last, stacked = lax.scan(step, rest[:carried], rest[carried:], **options)
     return [*last, *stacked]
+
+
+def _count_unstacked(outer: list[Any], inner: list[Any]) -> int:
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
 def _spoiled_read(equation: Any, operands: list[Any], damage: Array) -> Array:

@@ -48,6 +48,7 @@ class Check(abc.ABC):
         self.allowance = spent.approx() / job.settings.cost.hvp  # in products
         self.x, self.x0 = report.point.x, job.box.project(job.x0)
         self.travel = self.x - self.x0
+        self.pending = jnp.where(report.is_streamed, report.point.grad, report.residual)
         self.free = self.box.free(self.x, report.point.grad)
         self.noise = 100 * self.eps * jnp.max(jnp.abs(self.x) + jnp.abs(self.x0))
 

@@ -106,8 +106,9 @@ class DenseCheck(Check):
         """
         point, (beyond, at_start) = answer.point, answer.probes[:2]
         fall, bend = at_start - point.value, jnp.sum(found.basis.coordinates(self.travel) ** 2)
+        rounding = point.rounding(self.eps)
         levels_off = bend + jnp.abs(point.grad @ self.travel) < 1e-3 * fall
-        levels_off &= beyond <= point.value + point.rounding(self.eps)
+        levels_off &= (beyond <= point.value + rounding) & (fall > 1e3 * rounding)
         levels_off &= (self.beyond() == self.x + self.travel).all()
         is_rounding = self.blur(found.basis.scales()) ** 2 > 3e-3 * found.noise.mean()
         return levels_off, is_rounding & (fall > 0) & (fall < self.eps * bend)
@@ -117,7 +118,7 @@ class DenseCheck(Check):
         point = answer.point._replace(grad=answer.careful_grad)
         is_first, free, n = notes.visit == 0, self._free(notes), self.stop(walk).approx()
         is_indefinite = found.is_indefinite | is_broken
-        step, left = (self._newton(point.x, g, basis, free) for g in (point.grad, report.residual))
+        step, left = (self._newton(point.x, g, basis, free) for g in (point.grad, self.pending))
         squares = basis.restricted(free) ** 2
         # Where the curvature has all but vanished, rounding must not pass for a standard error.
         variances = squares @ (found.noise - 8 * self.eps * found.noise.max())
@@ -130,8 +131,9 @@ class DenseCheck(Check):
         blur = jnp.minimum(blur, self.eps**0.5 * jnp.abs(self.x).max())
         blur += max(8 * self.eps, 1e-11) * jnp.abs(self.travel)
         is_off = (jnp.abs(left) > EXACT_IN_ERRORS * errors(report.settled) + blur).any()
-        # A stream's residual is only its past movement. Newton's steps will show what is left.
-        is_far = self.is_far(left, errors(report.settled), report.strict) & ~report.is_streamed
+        is_far = self.is_far(left, errors(report.settled), report.strict)
+        # A stream's gradient is a mean along its path, so it is only a reason to use all samples.
+        is_far &= ~report.is_streamed | (self.stop(walk) < report.samples)
         is_far = jnp.where(report.is_exact, is_off, is_far)
         is_singular = found.is_singular & ~is_indefinite
         is_far = jnp.where(is_singular, self.scores_high(answer), is_far)

@@ -113,7 +113,7 @@ class KinkCheck(Check):
     def tell(self, walk: Walk, answer: Answer) -> Walk:
         def feel() -> Walk:
             phase = jnp.where(answer.has_kink & self.descends, _GAUGING, _SMOOTH).astype(jnp.int32)
-            notes = walk.notes._replace(phase=phase, is_kinked=answer.has_kink)
+            notes = self.blank_notes()._replace(phase=phase, is_kinked=answer.has_kink)
             verdict = first_true((walk.is_screened & (phase == _SMOOTH), SOUND), otherwise=RUNNING)
             return walk._replace(verdict=verdict, notes=notes)
 
@@ -154,12 +154,12 @@ class KinkCheck(Check):
             (gauge.is_singular, Status.NOT_IDENTIFIED),
             otherwise=RUNNING,
         )
-        left = gauge.basis.solve(report.residual, self.free)
+        left = gauge.basis.solve(self.pending, self.free)
         is_doubted = self.is_far(left, self._errors(gauge, report.settled), report.strict)
         starts = gauge.is_done & (verdict == RUNNING)
         started = descent._replace(
             bundle=descent.bundle._replace(trial=self.x),
-            uses_all=report.is_exact | report.strict | (is_doubted & ~report.is_streamed),
+            uses_all=report.is_exact | report.strict | is_doubted,
             is_kept=report.is_exact & (self.pass_price <= self.remaining),
         )
         descent = optax.tree.where(starts, started, descent)._replace(gauge=gauge)
@@ -191,14 +191,15 @@ class KinkCheck(Check):
 
         allowed = EXACT_IN_ERRORS**2 * gauge.noise.mean() / n.astype(rounding.dtype)
         allowed = jnp.minimum(allowed, 1e-5 * here.magnitude)
-        is_exact = bundle.gap <= jnp.where(is_over, jnp.maximum(allowed, rounding), allowed / 100)
-        is_exact |= is_over & (descent.least_gap <= allowed)
+        blur = rounding + 2 * self.eps * jnp.abs(here.x) @ jnp.sqrt(basis.dual**2 @ gauge.noise)
+        is_exact = is_over & (descent.least_gap <= jnp.maximum(allowed, blur))
+        is_exact |= bundle.gap <= allowed / 100
         moved, errors = jnp.abs(here.x - descent.estimate.x), self._errors(gauge, n)
         doubt = jnp.sqrt(bundle.gap) * jnp.linalg.norm(basis.axes, axis=1)
         is_near = ~self.is_far(moved + jnp.where(is_over, 0, doubt), errors, report.strict)
         is_far = self.is_far(jnp.maximum(moved - doubt, 0), errors, report.strict)
         verdict = first_true(
-            (bundle.boldness > _RUNAWAY_BOLDNESS, Status.RUNAWAY),
+            ((bundle.boldness > _RUNAWAY_BOLDNESS) & gains, Status.RUNAWAY),
             (jnp.where(descent.is_kept, is_exact, is_near), SOUND),
             (is_over | (is_far & ~descent.is_kept), Status.NOT_CONVERGED),
             otherwise=RUNNING,

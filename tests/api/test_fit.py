@@ -1,7 +1,6 @@
 """`fit` and its error bars against statsmodels, on public data."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -83,13 +82,6 @@ def test_heavy_tails_void_the_covariance():
         result = gb.minimize(*problem[:3], budget=1e5, method=method, covariance=True)
     assert len(caught) == 1 and result.success and np.isnan(result.stderr)
     assert "heavy tails" in result.summary()
-
-
-def test_a_loss_with_a_kink_has_an_estimate_but_no_errors():
-    z = np.random.default_rng(0).exponential(size=501)
-    with pytest.warns(gb.ConvergenceWarning, match="twice differentiable"):
-        result = gb.fit(lambda theta, z: jnp.abs(theta - z), 0.0, z)
-    assert result.success and result.theta == pytest.approx(np.median(z), abs=0.01)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """What comes in: types that are accepted, and errors that name their cause."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,3 +134,66 @@ def test_pytrees_keep_their_integers_and_theta_its_dtype():
     np.testing.assert_allclose(result.theta["means"], means, atol=1e-5)
     np.testing.assert_allclose(result.theta["rest"][0], data["y"].mean(), atol=1e-5)
     assert "means[2]" in result.summary() and "rest.0" in result.summary()
+
+
+def test_tables_whose_rows_would_be_paired_wrongly():
+    frame = pd.DataFrame({"x": [3.0, 1.0, 2.0], "y": [1.0, 2.0, 3.0]})
+    with pytest.raises(ValueError, match=r"data\[0\] and data\[1\] .* different orders"):
+        gb.Dataset((frame.sort_values("x"), frame["y"]))
+    with pytest.warns(UserWarning, match="pair by position"):
+        assert len(gb.Dataset((frame.set_axis([7, 8, 9]), frame["y"]))) == 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "cause"),
+    [
+        (
+            {"source": pd.DataFrame({"a": 0.5, "t": 1.7e9 + np.arange(200)})},
+            ValueError,
+            "'t'.*offset",
+        ),
+        (
+            {"source": pd.DataFrame({"a": 0.5, "id": 2**24 + np.arange(9000)})},
+            ValueError,
+            "'id'.*x64",
+        ),
+        ({"source": np.array([1, 2**31 + 5], ">i8")}, ValueError, "do not fit"),
+        ({"args": (np.array([2**31 + 5]),)}, ValueError, "args.*do not fit"),
+        (
+            {"source": pd.DataFrame({"wait": pd.to_timedelta([1, 2], "D")})},
+            TypeError,
+            "'wait'.*days",
+        ),
+        (
+            {"source": pd.DataFrame({"age": [1]}), "f": lambda t, z: z["age"]},
+            TypeError,
+            "frame.columns",
+        ),
+        (
+            {"source": pd.DataFrame({"age": [1]}), "f": lambda t, z: z.age},
+            TypeError,
+            "frame.columns",
+        ),
+    ],
+)
+def test_what_float32_or_a_frame_would_spoil_is_refused(float32, changes, error, cause):
+    with pytest.raises(error, match=cause):
+        gb.minimize(**{"f": location, "theta0": 0.0, "source": normal, "budget": 1e4, **changes})
+
+
+def test_harmless_rounding_is_allowed(float32):
+    rng = np.random.default_rng(0)
+    share = rng.random(500)
+    frame = pd.DataFrame({"people": rng.integers(10**9, size=500), "one": share + 0.1 - share})
+    frame["time"], frame["gaps"] = 1.7e9 + 1e6 * share, np.where(share < 0.5, np.nan, share)
+    solve = functools.partial(gb.fit, lambda theta, z: (theta - z[2]) ** 2, data=frame)
+    assert jax.eval_shape(solve, 0.0).theta.dtype == np.float32
+
+
+def test_a_healthy_run_under_jaxs_debugging_switches():
+    z, start = jnp.asarray(np.random.default_rng(0).normal(size=50)), jnp.zeros(())
+    with jax.debug_nans(True), jax.transfer_guard("disallow"):
+        result = gb.fit(location, start, z)
+        success, table = jax.device_get(result.success), result.summary()
+    assert success and f"{result.theta:.6g}" in table
+    assert float(result.theta) == pytest.approx(float(z.mean()), abs=1e-3)

@@ -20,6 +20,7 @@ from gdbls_jax._objective.query import Answer, Query
 PROBES = 16  # random directions behind a diagonal, two to a pass
 _RESCANS = 5
 _OVERFITTED = 200
+_PER_PARAMETER = 10  # samples
 _CHANCE = 0.35  # about the relative error of an estimated diagonal
 
 
@@ -35,13 +36,16 @@ class Geometry(NamedTuple):
     passes: Array  # made by the measurement under way; 0 once it is complete
     probed: Array  # the sum of its squared products
     blunt: Array  # S over H, in the units of the loss, once a kink has been met; else zero
+    gauged: Array  # the stage in which that was last measured
 
     @staticmethod
     def unknown(x: Array, fits_matrix: bool) -> Geometry:
         ones, zeros, zero = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
         no, none = jnp.asarray(False), jnp.zeros((), jnp.int32)
         basis = Basis.diagonal(ones, fits_matrix)
-        return Geometry(basis, ones, zeros, zeros, zero, zero + jnp.nan, no, no, none, zeros, zero)
+        return Geometry(
+            basis, ones, zeros, zeros, zero, zero + jnp.nan, no, no, none, zeros, zero, none
+        )
 
     @property
     def fits_matrix(self) -> bool:
@@ -69,6 +73,8 @@ class Geometry(NamedTuple):
         """Take in the squares. The last ones set the damping, so they must become steady."""
         # A rare category may be missing from the subsample. One row would give it this much.
         unseen = jnp.where(answer.squares == 0, n * grad**2, 0)
+        if answer.query.feels is not None:  # or no sample may be past its kink just now
+            unseen = jnp.where(answer.squares == 0, jnp.maximum(unseen, self.squares), 0)
         new, old = answer.squares + unseen, self.squares
         is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (self.passes >= _RESCANS)
         is_steady |= answer.query.damping is None
@@ -93,6 +99,25 @@ class Geometry(NamedTuple):
         # A matrix is bought afresh from the diagonal; a diagonal is improved from the last one.
         return lax.cond(~self.is_bought | starts_over, by_squares, kept)
 
+    def across_kinks(self, answer: Answer, stage: Array) -> Geometry:
+        """Correct `blunt` by secants. A step of L-BFGS crosses too few kinks to show their density."""
+        assert answer.query.directions is not None
+        curvature = jnp.sum(answer.query.directions * answer.products) / 2
+        ratio = jnp.nan_to_num(jnp.abs(curvature) * self.blunt / self.noise.sum(), nan=30)
+        # Secants that are too wide cross every kink, and hide how much too wide they are.
+        most = 30 ** (1 / jnp.maximum(self.passes, 1).astype(ratio.dtype))
+        factor = 1 / jnp.clip(ratio * jnp.maximum(ratio / 1.5, 1) ** 2, 1 / most, most)
+        is_settled = ((ratio > 0.4) & (ratio < 1.8)) | (self.passes >= _RESCANS)
+        return self._replace(
+            blunt=self.blunt * factor,
+            gauged=jnp.where(is_settled, stage, self.gauged),
+            passes=jnp.where(is_settled, 1, self.passes + 1),
+        )
+
+    def scale(self) -> Array:
+        """Of the basis's inverse Hessian, among kinks."""
+        return self.blunt / self.noise.mean()
+
     def is_overfitted(self, held_out: Array) -> Array:
         """From the squares of fresh gradients: an interpolated sample's own are all but zero."""
         gaps = jnp.log(held_out / (self.squares - self.unseen))
@@ -116,6 +141,9 @@ class Geometry(NamedTuple):
         is_curved = ~has_no_curvature(answer) & free
         moments = moments.pinned(basis, ~is_curved, self.squares)
         added = basis.express(jnp.where(free, self.unseen, self.squares))
+        # Among kinks, as in a tail risk, few samples may have much of a gradient.
+        ridge = self.is_kinked * jnp.minimum(_PER_PARAMETER * d / moments.scatter_samples, 1) ** 2
+        added += basis.express(ridge * self.squares)
         moments = moments._replace(scatter=moments.scatter + added)
         noise, has_all = moments.noise(), moments.hessian_samples >= moments.scatter_samples
         is_usable = is_curved.any() & jnp.isfinite(moments.hessians).all()

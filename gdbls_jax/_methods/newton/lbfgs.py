@@ -35,6 +35,9 @@ class Memory(NamedTuple):
 
         return self._replace(steps=push(self.steps, step), changes=push(self.changes, change))
 
+    def stretched(self, factor: Array) -> Memory:
+        return Memory(factor * self.steps, self.changes, factor * self.scale)
+
     def latest(self, count: Array) -> Memory:
         is_kept = jnp.arange(PAIRS, dtype=jnp.int32)[:, None] < count
         steps, changes = (jnp.where(is_kept, rows, 0) for rows in (self.steps, self.changes))

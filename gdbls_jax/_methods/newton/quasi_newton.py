@@ -35,6 +35,8 @@ from gdbls_jax._methods.newton.trust import Region
 from gdbls_jax._methods.protocol import Context, Method, Plan, Reach, Reply, Report, Task
 from gdbls_jax._objective.query import Query
 
+_GAUGED = Count.of(1024)  # samples
+
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Method):
@@ -83,10 +85,17 @@ class Stages(Rules):
             squares=(phase == SCANNING) | is_reviewing,
         )
         if context.can_kink:
-            step = course.memory.steps[0]
-            feels = (phase == SCANNING) & step.any() & ~state.geometry.is_kinked
+            step = course.memory.steps[0] + 0.01 * x
+            feels = (phase == SCANNING) & (state.geometry.samples > 0) & ~state.geometry.is_kinked
             ends = context.box.project(jnp.stack([x - step, x + step]))
-            query = query._replace(feels=feels, ends=ends)
+            # The estimate sits on kinks of the samples that it was fitted to; the later half is new.
+            half = Count.floor(course.samples.approx() / 2)
+            query = query._replace(
+                start=half.where(_gauges(state), start),
+                stop=course.samples.minimum(half + _GAUGED).where(_gauges(state), stop),
+                feels=feels,
+                ends=ends,
+            )
         query, extra = self._ask_curvature(query, state, context)
         return query, price + extra
 
@@ -95,16 +104,17 @@ class Stages(Rules):
         is_measuring, measured = course.phase == MEASURING, self.measured(course)
         wants_matrix, free = self.wants_matrix(course, context), self.free(course, context)
         price = ZERO
-        if wants_matrix is not True:
+        if wants_matrix is not True or context.can_kink:
             probes = is_measuring & jnp.logical_not(wants_matrix)
+            probes |= _gauges(state)
             query = geometry.ask_products(query, probes, free, course.effort.iterations)
-            price = (measured * (2 * growth.cost.hvp)).where(probes, ZERO)
+            price = ((query.stop - query.start) * (2 * growth.cost.hvp)).where(probes, ZERO)
         if wants_matrix is False:
             return query, price
         if not growth.is_unlimited:  # S is then most of the metric
             damping = geometry.damping(measured.approx(query.x.dtype))
             is_known = wants_matrix & ~growth.is_small(Count.floor(geometry.samples))
-            query = query._replace(damping=jnp.where(is_known, damping, 0))
+            query = query._replace(damping=jnp.where(is_known & ~geometry.is_kinked, damping, 0))
         is_measuring &= wants_matrix
         hessians = growth.hessians(measured, course.samples, context.remaining)
         # Across kinks, S gives the shape and L-BFGS's own differences the rest.
@@ -119,11 +129,14 @@ class Stages(Rules):
         wants_matrix = self.wants_matrix(course, context)
 
         def scan(geometry: Geometry) -> Geometry:
-            if context.can_kink:
-                blunt = course.memory.secant(geometry.basis) * geometry.noise.mean()
-                is_known = (geometry.is_kinked | answer.has_kink) & (blunt > 0)
-                geometry = geometry._replace(blunt=jnp.where(is_known, blunt, geometry.blunt))
-            return geometry.scanned(answer, course.here.grad, n, buys & wants_matrix)
+            scanned = geometry.scanned(answer, course.here.grad, n, buys & wants_matrix)
+            if not context.can_kink:
+                return scanned
+            blunt = jnp.where(
+                geometry.is_kinked, geometry.blunt, answer.has_kink * course.here.magnitude
+            )
+            gauged = geometry.across_kinks(answer, course.stage)
+            return optax.tree.where(_gauges(state), gauged, scanned._replace(blunt=blunt))
 
         def by_matrices(geometry: Geometry) -> Geometry:
             free, may_shrink = self.free(course, context), not self.growth.is_unlimited
@@ -206,3 +219,10 @@ class Stages(Rules):
             basis=geometry.basis,
             noise=geometry.noise.sum(),
         )
+
+
+def _gauges(state: State) -> Array:
+    """Among kinks, a stage begins by measuring how dense they are."""
+    course, geometry = state
+    is_new = (course.effort.iterations == 0) & (geometry.gauged < course.stage)
+    return (course.phase == SCANNING) & geometry.is_kinked & is_new

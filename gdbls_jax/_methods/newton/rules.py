@@ -115,6 +115,8 @@ class Rules:
         step, effort = Step(here, trial, self.rounding(state, context), context.eps), course.effort
         course = course._replace(region=course.region.after(step))
         memory = course.memory.after(trial.x - here.x, trial.grad - here.grad)
+        if context.can_kink:  # between kinks there is no curvature, so no pair lengthens the steps
+            memory = memory.stretched(jnp.where((trial.grad == here.grad).all(), 4, 1))
         accepted = course._replace(
             phase=jnp.int32(STEPPED),
             here=trial,
@@ -231,6 +233,8 @@ def after_learning(course: Course, geometry: Geometry) -> Course:
     memory = memory._replace(scale=jnp.where(geometry.is_calibrated, 1, geometry.share))
     rebuilt = course._replace(debt=jnp.zeros_like(course.debt), memory=memory)
     after = optax.tree.where(has_measured & buys, rebuilt, course)
+    fresh = Memory.empty(course.here.x)._replace(scale=geometry.scale())
+    after = after._replace(memory=optax.tree.where(geometry.is_kinked, fresh, after.memory))
     phase = jnp.where(~has_measured & (buys | geometry.has_matrix), MEASURING, MEASURED)
     return optax.tree.where(
         geometry.passes > 0, course, after._replace(phase=phase.astype(jnp.int32))

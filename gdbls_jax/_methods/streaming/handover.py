@@ -122,7 +122,7 @@ class Handover:
             & (pilot.effort.iterations < 2 * pilot.stage)
         )
         is_calm &= pilot.is_settled & (n >= self.least_pilot) & (geometry.squares > 0).all()
-        is_calm &= geometry.is_calibrated | geometry.is_kinked | growth.probes_stream
+        is_calm &= geometry.is_calibrated | (geometry.gauged > 0) | growth.probes_stream
         is_ready = is_calm & ~growth.is_small(pilot.samples)
         if growth.probes_stream:
             is_full = geometry.has_matrix & (n >= 4 * pilot.here.x.size) | (not growth.fits_matrix)
@@ -150,6 +150,7 @@ class Handover:
     def _begin(self, pilot: course.State, context: Context) -> tuple[Flow, Metric]:
         last, geometry = pilot
         scale = last.memory.direction(last.here, geometry.basis, context.box)[1]
+        scale = jnp.where(geometry.is_kinked, geometry.scale(), scale)
         noise = geometry.noise.sum() * scale
         flow = Flow.begin(last.here, last.samples, last.stage, noise)
         return flow, Metric.of(self.pilot.growth, geometry, scale, last.is_pinned)

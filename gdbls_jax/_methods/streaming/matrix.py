@@ -92,7 +92,8 @@ class Matrix(NamedTuple):
             sums = jnp.stack(
                 [jnp.sum(self.directions * answer.products), jnp.sum(along @ fresh.scatter * along)]
             )
-            counts = query.products & jnp.isfinite(sums).all() & (sums[0] != 0)
+            may_be_zero = query.span is not None and query.span > 0  # if it has crossed no kink
+            counts = query.products & jnp.isfinite(sums).all() & ((sums[0] != 0) | may_be_zero)
             # The metric forecasts a first sum of 2. No block may count for many times that.
             sums = size * jnp.abs(sums) / jnp.maximum(2, jnp.abs(sums[0]) / 2)
             probed = kept**2 * after.probed + jnp.where(counts, sums, 0)
