@@ -58,7 +58,9 @@ class DenseCheck(Check):
             ZERO,
             stop,
             probes=jnp.concatenate([self.beyond(), self.x0[None]]),
-            num_probes=jnp.where(notes.visit == 0, 2, 0).astype(jnp.int32),
+            num_probes=jnp.where(notes.visit == 0, jnp.where(self._has_rested(), 2, 1), 0).astype(
+                jnp.int32
+            ),
             squares=yes,
             scatter=yes,
             hessian_stop=stop,
@@ -97,6 +99,9 @@ class DenseCheck(Check):
             return step
         inside = self.box.newton(x, jnp.where(free, grad, 0), basis.dual @ basis.dual.T) - x
         return jnp.where((self.box.project(x + step) == x + step).all(), step, inside)
+
+    def _has_rested(self) -> Array:
+        return jnp.logical_or(self.report.is_exact, self.report.strict)
 
     def _limits(self, answer: Answer, found: Spectrum) -> tuple[Array, Array]:
         """Two ways in which rounding makes a false minimum, far out toward one at infinity.
@@ -150,7 +155,9 @@ class DenseCheck(Check):
         # A few wild gradients can inflate the errors at the estimate, but not at the minimum.
         errors_there = errors(jnp.minimum(n, report.settled))
         is_far = seen.is_far | self.is_far(point.x + step - self.x, errors_there, strict=False)
-        levels_off, sharpens = (is_first & end for end in self._limits(answer, found))
+        levels_off, sharpens = (
+            is_first & self._has_rested() & end for end in self._limits(answer, found)
+        )
         verdict = first_true(
             (levels_off | sharpens, Status.RUNAWAY),
             (

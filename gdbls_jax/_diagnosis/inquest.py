@@ -41,11 +41,11 @@ class Inquest(NamedTuple):
         sizes = jnp.abs(x) + jnp.abs(check.travel)
         shares = jnp.abs(downhill) / jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), jnp.inf, 1))
         nudge = jnp.nan_to_num(_NUDGE * downhill / shares.max(), posinf=0, neginf=0)
-        nudge *= jnp.arange(x.size, dtype=jnp.int32) < (self.safe + self.unsafe) // 2
+        is_nudged = jnp.arange(x.size, dtype=jnp.int32) < (self.safe + self.unsafe) // 2
         signs = jax.random.rademacher(jax.random.key(0), x.shape, x.dtype)
         tremor = jnp.where(self.phase == _AHEAD, signs, -signs) * check.eps**0.55 * check.travel
         tremor = jnp.where(check.box.touches(x), 0, tremor)
-        shift = jnp.where(self.phase == _DOWNHILL, nudge, tremor)
+        shift = jnp.where(self.phase == _DOWNHILL, jnp.where(is_nudged, nudge, 0), tremor)
         return Query(check.box.project(x + shift), ZERO, report.samples)
 
     def tell(self, check: Check, walk: Walk, answer: Answer) -> tuple["Inquest", Walk]:

@@ -51,7 +51,7 @@ class KinkCheck(Check):
         super().__init__(ordinary.job, ordinary.report, ordinary.spent, ordinary.remaining)
         self.ordinary, settings = ordinary, self.job.settings
         has_use = settings.dense_check or settings.covariance or self.job.source.rows is not None
-        self.descends = has_use and self.x.size <= KINK_LIMIT
+        self.descends = self.job.handles_kinks and has_use and self.x.size <= KINK_LIMIT
         self.pass_price = self.report.samples * (settings.cost.value + settings.cost.grad)
 
     def blank_notes(self) -> _Notes:
@@ -114,7 +114,11 @@ class KinkCheck(Check):
         def feel() -> Walk:
             phase = jnp.where(answer.has_kink & self.descends, _GAUGING, _SMOOTH).astype(jnp.int32)
             notes = self.blank_notes()._replace(phase=phase, is_kinked=answer.has_kink)
-            verdict = first_true((walk.is_screened & (phase == _SMOOTH), SOUND), otherwise=RUNNING)
+            verdict = first_true(
+                (answer.has_kink & self.job.settings.hopes_smooth, Status.INTERRUPTED),
+                (walk.is_screened & (phase == _SMOOTH), SOUND),
+                otherwise=RUNNING,
+            )
             return walk._replace(verdict=verdict, notes=notes)
 
         def smooth() -> Walk:

@@ -35,6 +35,7 @@ class Settings:
     heavy_tails: bool
     cost: Cost
     is_scale_free: bool  # the method is not one of the paper's
+    hopes_smooth: bool = False  # compile only what it takes to notice a kink
 
 
 @jax.tree_util.register_dataclass
@@ -57,9 +58,15 @@ class Job:
     def can_kink(self) -> bool:
         return self.loss.can_kink(self.x0, self.source.sample_shapes())
 
+    @property
+    def handles_kinks(self) -> bool:
+        return self.can_kink and not self.settings.hopes_smooth
+
+    def with_settings(self, **changes: Any) -> Job:
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
+
     def with_slots(self, slots: int) -> Job:
-        tiling = dataclasses.replace(self.settings.tiling, slots=slots)
-        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, tiling=tiling))
+        return self.with_settings(tiling=dataclasses.replace(self.settings.tiling, slots=slots))
 
     def spread(self, function: Callable, ins: Any = EVERYWHERE, outs: Any = EVERYWHERE) -> Callable:
         """Run `function` on every device of the mesh. All take the same decisions."""

@@ -27,7 +27,7 @@ class Bundle(NamedTuple):
     trial: Array
     slopes: Array  # of the planes, along the basis; the first is their latest blend
     drops: Array  # how far each passes below `here`
-    spare: Array  # the plane that counted least
+    spare: Array  # the plane that would be missed least
     boldness: Array  # the steps' length against Newton's
     hope: Array  # the gain that the trial is expected to bring
     gap: Array  # the like, for a step no shorter than Newton's
@@ -66,7 +66,9 @@ class Bundle(NamedTuple):
             factors = jnp.tile(size / jnp.linalg.norm(basis.axes, axis=1), 2)
             rooms = jnp.concatenate([x - box.lower, box.upper - x]) * factors
             is_near = rooms < 10 * self.boldness * size**2
-            normals = jnp.concatenate([-basis.axes, basis.axes]) * (is_near * factors)[:, None]
+            normals = (
+                jnp.concatenate([-basis.axes, basis.axes]) * jnp.where(is_near, factors, 0)[:, None]
+            )
             slopes = jnp.concatenate([slopes, normals])
             drops = jnp.concatenate([drops, jnp.where(is_near, rooms, size**2)])
         weights = _blend(slopes * self.boldness**0.5, drops, count)
@@ -76,12 +78,14 @@ class Bundle(NamedTuple):
             left = rooms + self.boldness * (normals @ slope)
             presses = (is_near & (weights[count:] * size**2 > jnp.abs(left))).reshape(2, -1)
             trial = jnp.where(presses[0], box.lower, jnp.where(presses[1], box.upper, trial))
-        own = weights[:count]
+        own, rest = weights[:count], self.slopes[1:]
+        distances = jnp.linalg.norm(rest[:, None] - rest, axis=2)
+        novelty = jnp.where(jnp.eye(count - 1, dtype=bool), jnp.inf, distances).min(axis=1)
         return self._replace(
             trial=trial,
             slopes=self.slopes.at[0].set(own @ self.slopes),
             drops=self.drops.at[0].set(own @ self.drops),
-            spare=1 + jnp.argmin(own[1:]).astype(jnp.int32),
+            spare=1 + jnp.argmin(own[1:] * novelty).astype(jnp.int32),
             hope=self.boldness * slope @ slope + drop,
             gap=jnp.maximum(self.boldness, 1) * slope @ slope + drop,
         )

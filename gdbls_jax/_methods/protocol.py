@@ -66,6 +66,7 @@ class Context(NamedTuple):
     remaining: Count
     eps: float  # the relative rounding of the loss
     can_kink: bool = False
+    handles_kinks: bool = False  # if not, the run only looks out for them, and ends at the first
 
 
 class Reply(NamedTuple):
@@ -91,6 +92,7 @@ class Report(NamedTuple):
     is_streamed: Any = np.False_
     is_steady: Any = np.False_  # on fresh samples the estimate had come to rest
     is_rough: Any = np.False_  # its metric was a diagonal, so gentle directions are less exact
+    has_met_kink: Any = np.False_
     basis: Basis | None = None  # what it knows of the curvature
     noise: Any = None  # the trace of S in that basis
     allowance: Count | None = None  # what it may spend for now, if not the whole budget

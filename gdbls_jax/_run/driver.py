@@ -117,4 +117,4 @@ class Driver:
         allowance = None if state is None else self.plan.report(state).allowance
         job = self.job
         remaining = (allowance or job.budget) - spent
-        return Context(job.box, spent, remaining, job.settings.eps, job.can_kink)
+        return Context(job.box, spent, remaining, job.settings.eps, job.can_kink, job.handles_kinks)

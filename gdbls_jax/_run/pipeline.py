@@ -96,6 +96,8 @@ class Pipeline:
             )
             # The check's blank notes hold the method's basis, which a screened run keeps.
             walk = self.check(method).begin(state.walk.uses_all) if self.screens else state.walk
+            if job.can_kink and job.settings.hopes_smooth:
+                phase = jnp.where(report.has_met_kink, _DONE, phase)
             return state._replace(phase=phase, method=method, walk=walk, rounds=rounds)
 
         def measure() -> State:
@@ -150,6 +152,7 @@ class Pipeline:
                 reprieves=state.reprieves + is_reprieved.astype(jnp.int32),
             )
         confirms = (walk.verdict > Status.CONVERGED) & is_partial & ~resumes
+        confirms &= walk.verdict != Status.INTERRUPTED
         walk = optax.tree.where(resumes | confirms, check.begin(walk.uses_all | confirms), walk)
         state = self._with_verdict(state, walk)
         return state._replace(phase=jnp.where(resumes, _SOLVING, state.phase))
@@ -175,7 +178,10 @@ class Pipeline:
 
     def report(self, state: State) -> Report:
         check = self.check(state.method)
-        status = jnp.where(state.phase == _DONE, check.status(state.walk), RUNNING)
+        status = check.status(state.walk)
+        if self.job.can_kink and self.job.settings.hopes_smooth:
+            status = jnp.where(check.report.has_met_kink, int(Status.INTERRUPTED), status)
+        status = jnp.where(state.phase == _DONE, status, RUNNING)
         allowance, billed = state.rounds and state.rounds.allowance, check.report.billed
         return check.outcome(state.walk)._replace(
             status=status, allowance=allowance, billed=billed + state.billed

@@ -66,6 +66,7 @@ def extended(
     is_patient = rounds.allowance.approx() < float(_PATIENCE * _first_allowance(job))
     goes_on = jnp.where(is_blind, is_patient, rounds.shortfall > 1)
     goes_on &= (rounds.allowance < job.budget) & ~jnp.isnan(units) & (status != Status.NONFINITE)
+    goes_on &= status != Status.INTERRUPTED
     raised = jnp.fmax(spent.approx() + units, 1.05 * rounds.allowance.approx())
     allowance = job.budget.minimum(Count.floor(raised))
     following = Rounds(allowance, jnp.full_like(raised, jnp.nan), rounds.measuring)

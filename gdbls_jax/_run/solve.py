@@ -1,19 +1,24 @@
 """The compiled solve: called eagerly, or inside jit, vmap and grad."""
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from gdbls_jax._core.status import Status
 from gdbls_jax._job.job import Job
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.compiler import eager_options, run_compiled
+from gdbls_jax._run.compiler import MOST_PROGRAMS, eager_options, run_compiled
 from gdbls_jax._run.ending import finish
 from gdbls_jax._run.implicit import differentiable
 from gdbls_jax._run.pipeline import make_driver
+
+_kinked: collections.deque[int] = collections.deque(maxlen=MOST_PROGRAMS)  # it only saves time
 
 
 def _run(job: Job, room: Any) -> tuple[Result, Any]:
@@ -59,6 +64,16 @@ class EagerSolver:
         self.room: Any = None
 
     def __call__(self, job: Job) -> Result:
+        """Most losses that could have kinks show none, so their handling is compiled on demand."""
+        model = hash(job.loss.function.program)
+        if model not in _kinked:
+            result = self._solve(job.with_settings(hopes_smooth=True))
+            if np.asarray(result._details.status) != Status.INTERRUPTED:
+                return result
+            _kinked.append(model)
+        return self._solve(job)
+
+    def _solve(self, job: Job) -> Result:
         room = cache_room(job) if self.room is None else self.room
         if room is None:
             return solve(job)

@@ -179,8 +179,8 @@ def test_memory_does_not_grow_with_the_budget():
 def test_it_traces_under_strict_promotion(method):
     def solve(theta0):
         f, _, sampler, _ = gb.problems.poisson_regression(3)
-        options = {"method": method, "covariance": True, "bounds": (-5, 5)}
-        return gb.minimize(f, theta0, sampler, budget=1e6, **options).theta
+        options = {"method": method, "covariance": True, "bounds": (-5, 5), "budget": 1e6}
+        return gb.minimize(lambda t, z: f(t, z) + jnp.abs(t[0]), theta0, sampler, **options).theta
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(solve, jnp.ones(3)).dtype == np.float64

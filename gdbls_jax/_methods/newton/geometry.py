@@ -100,7 +100,7 @@ class Geometry(NamedTuple):
         return lax.cond(~self.is_bought | starts_over, by_squares, kept)
 
     def across_kinks(self, answer: Answer, stage: Array) -> Geometry:
-        """Correct `blunt` by secants. A step of L-BFGS crosses too few kinks to show their density."""
+        """Correct `blunt` by secants. A step crosses too few kinks to show their density."""
         assert answer.query.directions is not None
         curvature = jnp.sum(answer.query.directions * answer.products) / 2
         ratio = jnp.nan_to_num(jnp.abs(curvature) * self.blunt / self.noise.sum(), nan=30)
@@ -126,12 +126,12 @@ class Geometry(NamedTuple):
     def ask_products(self, query: Query, is_wanted: Array, free: Array, seed: Array) -> Query:
         key = jax.random.fold_in(jax.random.key(seed), self.passes)
         signs = jax.random.rademacher(key, (2, free.size), query.x.dtype)
-        span = SECANT * self.blunt / jnp.sqrt(self.noise.sum())
-        return query._replace(
-            products=is_wanted,
-            directions=jnp.where(free, self.basis.step(signs), 0),
-            span=None if query.feels is None else span,
-        )
+        directions = jnp.where(free, self.basis.step(signs), 0)
+        return query._replace(products=is_wanted, directions=directions)
+
+    def span(self) -> Array:
+        """For secants along those directions; zero if no kink has been met."""
+        return SECANT * self.blunt / jnp.sqrt(self.noise.sum())
 
     def by_matrices(
         self, answer: Answer, free: Array, rebuilds: Array, n: Array, may_shrink: bool, eps: float
@@ -140,10 +140,10 @@ class Geometry(NamedTuple):
         moments, basis, d = Moments.of(answer), self.basis, free.size
         is_curved = ~has_no_curvature(answer) & free
         moments = moments.pinned(basis, ~is_curved, self.squares)
-        added = basis.express(jnp.where(free, self.unseen, self.squares))
         # Among kinks, as in a tail risk, few samples may have much of a gradient.
-        ridge = self.is_kinked * jnp.minimum(_PER_PARAMETER * d / moments.scatter_samples, 1) ** 2
-        added += basis.express(ridge * self.squares)
+        ridge = jnp.minimum(_PER_PARAMETER * d / moments.scatter_samples, 1) ** 2
+        added = jnp.where(free, self.unseen, self.squares)
+        added = basis.express(added + jnp.where(self.is_kinked, ridge * self.squares, 0))
         moments = moments._replace(scatter=moments.scatter + added)
         noise, has_all = moments.noise(), moments.hessian_samples >= moments.scatter_samples
         is_usable = is_curved.any() & jnp.isfinite(moments.hessians).all()

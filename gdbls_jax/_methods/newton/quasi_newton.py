@@ -88,13 +88,14 @@ class Stages(Rules):
             step = course.memory.steps[0] + 0.01 * x
             feels = (phase == SCANNING) & (state.geometry.samples > 0) & ~state.geometry.is_kinked
             ends = context.box.project(jnp.stack([x - step, x + step]))
-            # The estimate sits on kinks of the samples that it was fitted to; the later half is new.
+            query = query._replace(feels=feels, ends=ends)
+        if context.handles_kinks:
+            # The estimate sits on kinks of the samples that it was fitted to. The rest are new.
             half = Count.floor(course.samples.approx() / 2)
             query = query._replace(
                 start=half.where(_gauges(state), start),
                 stop=course.samples.minimum(half + _GAUGED).where(_gauges(state), stop),
-                feels=feels,
-                ends=ends,
+                span=state.geometry.span(),
             )
         query, extra = self._ask_curvature(query, state, context)
         return query, price + extra
@@ -104,7 +105,7 @@ class Stages(Rules):
         is_measuring, measured = course.phase == MEASURING, self.measured(course)
         wants_matrix, free = self.wants_matrix(course, context), self.free(course, context)
         price = ZERO
-        if wants_matrix is not True or context.can_kink:
+        if wants_matrix is not True or context.handles_kinks:
             probes = is_measuring & jnp.logical_not(wants_matrix)
             probes |= _gauges(state)
             query = geometry.ask_products(query, probes, free, course.effort.iterations)
@@ -130,13 +131,15 @@ class Stages(Rules):
 
         def scan(geometry: Geometry) -> Geometry:
             scanned = geometry.scanned(answer, course.here.grad, n, buys & wants_matrix)
-            if not context.can_kink:
+            if context.can_kink:
+                guess = jnp.where(answer.has_kink, course.here.magnitude, 0)
+                scanned = scanned._replace(
+                    blunt=jnp.where(geometry.is_kinked, geometry.blunt, guess)
+                )
+            if not context.handles_kinks:
                 return scanned
-            blunt = jnp.where(
-                geometry.is_kinked, geometry.blunt, answer.has_kink * course.here.magnitude
-            )
             gauged = geometry.across_kinks(answer, course.stage)
-            return optax.tree.where(_gauges(state), gauged, scanned._replace(blunt=blunt))
+            return optax.tree.where(_gauges(state), gauged, scanned)
 
         def by_matrices(geometry: Geometry) -> Geometry:
             free, may_shrink = self.free(course, context), not self.growth.is_unlimited
@@ -216,6 +219,7 @@ class Stages(Rules):
             tolerance=jnp.zeros((), x.dtype),
             iterations=course.effort.iterations,
             is_exact=course.status == Status.CONVERGED,
+            has_met_kink=geometry.is_kinked,
             basis=geometry.basis,
             noise=geometry.noise.sum(),
         )

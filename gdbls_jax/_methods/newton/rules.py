@@ -160,7 +160,8 @@ class Rules:
         # Such a stage has no more samples to measure, so it waits longer each time.
         rent /= jnp.where(is_small, 1 + course.effort.doublings, 1).astype(rent.dtype)
         # Steps across kinks make the curvature look ever larger, and so the errors smaller.
-        unit = jnp.maximum(score.unit, geometry.is_kinked * here.magnitude / n.astype(grad.dtype))
+        least = jnp.where(geometry.is_kinked, here.magnitude / n.astype(grad.dtype), 0)
+        unit = jnp.maximum(score.unit, least)
         effort = course.effort.scored(
             score._replace(unit=unit), here.value, has_stepped, geometry.is_kinked
         )

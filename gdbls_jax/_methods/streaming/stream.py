@@ -119,13 +119,13 @@ class Stream:
                 hessian_stop=start + block.hessians,
                 axes=matrix.frame.axes,
                 widths=jnp.where(metric.is_kinked, matrix.widths(), 0)
-                if context.can_kink
+                if context.handles_kinks
                 else None,
             )
         if self.growth.probes_stream:
             directions = metric.apply(lambda m: m.directions, lambda m: m.directions(flow.gap))
             query = query._replace(products=block.probes, directions=directions)
-            if context.can_kink:
+            if context.handles_kinks:
                 size = metric.apply(lambda _: jnp.ones_like(flow.noise), lambda kind: kind.size)
                 span = SECANT * jnp.sqrt(flow.noise / flow.x.size) / size
                 query = query._replace(span=jnp.where(metric.is_kinked, span, 0))
