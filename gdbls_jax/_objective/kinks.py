@@ -12,7 +12,7 @@ from gdbls_jax._objective.sweep import Chunk
 from gdbls_jax._samples import batch
 
 _HALVINGS = 14
-_LEAST_JUMP = 1e-3  # of the steepest slope; less may be rounding
+_LEAST_JUMP = 3e-4  # of a typical slope; less may be rounding
 
 
 def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
@@ -34,7 +34,7 @@ def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
 
     lengths = 0.5 ** jnp.arange(1, _HALVINGS + 1, dtype=path.dtype)
     jumps = lax.scan(halve, (0 * one[0], slopes[:, worst]), lengths)[1]
-    return (jumps[-1] > jumps[-5] / 2) & (jumps[-1] > _LEAST_JUMP * jnp.nanmax(jnp.abs(slopes)))
+    return (jumps[-1] > jumps[-5] / 2) & (jumps[-1] > _LEAST_JUMP * jnp.nanmean(jnp.abs(slopes)))
 
 
 def secants(grad: Callable[[Array], Array], x: Array, box: Box) -> Callable:

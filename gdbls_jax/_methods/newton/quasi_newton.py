@@ -85,7 +85,9 @@ class Stages(Rules):
             squares=(phase == SCANNING) | is_reviewing,
         )
         if context.can_kink:
-            step = course.memory.steps[0] + 0.01 * x
+            step = course.memory.steps[0] + 0.01 * x * jax.random.rademacher(
+                jax.random.key(0), x.shape, x.dtype
+            )
             feels = (phase == SCANNING) & (state.geometry.samples > 0) & ~state.geometry.is_kinked
             ends = context.box.project(jnp.stack([x - step, x + step]))
             query = query._replace(feels=feels, ends=ends)
