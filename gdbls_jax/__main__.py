@@ -17,6 +17,7 @@ _PROBLEMS: dict[str, Callable[[], gb.problems.Problem]] = {
     "poisson_regression": gb.problems.poisson_regression,
     "heavy_tailed": gb.problems.heavy_tailed,
     "logistic_regression": gb.problems.logistic_regression,
+    "newsvendor": gb.problems.newsvendor,
 }
 _METHODS: dict[str, Callable[[float], Any]] = {
     "gdbls": lambda alpha: gb.GDBLS(alpha),

@@ -55,7 +55,11 @@ def finish(job: Job, progress: Progress, workspace: Workspace) -> Result:
             inference,
             shortfall,
             walk.blamed,
-            _facts(job, progress.spent, check.is_kinked(walk)),
+            _facts(
+                job,
+                progress.spent,
+                check.is_kinked(walk) | (walk.is_screened & report.has_met_kink),
+            ),
         ),
         settings.layout,
         settings.heavy_tails,

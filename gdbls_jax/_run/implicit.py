@@ -21,6 +21,7 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._job.job import Job
 from gdbls_jax._objective.loss import Loss, along_axes
 from gdbls_jax._objective.sweep import Chunk
+from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Result, no_derivative
 
 _PRECONDITIONER_SAMPLES = 4096
@@ -142,7 +143,10 @@ class _Sensitivity:
             product, target, tol=eps**0.75, maxiter=100 + 10 * x.size
         )
         miss = jnp.linalg.norm(product(solution) - target)
-        is_sound = self.result.success & (miss <= eps**0.35 * jnp.linalg.norm(target))
+        # Sample Hessians miss the curvature of kinks.
+        facts: Any = self.result._details.facts
+        is_smooth = facts & int(Fact.KINKS) == 0
+        is_sound = self.result.success & is_smooth & (miss <= eps**0.35 * jnp.linalg.norm(target))
         return jnp.where(is_sound, scale * solution, jnp.nan)
 
     def _scale(self) -> Array:

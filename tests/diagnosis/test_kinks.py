@@ -34,7 +34,6 @@ def excess(theta, x, y, level, bounds=(None, None)):
     return np.maximum(level * residuals, (level - 1) * residuals).sum() / least - 1
 
 
-@may_be_flagged
 @given(st.integers(0, 2**31), st.sampled_from([0.5, 0.9]), st.booleans())
 def test_quantile_regression_reaches_the_linear_programmes_loss(seed, level, is_tied):
     x, y = table(seed)
@@ -147,3 +146,13 @@ def test_a_lasso_written_into_f():
     np.testing.assert_allclose(result.theta, exact, atol=5e-4)
     descent = gb.minimize(lasso, np.zeros(12), (x, y), budget=1e7)
     assert np.abs(descent.theta - exact).max() < 0.02 or "fit can" in descent.message
+
+
+@pytest.mark.slow
+def test_a_traced_call_agrees_with_an_eager_one_and_has_no_derivative():
+    def solve(ridge):
+        return gb.fit(check_loss, np.zeros(4), table(0), args=(0.5, ridge)).theta
+
+    theta, slope = jax.jit(lambda ridge: jax.jvp(solve, (ridge,), (1.0,)))(1e-3)
+    np.testing.assert_allclose(theta, solve(1e-3), atol=1e-4)
+    assert np.isnan(slope).all()

@@ -176,6 +176,7 @@ class Stream:
             is_streamed=jnp.asarray(True),
             is_steady=flow.is_steady,
             is_rough=~metric.has_matrix,
+            has_met_kink=metric.is_kinked,
             basis=basis,
             noise=noise,
         )
