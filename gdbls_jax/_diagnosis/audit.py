@@ -35,6 +35,7 @@ class Walk(NamedTuple):
     verdict: Array  # RUNNING until the check ends
     uses_all: Array  # samples
     is_screened: Array  # a stream's short check has passed it, so only the covariance has needs
+    is_pressed: Array  # the gradient is far outside its noise, however short Newton's step is
     products: Array  # of one sample's Hessian with a vector, so far
     step: Array  # from the estimate, toward a minimum
     blamed: Array  # the coordinates involved in a fault
@@ -54,7 +55,7 @@ class Check(abc.ABC):
 
     def begin(self, uses_all: Array | bool = False) -> Walk:
         running, none = jnp.full((), RUNNING, jnp.int32), jnp.zeros((), jnp.float32)
-        flags = jnp.asarray(uses_all), jnp.asarray(False)
+        flags = jnp.asarray(uses_all), jnp.asarray(False), jnp.asarray(False)
         step, blamed = jnp.zeros_like(self.x), jnp.zeros(self.x.size, bool)
         return Walk(running, *flags, none, step, blamed, self.blank_notes())
 

@@ -192,6 +192,7 @@ class DenseCheck(Check):
         keeps = ~is_first & (seen.is_singular | (found.is_singular & (verdict == Status.RUNAWAY)))
         return walk._replace(
             verdict=verdict,
+            is_pressed=jnp.where(is_first, self.scores_high(answer), walk.is_pressed),
             step=jnp.where(is_first, onward, walk.step),
             blamed=jnp.where(keeps, walk.blamed, blamed),
             notes=notes,

@@ -19,7 +19,7 @@ from gdbls_jax._objective.query import Answer, Query
 
 _TURNS = 3
 _MOST_PASSES = 14  # along one set of axes
-_NARROWEST, _WIDEST = 1e-4, 1e7  # in segments
+_NARROWEST, _WIDEST = 1e-4, 1e5  # in segments
 
 
 class Gauge(NamedTuple):
@@ -89,7 +89,7 @@ class Gauge(NamedTuple):
         )
         # A run that was stuck from the start has not shown the size of theta. The loss hints at it.
         hint = jnp.where(answer.squares > 0, answer.point.magnitude * answer.squares**-0.5, 0)
-        segment = jnp.maximum(segment, 1e-6 * hint)
+        segment = jnp.maximum(segment, 1e-3 * hint)
         turned = known._turned(answer.query.x, segment, guess, eps)
         ends = jnp.where(is_first, is_singular, is_diagonal | (self.turns >= _TURNS))
         again = optax.tree.where(

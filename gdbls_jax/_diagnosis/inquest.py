@@ -13,7 +13,7 @@ from jax import Array
 
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis.audit import Check, Walk
+from gdbls_jax._diagnosis.audit import SOUND, Check, Walk
 from gdbls_jax._objective.query import Answer, Query
 
 _AHEAD, _BEHIND, _DOWNHILL, _OVER = range(4)
@@ -69,5 +69,11 @@ class Inquest(NamedTuple):
         )
 
 
-def is_due(verdict: Array) -> Array:
-    return (verdict == Status.NOT_CONVERGED) | (verdict == Status.NOT_IDENTIFIED)
+def is_due(check: Check, walk: Walk) -> Array:
+    """Curvature may grow without bound toward an edge, and then the check sees no fault."""
+    is_suspect = (walk.verdict == SOUND) & walk.is_pressed & ~check.report.is_exact
+    return (
+        is_suspect
+        | (walk.verdict == Status.NOT_CONVERGED)
+        | (walk.verdict == Status.NOT_IDENTIFIED)
+    )

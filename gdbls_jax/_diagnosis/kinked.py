@@ -37,6 +37,8 @@ class _Descent(NamedTuple):
     uses_all: Array
     is_kept: Array  # its steps are paid for, and move the estimate
     estimate: Point
+    gauged_at: Array  # the value where the descent began
+    is_proved: Array
 
 
 class _Notes(NamedTuple):
@@ -59,7 +61,7 @@ class KinkCheck(Check):
         if self.descends:
             gauge = Gauge.begin(self.x)
             bundle, unknown = Bundle.at(point, gauge.basis), jnp.full_like(point.value, jnp.inf)
-            descent = _Descent(gauge, bundle, none, none, unknown, no, no, point)
+            descent = _Descent(gauge, bundle, none, none, unknown, no, no, point, unknown, no)
         return _Notes(none + _FEELING, no, self.ordinary.blank_notes(), descent)
 
     def is_kinked(self, walk: Walk) -> Array:
@@ -97,7 +99,7 @@ class KinkCheck(Check):
         return self.pass_price.where(is_paid, ZERO)
 
     def ask(self, walk: Walk) -> Query:
-        phase, descent, segment = walk.notes.phase, walk.notes.descent, self._segment()
+        phase, descent, segment = walk.notes.phase, walk.notes.descent, self._segment(self.x)
         signs = jax.random.rademacher(jax.random.key(0), segment.shape, segment.dtype)
         ends = self.box.project(self.x + jnp.stack([-signs, signs]) * segment)
         query = Query(self.x, ZERO, self.stop(walk), ends=ends, feels=jnp.asarray(True))
@@ -136,11 +138,11 @@ class KinkCheck(Check):
     def _stepped_on(self, walk: Walk) -> Count:
         return self.report.samples.where(walk.notes.descent.uses_all, self.stop(walk))
 
-    def _segment(self) -> Array:
+    def _segment(self, x: Array) -> Array:
         """How far around the estimate a kink matters, per coordinate."""
         basis = self.report.basis
         scales = jnp.ones_like(self.x) if basis is None else basis.scales()
-        own = 0.03 * jnp.abs(self.travel) + 0.01 * jnp.abs(self.x)
+        own = 0.03 * jnp.abs(x - self.x0) + 0.01 * jnp.abs(x)
         common = jnp.mean(own * scales)
         return jnp.maximum(own, jnp.where(common > 0, common, 1e-3) / scales)
 
@@ -149,11 +151,13 @@ class KinkCheck(Check):
 
     def _gauge(self, walk: Walk, answer: Answer) -> Walk:
         descent, report, point = walk.notes.descent, self.report, answer.point
-        gauge = descent.gauge.after(answer, ~self.box.touches(point.x), self._segment(), self.eps)
+        gauge = descent.gauge.after(
+            answer, ~self.box.touches(point.x), self._segment(point.x), self.eps
+        )
         falls_further = answer.probes[0] < point.value - point.rounding(self.eps)
         verdict = first_true(
             (~gauge.is_done, RUNNING),
-            (walk.is_screened | (descent.steps > 0), SOUND),
+            (walk.is_screened | descent.is_proved, SOUND),
             (gauge.is_singular & falls_further & self.scores_high(answer), Status.RUNAWAY),
             (gauge.is_singular, Status.NOT_IDENTIFIED),
             otherwise=RUNNING,
@@ -162,7 +166,8 @@ class KinkCheck(Check):
         is_doubted = self.is_far(left, self._errors(gauge, report.settled), report.strict)
         starts = gauge.is_done & (verdict == RUNNING)
         started = descent._replace(
-            bundle=descent.bundle._replace(trial=self.x),
+            bundle=descent.bundle._replace(trial=point.x),
+            gauged_at=jnp.full_like(point.value, jnp.inf),
             uses_all=report.is_exact | report.strict | is_doubted,
             is_kept=report.is_exact & (self.pass_price <= self.remaining),
         )
@@ -175,17 +180,18 @@ class KinkCheck(Check):
 
     def _descend(self, walk: Walk, found: Point) -> Walk:
         descent, d, report = walk.notes.descent, self.x.size, self.report
-        gauge, before, is_first = descent.gauge, descent.bundle, descent.steps == 0
+        gauge, before, is_first = descent.gauge, descent.bundle, jnp.isinf(descent.gauged_at)
         basis, n = gauge.basis, jnp.minimum(self._stepped_on(walk).approx(), report.settled)
         bundle = optax.tree.where(
             is_first, Bundle.at(found, basis), before.after(found, basis, self.eps)
         ).aimed(basis, self.box)
         here, rounding = bundle.here, bundle.here.rounding(self.eps)
-        halves = bundle.gap < descent.least_gap / 2
+        halves = is_first | (bundle.gap < descent.least_gap / 2)
         gains = here.value < before.here.value - rounding
         descent = descent._replace(
             bundle=bundle,
             steps=descent.steps + 1,
+            gauged_at=jnp.where(is_first, found.value, descent.gauged_at),
             idle=jnp.where(halves | gains, 0, descent.idle + 1),
             least_gap=jnp.where(halves, bundle.gap, descent.least_gap),
             is_kept=descent.is_kept & (self.pass_price <= self.remaining),
@@ -193,8 +199,8 @@ class KinkCheck(Check):
         )
         is_over = (descent.idle > 30 + 3 * d) | (descent.steps > 1000 + 100 * d)
 
-        allowed = EXACT_IN_ERRORS**2 * gauge.noise.mean() / n.astype(rounding.dtype)
-        allowed = jnp.minimum(allowed, 1e-5 * here.magnitude)
+        unit = gauge.noise.mean() / n.astype(rounding.dtype)
+        allowed = jnp.minimum(EXACT_IN_ERRORS**2 * unit, 1e-5 * here.magnitude)
         blur = rounding + 2 * self.eps * jnp.abs(here.x) @ jnp.sqrt(basis.dual**2 @ gauge.noise)
         is_exact = is_over & (descent.least_gap <= jnp.maximum(allowed, blur))
         is_exact |= bundle.gap <= allowed / 100
@@ -208,8 +214,12 @@ class KinkCheck(Check):
             (is_over | (is_far & ~descent.is_kept), Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        # The covariance needs widths that suit the new estimate.
-        regauges = (verdict == SOUND) & descent.is_kept & self.job.settings.covariance
+        # A proof is only as good as its curvature, which was gauged where the descent began.
+        has_left = descent.gauged_at - here.value > jnp.maximum(unit, 10 * blur)
+        has_left &= descent.is_kept & (descent.steps <= 1000 + 100 * d)
+        is_proved = (verdict == SOUND) & ~has_left
+        regauges = has_left & ((verdict == SOUND) | (verdict == Status.NOT_CONVERGED))
+        regauges |= is_proved & descent.is_kept & self.job.settings.covariance
         gauge = optax.tree.where(regauges, Gauge.begin(self.x), gauge)
         return walk._replace(
             verdict=jnp.where(regauges, RUNNING, verdict),
@@ -217,6 +227,6 @@ class KinkCheck(Check):
             uses_all=walk.uses_all | (descent.uses_all & (verdict > SOUND)),
             notes=walk.notes._replace(
                 phase=jnp.where(regauges, _GAUGING, _DESCENDING).astype(jnp.int32),
-                descent=descent._replace(gauge=gauge),
+                descent=descent._replace(gauge=gauge, is_proved=is_proved),
             ),
         )

@@ -100,7 +100,7 @@ class WideCheck(Check):
             falls_further=answer.probes[0] < point.value - point.rounding(self.eps),
             is_pulled=self.free & (2 * n * self.report.residual**2 > squares),
         )
-        walk = walk._replace(notes=notes)
+        walk = walk._replace(is_pressed=notes.scores_high, notes=notes)
         basis, noise = (
             self.basis(walk),
             jax.random.normal(jax.random.key(0), self.x.shape, self.x.dtype),

@@ -158,7 +158,9 @@ class Pipeline:
         return state._replace(phase=jnp.where(resumes, _SOLVING, state.phase))
 
     def _with_verdict(self, state: State, walk: Walk) -> State:
-        phase = jnp.where(inquest.is_due(walk.verdict), _INQUIRING, self._after_check(walk))
+        phase = jnp.where(
+            inquest.is_due(self.check(state.method), walk), _INQUIRING, self._after_check(walk)
+        )
         phase = jnp.where(walk.verdict == RUNNING, _AUDITING, phase)
         return state._replace(
             phase=phase.astype(jnp.int32),

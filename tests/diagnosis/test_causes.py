@@ -129,3 +129,15 @@ def test_an_index_out_of_range_names_its_row(label):
         assert result.success
     else:
         assert result.status == gb.Status.BAD_INDEX and "row 41," in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()])
+def test_an_edge_toward_which_the_curvature_grows(float32, method):
+    def sampler(key, n):
+        return gb.samplers.normal(key, n) - 1
+
+    result = gb.minimize(
+        lambda t, z: (t - z) ** 2 + t**1.5, 2.0, sampler, budget=1e6, method=method
+    )
+    assert result.status == gb.Status.AT_EDGE and 0 <= result.theta < 1e-3
