@@ -18,7 +18,8 @@ _LEAST_JUMP = 3e-4  # of a typical slope; less may be rounding
 def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
     """Between two points, in the sample whose slope changes most.
 
-    Halving the segment halves a smooth change of slope, and leaves a jump as it is.
+    Halving the segment halves a smooth change of slope, and leaves a jump as it is. A point
+    that falls on the kink itself may split the jump in two, once.
     """
     path = ends[1] - ends[0]
     slopes = lax.map(lambda end: loss.each_with_grad(end, chunk.samples)[1] @ path, ends)
@@ -34,7 +35,7 @@ def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
 
     lengths = 0.5 ** jnp.arange(1, _HALVINGS + 1, dtype=path.dtype)
     jumps = lax.scan(halve, (0 * one[0], slopes[:, worst]), lengths)[1]
-    return (jumps[-1] > jumps[-5] / 2) & (jumps[-1] > _LEAST_JUMP * jnp.nanmean(jnp.abs(slopes)))
+    return (jumps[-1] > jumps[-5] / 4) & (jumps[-1] > _LEAST_JUMP * jnp.nanmean(jnp.abs(slopes)))
 
 
 def secants(grad: Callable[[Array], Array], x: Array, box: Box) -> Callable:
