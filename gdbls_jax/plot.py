@@ -8,11 +8,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from gdbls_jax._core import checks
-from gdbls_jax._core.arrays import as_arrays
+from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._results.result import Result
 
 if TYPE_CHECKING:
@@ -99,8 +98,8 @@ def _distance(thetas: Any, theta_star: Any) -> np.ndarray:
         gaps = np.asarray(runs, float) - np.asarray(truth, float)
         return np.sum(gaps.reshape(-1, np.size(truth)) ** 2, axis=1)
 
-    parts = jax.tree.map(squared, thetas, as_arrays(theta_star, "theta_star"))
-    return np.sqrt(sum(jax.tree.leaves(parts)))
+    layout, truth = flatten_start(theta_star, "theta_star")
+    return np.sqrt(sum(map(squared, *map(layout.parts, (thetas, layout.unflatten(truth))))))
 
 
 def _draw_band(

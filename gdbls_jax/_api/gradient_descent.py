@@ -17,7 +17,7 @@ from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning
 from gdbls_jax._methods.paper.line import Line
 from gdbls_jax._methods.protocol import Context
-from gdbls_jax._objective.loss import Loss, make_loss
+from gdbls_jax._objective.loss import Loss, checked, make_loss
 from gdbls_jax._objective.query import Point
 from gdbls_jax._run.compiler import run_compiled
 
@@ -35,7 +35,7 @@ def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: floa
     steps, beta = checks.whole("steps", steps, least=0), checks.in_interval("beta", beta, 0, 1)
     with checks.unguarded():
         layout, x = flatten_start(x0, "x0")
-        loss, eps = make_loss(g, layout, None, ())
+        loss, eps = make_loss(checked(g), layout, None, ())
         last = run_compiled(_descend, loss, x, steps, beta, eps=eps)
         if not checks.is_traced(last) and not last.is_finite():
             message = "g or its gradient is non-finite at x0, so no step was taken."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.sampler import trace_sampler
 from gdbls_jax._core import checks
 from gdbls_jax._core.box import flatten_bounds
@@ -25,12 +27,16 @@ from gdbls_jax._job.job import Job, Settings
 from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
 from gdbls_jax._methods.protocol import Cost, Method, Task
 from gdbls_jax._methods.streaming.handover import Streaming
-from gdbls_jax._objective.loss import make_loss
+from gdbls_jax._objective.loss import checked, make_loss
 from gdbls_jax._objective.sweep import AXIS
+from gdbls_jax._results.result import Result
+from gdbls_jax._run.compiler import run_compiled
 from gdbls_jax._run.precision import nominal_budget
+from gdbls_jax._samples import sparse
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import pin, store
+from gdbls_jax._samples.weighted import weighted
 
 CACHE_BYTES = 2**30
 
@@ -52,6 +58,9 @@ class Request:
     mesh: Mesh | None
     cache_bytes: int = CACHE_BYTES
     precision: Any = None
+    l1: Any = None
+    frequencies: Any = None
+    clusters: Any = None
 
     @staticmethod
     def of(arguments: dict[str, Any], **changes: Any) -> Request:
@@ -60,10 +69,12 @@ class Request:
         return Request(**{name: arguments[name] for name in names & arguments.keys()} | changes)
 
 
-def prepare(request: Request) -> Job:
+def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
+    """The job, and what turns its result into the caller's."""
     method, cost, covariance = request.method, request.cost, request.covariance
     checks.instance("method", method, Method, "a method such as gb.GDBLS()")
     checks.instance("cost", cost, Cost, "a gb.Cost(...)")
+    checks.instance("args", request.args, tuple, "a tuple; write args=(value,) for a single one")
     budget, key = _check_budget(request.budget), _check_key(request.key)
     mesh = flat_mesh(request.mesh)
     layout, x0 = flatten_start(request.theta0)
@@ -78,15 +89,39 @@ def prepare(request: Request) -> Job:
             f"{option} needs a d-by-d matrix and is limited to d = {COVARIANCE_LIMIT:,}; "
             f"theta0 has {d:,} elements. {remedy}."
         )
-    cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
-    box = flatten_bounds(request.bounds, layout)
+    f, args, box = checked(request.f), request.args, flatten_bounds(request.bounds, layout)
     source = request.source
     source = source if callable(source) or isinstance(source, Dataset) else Dataset(source)
-    samples = _make_source(source, key, budget, layout)
+    named, layout = layout, dataclasses.replace(layout, labels=())  # new names compile nothing
+    present: Callable = functools.partial(dataclasses.replace, _layout=named)
+    cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
+    f, samples = _make_source(f, source, key, budget, layout)
+    if request.l1 is not None:
+        _require_own_method(method, "l1", "needs a smooth loss")
+        strengths, rename = lasso.check_strengths(request.l1, named), present
+        merge = functools.partial(
+            run_compiled, lasso.merged, layout=layout, has_bounds=box.lower is not None
+        )
+        f, args, (x0, box) = (
+            lasso.penalised(f, layout),
+            (strengths, *args),
+            lasso.split(x0, box, strengths),
+        )
+        layout, present = (
+            Layout.of_vector(2 * d, layout.dtype),
+            lambda result: rename(merge(result)),
+        )
+        precision = None if precision is None else jnp.tile(precision, 2)
+    units = None
+    if request.frequencies is not None or request.clusters is not None:
+        assert isinstance(samples, Rows)
+        given = request.frequencies, request.clusters
+        samples, units = per_row.with_units(samples, source, *given, layout.dtype)
+        f = f if request.frequencies is None else weighted(f)
     with _explaining_frames(source):
-        loss, eps = make_loss(request.f, layout, samples.sample_shapes(), request.args)
-    plan, reach = method._plan(Task(budget, cost, d, samples.rows))
-    is_eager = checks.is_eager((loss, samples, key, x0, box, precision))
+        loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
+    plan, reach = method._plan(Task(budget, cost, layout.size, samples.rows))
+    is_eager = checks.is_eager((loss, samples, key, x0, box, precision, units))
     if isinstance(samples, Rows):
         may_borrow = is_eager and mesh is None and tiling.is_cpu(mesh)
         data = jax.tree.map(lambda leaf: store(leaf, may_borrow), samples.data)
@@ -106,7 +141,9 @@ def prepare(request: Request) -> Job:
         cost=cost,
         is_scale_free=isinstance(method, QuasiNewton | Streaming),
     )
-    return Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, settings)
+    return Job(
+        loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings
+    ), present
 
 
 def _check_budget(budget: Any) -> int:
@@ -116,14 +153,18 @@ def _check_budget(budget: Any) -> int:
     return math.floor(number)
 
 
+def _require_own_method(method: Method, option: str, reason: str) -> None:
+    if not isinstance(method, QuasiNewton | Streaming):
+        raise ValueError(
+            f"{option} needs method=gb.Streaming() or gb.QuasiNewton(). {type(method).__name__} "
+            f"follows the paper, which {reason}."
+        )
+
+
 def _check_precision(precision: Any, layout: Layout, method: Method) -> Array | None:
     if precision is None:
         return None
-    if not isinstance(method, QuasiNewton | Streaming):
-        raise ValueError(
-            f"precision needs method=gb.Streaming() or gb.QuasiNewton(). {type(method).__name__} "
-            "follows the paper, whose schedule is a function of the budget."
-        )
+    _require_own_method(method, "precision", "has a schedule that is a function of the budget")
     flat = layout.broadcast(precision, "precision")
     layout.require(flat, flat > 0, "precision must be positive")
     return flat
@@ -155,14 +196,17 @@ def flat_mesh(mesh: Any) -> Mesh | None:
     return Mesh(mesh.devices.ravel(), (AXIS,))
 
 
-def _make_source(source: Any, key: Array, budget: int, layout: Layout) -> Source:
+def _make_source(
+    f: Callable, source: Any, key: Array, budget: int, layout: Layout
+) -> tuple[Callable, Source]:
     if isinstance(source, Dataset):
         if source._coarse_column and jax.dtypes.canonicalize_dtype(float) == np.float32:
             raise ValueError(source._coarse_column)
-        return Rows(source.data, len(source), source.shuffle)
+        f, data = sparse.unpack(f, source.data)
+        return f, Rows(data, len(source), source.shuffle)
     drawn = trace_sampler(source, key, tiling.block_size(budget, layout))
     block = tiling.block_size(budget, layout, drawn)
-    return drawn if block == drawn.block else trace_sampler(source, key, block)
+    return f, drawn if block == drawn.block else trace_sampler(source, key, block)
 
 
 @contextlib.contextmanager

@@ -15,7 +15,6 @@ from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning, Status
 from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
-from gdbls_jax._job.job import Job
 from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
 from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
@@ -41,6 +40,7 @@ def minimize(
     mesh: Mesh | None = None,
     cache_bytes: int = CACHE_BYTES,
     precision: Any = None,
+    l1: Any = None,
 ) -> Result:
     """Minimise F(theta) = E[f(theta, Z)] within a budget.
 
@@ -52,7 +52,8 @@ def minimize(
 
     Args:
         f: `f(theta, z, *args)`, the loss of one sample: any pytrees in, a scalar out.
-        theta0: The start, a pytree. Its widest float type is the working precision.
+        theta0: The start, a pytree. Its widest float type is the working precision. A pandas
+            Series names its coordinates. Leaves that are not numbers are held fixed.
         source: `sampler(key, n)`, which draws n i.i.d. samples with a leading axis of n on every
             leaf; a `Dataset`; or arrays, which mean `Dataset(arrays)`.
         budget: The paper's B, in the units of `cost`. A Python number, at most 2**53.
@@ -69,12 +70,14 @@ def minimize(
         precision: The standard error wanted: a number, or a pytree like theta. The run ends once
             every `stderr` is within it, and `budget` is only a cap. For `Streaming` and
             `QuasiNewton`; it implies `covariance=True`.
+        l1: Adds sum(l1 * abs(theta)) to the mean loss, with exact zeros: a number, or a pytree
+            like theta, with 0 for an intercept. For `Streaming` and `QuasiNewton`.
 
     Returns:
         A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
     """
     with checks.unguarded():
-        return _warn(_solve_one(prepare(Request.of(locals())), progress))
+        return _warn(_solve_one(Request.of(locals()), progress))
 
 
 def replicate(
@@ -94,6 +97,7 @@ def replicate(
     mesh: Mesh | None = None,
     cache_bytes: int = CACHE_BYTES,
     precision: Any = None,
+    l1: Any = None,
 ) -> Result:
     """Independent runs of `minimize`, on every core or device, as one batched `Result`.
 
@@ -102,8 +106,8 @@ def replicate(
     """
     count, progress = checks.whole("replications", replications), checks.flag("progress", progress)
     with checks.unguarded():
-        job = prepare(Request.of(locals(), mesh=None))
-        return _warn(run_many(job, count, flat_mesh(mesh), progress, cache_bytes))
+        job, present = prepare(Request.of(locals(), mesh=None))
+        return _warn(present(run_many(job, count, flat_mesh(mesh), progress, cache_bytes)))
 
 
 def fit(
@@ -118,6 +122,9 @@ def fit(
     bounds: tuple[Any, Any] | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
+    l1: Any = None,
+    frequencies: Any = None,
+    clusters: Any = None,
 ) -> Result:
     """The minimiser of the mean loss over all rows, to 0.01 standard errors, by `QuasiNewton`.
 
@@ -127,9 +134,13 @@ def fit(
     3.00 +- 0.94
 
     Args:
-        data: Arrays, frames, series or a pytree of them, with one row per sample; or a `Dataset`.
+        data: Arrays, frames, series, SciPy sparse matrices or a pytree of them, with one row per
+            sample; or a `Dataset`.
         budget: A cap on the work. By default there is none.
         covariance: By default True, unless theta has more than 2,000 elements.
+        frequencies: One number per row, not negative. The fit and its errors are those of each
+            row repeated so often.
+        clusters: One label per row, of any kind and in any order, for cluster-robust errors.
 
     The other options are `minimize`'s.
     """
@@ -139,14 +150,14 @@ def fit(
     with checks.unguarded():
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
-        job = prepare(Request.of(locals(), source=data, method=QuasiNewton()))
-        return _warn(_solve_one(job, progress))
+        return _warn(_solve_one(Request.of(locals(), source=data, method=QuasiNewton()), progress))
 
 
-def _solve_one(job: Job, progress: bool) -> Result:
+def _solve_one(request: Request, progress: bool) -> Result:
+    job, present = prepare(request)
     if checks.flag("progress", progress):
-        return solve_with_bar(job)
-    return EagerSolver()(job) if checks.is_eager(job) else solve(job)
+        return present(solve_with_bar(job))
+    return present(EagerSolver()(job) if checks.is_eager(job) else solve(job))
 
 
 def _warn(result: Result) -> Result:

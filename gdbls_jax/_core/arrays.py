@@ -10,13 +10,28 @@ import numpy as np
 X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
-def as_arrays(tree: Any, name: str) -> Any:
+def as_arrays(tree: Any, name: str, allows_sparse: bool = False) -> Any:
     """The same pytree with real arrays as leaves. A list of numbers is one array."""
-    return jax.tree.map_with_path(
-        lambda path, leaf: _as_array(leaf, name + jax.tree_util.keystr(path)),
-        tree,
-        is_leaf=is_list_of_numbers,
-    )
+
+    def convert(path: Any, leaf: Any) -> Any:
+        kind = _as_csr if allows_sparse and is_sparse(leaf) else as_array
+        return kind(leaf, name + jax.tree_util.keystr(path))
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_list_of_numbers)
+
+
+def is_sparse(leaf: Any) -> bool:
+    return hasattr(leaf, "tocsr")
+
+
+def _as_csr(leaf: Any, name: str) -> Any:
+    if leaf.ndim != 2 or max(leaf.nnz, leaf.shape[1]) >= 2**31 - 2**21:
+        raise ValueError(
+            f"{name} must be a sparse matrix with two axes, and under 2**31 columns and entries; "
+            f"got shape {leaf.shape}."
+        )
+    as_array((matrix := leaf.tocsr()).data, name)
+    return matrix
 
 
 def is_list_of_numbers(node: Any) -> bool:
@@ -29,17 +44,19 @@ def _holds_numbers(node: Any) -> bool:
     return isinstance(node, numbers.Number | np.generic)
 
 
-def _as_array(leaf: Any, name: str) -> Any:
+def as_array(leaf: Any, name: str) -> Any:
     array: Any
     if isinstance(leaf, jax.Array | np.memmap):
         array = leaf
     elif hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):
-        columns = [_as_array(leaf[c], f"column {c!r} of {name}") for c in leaf.columns]
+        columns = [as_array(leaf[c], f"column {c!r} of {name}") for c in leaf.columns]
         if not columns:
             raise ValueError(f"{name} has no columns.")
         if any(column.ndim != 1 for column in columns):
             raise ValueError(f"{name} has two columns of one name: {list(leaf.columns)}.")
         array = np.stack(columns).T
+    elif is_sparse(leaf):
+        raise TypeError(f"{name} is sparse, as only data may be. Pass its toarray().")
     elif np.ma.is_masked(leaf):
         raise ValueError(f"{name} has masked entries; fill or drop them first.")
     else:

@@ -22,8 +22,16 @@ class Box(NamedTuple):
     lower: Any
     upper: Any
 
+    @property
+    def parts(self) -> int:
+        """How many coordinates stand for one of theta's."""
+        return 1
+
     def project(self, x: Array) -> Array:
         return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
+
+    def overshoot(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.lower is None else x - jnp.clip(x, self.lower, self.upper)
 
     def touches(self, x: Array) -> Array:
         if self.lower is None:
@@ -34,7 +42,8 @@ class Box(NamedTuple):
         """False where a coordinate is on a bound and the gradient presses it there."""
         if self.lower is None:
             return jnp.ones(x.shape, bool)
-        return ~(((x <= self.lower) & (grad > 0)) | ((x >= self.upper) & (grad < 0)))
+        is_pressed = ((x <= self.lower) & (grad > 0)) | ((x >= self.upper) & (grad < 0))
+        return ~is_pressed & (self.lower < self.upper)
 
     def grad_norm(self, x: Array, grad: Array) -> Array:
         """The norm of the projected gradient."""
@@ -69,6 +78,25 @@ class Box(NamedTuple):
 
         start = (0, jnp.asarray(True), x, self.free(x, grad))
         return lax.while_loop(lambda s: s[1] & (s[0] < _ACTIVE_SET_ROUNDS), improve, start)[2]
+
+
+class SplitBox(Box):
+    """For x = (u, v), where the loss feels u - v and pays for u + v. One of each pair rests."""
+
+    @property
+    def parts(self) -> int:
+        return 2
+
+    def project(self, x: Array) -> Array:
+        x = super().project(x)
+        return x - jnp.minimum(x - self.lower, self._partners(x - self.lower))
+
+    def free(self, x: Array, grad: Array) -> Array:
+        is_raised = x > self.lower
+        return super().free(x, grad) & (is_raised | ~self._partners(is_raised))
+
+    def _partners(self, x: Array) -> Array:
+        return jnp.roll(x, x.shape[-1] // 2, axis=-1)
 
 
 def flatten_bounds(bounds: Any, layout: Layout) -> Box:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
+import numbers
 from typing import Any
 
 import chex
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.arrays import as_arrays
+from gdbls_jax._core.arrays import as_array, is_list_of_numbers
 from gdbls_jax._core.checks import is_traced
 
 
@@ -21,41 +23,67 @@ class Layout:
     """Where each leaf of theta sits in the flat vector."""
 
     structure: Any
-    shapes: tuple[tuple[int, ...], ...]
+    shapes: tuple[tuple[int, ...], ...]  # of the leaves that are numbers
     dtype: np.dtype
+    fixed: tuple[tuple[int, Any], ...] = ()  # the others, with their places among all
+    labels: tuple[Any, ...] = ()  # per shape: the labels along each axis of a pandas object
+
+    @staticmethod
+    def of_vector(size: int, dtype: np.dtype) -> Layout:
+        return Layout(jax.tree.structure(0), ((size,),), dtype)
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def flatten(self, leaves: list[Any]) -> Any:
-        xp = jnp if is_traced(leaves) else np
-        return xp.concatenate([xp.asarray(leaf).astype(self.dtype).ravel() for leaf in leaves])
+    def parts(self, theta: Any) -> list[Any]:
+        """What stands in the places of the numbers."""
+        skipped = dict(self.fixed)
+        return [p for k, p in enumerate(self.structure.flatten_up_to(theta)) if k not in skipped]
+
+    def assemble(self, parts: Any) -> Any:
+        leaves = list(parts)
+        for place, leaf in self.fixed:
+            leaves.insert(place, leaf)
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def flatten(self, parts: list[Any]) -> Any:
+        xp = jnp if is_traced(parts) else np
+        return xp.concatenate([xp.asarray(part).astype(self.dtype).ravel() for part in parts])
 
     def unflatten(self, flat: Any) -> chex.ArrayTree:
         """The last axis becomes theta's leaves; leading axes are kept."""
-        leaves, start = [], 0
+        parts, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
-            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            parts.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
-        return jax.tree.unflatten(self.structure, leaves)
+        return self.assemble(parts)
 
     def broadcast(self, tree: Any, name: str) -> Any:
         """The flat vector from a number, or from a pytree with a leaf for each part of theta."""
-        tree, shapes = as_arrays(tree, name), self.shapes
-        problem = f"{name} must be a scalar or a pytree like theta0"
+        problem, shapes = f"{name} must be a scalar or a pytree like theta0", self.shapes
+        structure: Any
+        given, structure = jax.tree.flatten(tree, lambda x: x is None or is_list_of_numbers(x))
         try:
-            leaves = jax.tree.leaves(jax.tree.broadcast(tree, self._numbered()))
+            subtrees = structure.flatten_up_to(self._numbered())
         except ValueError:
-            found = jax.tree.structure(tree)
-            raise ValueError(f"{problem}, {self.structure}; got {found}.") from None
+            raise ValueError(f"{problem}, {self.structure}; got {structure}.") from None
+        leaves = [g for g, tree in zip(given, subtrees, strict=True) for _ in jax.tree.leaves(tree)]
+        for leaf, labels in zip(leaves, self.labels, strict=False):
+            if labels and _labels(leaf) not in (None, labels):
+                raise ValueError(
+                    f"{name} and theta0 differ in their pandas labels, or their order."
+                )
+        if any(leaf is None for leaf in leaves):
+            raise ValueError(f"{problem}, {self.structure}; got None in the place of a number.")
+        leaves = [as_array(leaf, name) for leaf in leaves]
         xp = jnp if is_traced(leaves) else np
         try:
             filled = [xp.broadcast_to(b, s) for b, s in zip(leaves, shapes, strict=True)]
         except ValueError:
-            given = tuple(leaf.shape for leaf in leaves)
-            raise ValueError(f"{problem}, with shapes {shapes}; got {given}.") from None
+            found = tuple(leaf.shape for leaf in leaves)
+            raise ValueError(f"{problem}, with shapes {shapes}; got {found}.") from None
         return self.flatten(filled)
 
     def require(self, flat: Any, is_valid: Any, rule: str) -> None:
@@ -65,26 +93,58 @@ class Layout:
             raise ValueError(f"{rule}, but {self.names()[index]} is {flat[index]}.")
 
     def _numbered(self) -> Any:
-        return jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        blank = dataclasses.replace(self, fixed=tuple((place, None) for place, _ in self.fixed))
+        return blank.assemble(range(len(self.shapes)))
 
     def names(self) -> list[str]:
-        return [
-            (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
-            + (str(list(index)) if index else "")
-            for path, leaf in jax.tree.leaves_with_path(self._numbered())
-            for index in np.ndindex(self.shapes[leaf])
-        ]
+        names = []
+        for path, k in jax.tree.leaves_with_path(self._numbered()):
+            stem = jax.tree_util.keystr(path, simple=True, separator=".")
+            labels = self.labels[k] if self.labels else None
+            axes = labels or [map(str, range(length)) for length in self.shapes[k]]
+            for index in map(", ".join, itertools.product(*axes)):
+                is_bare = labels and not stem
+                names.append(index if is_bare else (stem or "theta") + (index and f"[{index}]"))
+        return names
 
 
 def flatten_start(theta0: Any, name: str = "theta0") -> tuple[Layout, Array]:
     """The widest float among the leaves is the working dtype, float32 at least."""
-    leaves, structure = jax.tree.flatten(as_arrays(theta0, name))
+    paths, structure = jax.tree.flatten_with_path(theta0, is_list_of_numbers)
+    fixed = _fixed_leaves(theta0, paths, name)
+    given = [pair for place, pair in enumerate(paths) if place not in fixed]
+    leaves = [as_array(leaf, name + jax.tree_util.keystr(path)) for path, leaf in given]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"{name} has no elements; it needs at least one number.")
     floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     is_double = not floats or any(dtype.itemsize == 8 for dtype in floats)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
-    layout = Layout(structure, tuple(leaf.shape for leaf in leaves), np.dtype(dtype))
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32))
+    shapes, labels = tuple(leaf.shape for leaf in leaves), tuple(_labels(g) for _, g in given)
+    layout = Layout(structure, shapes, dtype, tuple(fixed.items()), labels if any(labels) else ())
     flat = layout.flatten(leaves)
     layout.require(flat, abs(flat) < np.inf, f"{name} must be finite")
     return layout, flat
+
+
+def _labels(leaf: Any) -> tuple[tuple[str, ...], ...] | None:
+    if not hasattr(leaf, "iloc") or all(list(a) == list(range(len(a))) for a in leaf.axes):
+        return None
+    return tuple(tuple(map(str, axis)) for axis in leaf.axes)
+
+
+def _fixed_leaves(theta0: Any, paths: list[tuple[Any, Any]], name: str) -> dict[int, Any]:
+    """Those that are not numbers. A module that has some keeps its Python ints and flags too."""
+    is_number = lambda x: isinstance(x, numbers.Number | list) or hasattr(x, "shape")  # noqa: E731
+    others = [path for path, leaf in paths if not is_number(leaf)]
+    nodes = jax.tree.leaves_with_path(theta0, callable) if others else []
+    modules = [path for path, node in nodes if callable(node)]
+    fixed = {}
+    for place, (path, leaf) in enumerate(paths):
+        if path in others or (isinstance(leaf, int) and any(path[: len(m)] == m for m in modules)):
+            fixed[place] = leaf
+            if type(leaf).__hash__ is None:
+                raise TypeError(
+                    f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, which is not "
+                    "a number and cannot be hashed. Close over it, or pass it in args."
+                )
+    return fixed

@@ -21,8 +21,8 @@ from gdbls_jax._methods.protocol import Report
 from gdbls_jax._objective.query import Answer, Query
 
 SOUND = Status.CONVERGED
-EXACT_IN_ERRORS = 0.01
 
+_EXACT_IN_ERRORS = 0.01
 _FIRST_SAMPLES = 4096  # a fault seen on these is confirmed on all: a rare category may mimic one
 # How long the Newton step that is left may be, in standard errors and against the distance
 # travelled. The paper's tolerances leave a few errors to go, and more where there is little noise.
@@ -47,6 +47,7 @@ class Check(abc.ABC):
         self.job, self.spent, self.remaining = job, spent, remaining
         self.report, self.box, self.eps = report, job.box, job.settings.eps
         self.allowance = spent.approx() / job.settings.cost.hvp  # in products
+        self.exact_in_errors = _EXACT_IN_ERRORS / job.repeats**0.5
         self.x, self.x0 = report.point.x, job.box.project(job.x0)
         self.travel = self.x - self.x0
         self.pending = jnp.where(report.is_streamed, report.point.grad, report.residual)

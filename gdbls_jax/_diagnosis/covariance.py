@@ -35,10 +35,13 @@ def moments_query(check: Check, walk: Walk) -> Query:
     return Query(x, ZERO, stop, scatter=yes, hessian_stop=stop, axes=axes, widths=widths)
 
 
-def infer(check: Check, walk: Walk, status: Array, answer: Answer) -> tuple[Inference, Array]:
+def infer(
+    check: Check, walk: Walk, status: Array, answer: Answer, by_units: Array | None = None
+) -> tuple[Inference, Array]:
     """H^-1 S H^-1 / n + s s', with s the Newton step that the run has left; and the status.
 
-    The check has left a basis in which H is well conditioned, so float32 is enough.
+    The check has left a basis in which H is well conditioned, so float32 is enough. S is
+    `by_units`, if those are not the rows.
     """
     job, report, basis = check.job, check.outcome(walk), check.basis(walk)
     x, free = report.point.x, ~job.box.touches(report.point.x)
@@ -56,7 +59,11 @@ def infer(check: Check, walk: Walk, status: Array, answer: Answer) -> tuple[Infe
     influence = basis_free.step(inverse)  # row k: how the slope along axis k moves theta
     slopes = basis_free.slopes(jnp.stack([answer.point.grad, report.residual]))
     step = slopes[1] @ influence
-    sampling = influence.T @ (moments.scatter - jnp.outer(slopes[0], slopes[0])) @ influence
+    noise = moments.scatter - jnp.outer(slopes[0], slopes[0])
+    if job.units is not None:
+        noise = by_units * job.units.correction(free.sum())
+        is_regular &= jnp.isfinite(noise).all()
+    sampling = influence.T @ noise @ influence
     covariance = sampling / report.effective.astype(x.dtype) + jnp.outer(step, step)
 
     was_measured = is_meaningful(job, status)
@@ -66,7 +73,7 @@ def infer(check: Check, walk: Walk, status: Array, answer: Answer) -> tuple[Infe
         is_lone = is_valid & ~is_kinked & _lone(moments, root, factors, basis_free)
     has_error = is_valid & free & ~is_lone
     covariance = jnp.where(jnp.outer(has_error, has_error), covariance, jnp.nan)
-    price = job.settings.cost.grad + x.size * job.settings.cost.hvp
+    price = job.settings.cost.grad * (1 + (job.units is not None)) + x.size * job.settings.cost.hvp
     cost = answer.query.stop * price
     cost += (answer.query.stop * (x.size * job.settings.cost.hvp)).where(is_kinked, ZERO)
     cost = cost.where(was_measured, ZERO)
@@ -77,7 +84,11 @@ def infer(check: Check, walk: Walk, status: Array, answer: Answer) -> tuple[Infe
         varies = (factors > 0).all() & has_full_rank(root, job.settings.eps)
         is_flat = was_measured & ~is_regular & ~varies & (status <= Status.CONVERGED)
         status = jnp.where(is_flat, int(Status.NOT_IDENTIFIED), status)
-    return Inference((covariance + covariance.T) / 2, ~free, is_valid, cost, is_lone), status
+    inference = Inference((covariance + covariance.T) / 2, ~free, is_valid, cost, is_lone)
+    if (units := job.units) is not None:
+        clusters = units.clusters and units.clusters.number
+        inference = inference._replace(observations=units.observations, clusters=clusters)
+    return inference, status
 
 
 def _lone(moments: Moments, root: Array, factors: Array, basis: Basis) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 from gdbls_jax._core.basis import REFINEMENTS, Basis, Spectrum, diagonalise
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true, largest
+from gdbls_jax._diagnosis.audit import SOUND, Check, Walk, first_true, largest
 from gdbls_jax._methods.moments import Moments, has_no_curvature
 from gdbls_jax._objective.query import Answer, Query
 
@@ -135,7 +135,7 @@ class DenseCheck(Check):
         blur = self.blur(basis.scales()) * jnp.sqrt(squares.sum(axis=1))
         blur = jnp.minimum(blur, self.eps**0.5 * jnp.abs(self.x).max())
         blur += max(8 * self.eps, 1e-11) * jnp.abs(self.travel)
-        is_off = (jnp.abs(left) > EXACT_IN_ERRORS * errors(report.settled) + blur).any()
+        is_off = (jnp.abs(left) > self.exact_in_errors * errors(report.settled) + blur).any()
         is_far = self.is_far(left, errors(report.settled), report.strict)
         # A stream's gradient is a mean along its path, so it is only a reason to use all samples.
         is_far &= ~report.is_streamed | (self.stop(walk) < report.samples)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.audit import EXACT_IN_ERRORS, SOUND, Check, Walk, first_true, largest
+from gdbls_jax._diagnosis.audit import SOUND, Check, Walk, first_true, largest
 from gdbls_jax._diagnosis.gauge import Gauge
 from gdbls_jax._methods.bundle import Bundle
 from gdbls_jax._methods.protocol import Report
@@ -53,7 +53,9 @@ class KinkCheck(Check):
         super().__init__(ordinary.job, ordinary.report, ordinary.spent, ordinary.remaining)
         self.ordinary, settings = ordinary, self.job.settings
         has_use = settings.dense_check or settings.covariance or self.job.source.rows is not None
-        self.descends = self.job.handles_kinks and has_use and self.x.size <= KINK_LIMIT
+        self.descends = (
+            self.job.handles_kinks and has_use and self.x.size <= KINK_LIMIT * self.box.parts
+        )
         self.pass_price = self.report.samples * (settings.cost.value + settings.cost.grad)
 
     def blank_notes(self) -> _Notes:
@@ -200,7 +202,7 @@ class KinkCheck(Check):
         is_over = (descent.idle > 30 + 3 * d) | (descent.steps > 1000 + 100 * d)
 
         unit = gauge.noise.mean() / n.astype(rounding.dtype)
-        allowed = jnp.minimum(EXACT_IN_ERRORS**2 * unit, 1e-5 * here.magnitude)
+        allowed = jnp.minimum(self.exact_in_errors**2 * unit, 1e-5 * here.magnitude)
         blur = rounding + 2 * self.eps * jnp.abs(here.x) @ jnp.sqrt(basis.dual**2 @ gauge.noise)
         is_exact = is_over & (descent.least_gap <= jnp.maximum(allowed, blur))
         is_exact |= bundle.gap <= allowed / 100

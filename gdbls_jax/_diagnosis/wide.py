@@ -18,7 +18,6 @@ from gdbls_jax._core.basis import Basis, least_curvature
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.audit import (
-    EXACT_IN_ERRORS,
     FAR_IN_TRAVEL,
     SOUND,
     Check,
@@ -144,7 +143,7 @@ class WideCheck(Check):
         )
         gain, doubt = -(report.residual @ step), after[0] / notes.least
         blur = self.blur(basis.scales()) * jnp.sqrt(notes.typical)
-        allowed = (EXACT_IN_ERRORS * jnp.sqrt(unit) + blur) ** 2
+        allowed = (self.exact_in_errors * jnp.sqrt(unit) + blur) ** 2
         # The gain bounds every coordinate's distance; so does what it would gain on its own.
         farthest = jnp.max((step * basis.scales()) ** 2) * notes.typical
         is_near = (gain <= allowed) | ((farthest <= allowed) & (gain <= 100 * allowed))

@@ -16,6 +16,7 @@ from gdbls_jax._core.parameters import Layout
 from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.sweep import Sweep, Tiling
+from gdbls_jax._objective.units import Units
 from gdbls_jax._samples.sources import Source
 
 EVERYWHERE = PartitionSpec()
@@ -49,10 +50,16 @@ class Job:
     plan: Plan
     budget: Count
     precision: Array | None  # the standard errors wanted
+    units: Units | None  # None if they are the rows
     settings: Settings = dataclasses.field(metadata={"static": True})
 
     def sweep(self) -> Sweep:
         return Sweep(self.source, self.key, self.settings.tiling, self.settings.layout.dtype)
+
+    @property
+    def repeats(self) -> Any:
+        """How many times smaller variances are than the scatter of the rows makes them seem."""
+        return 1.0 if self.units is None else self.units.repeats
 
     @property
     def can_kink(self) -> bool:

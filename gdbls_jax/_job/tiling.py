@@ -6,9 +6,9 @@ import math
 import jax
 from jax.sharding import Mesh
 
-from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._methods.protocol import Reach
+from gdbls_jax._objective.sums import uses_buckets
 from gdbls_jax._objective.sweep import Tiling
 from gdbls_jax._samples.sources import Drawn, Rows, Source
 
@@ -51,9 +51,11 @@ def choose(
 ) -> Tiling:
     on_cpu = is_cpu(mesh)
     chunk = source.block if isinstance(source, Drawn) else block_size(budget, layout, source)
-    if isinstance(source, Rows) and layout.size > MATRIX_LIMIT:
+    if uses_buckets(layout.size, source.rows):
         # No gradient is then held per sample, while each chunk pays for a whole one.
-        chunk = block_size(budget, dataclasses.replace(layout, shapes=((),)), source)
+        scalar = dataclasses.replace(layout, shapes=((),))
+        ample = min(_fitting(_BLOCK_BYTES, scalar, source), _round_up(layout.size / 8))
+        chunk = max(block_size(budget, scalar, source), ample if budget > 1e7 else 0)
     if not on_cpu or (isinstance(source, Rows) and source.on_disk):
         room = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
         chunk = max(chunk, min(_fitting(room, layout, source), _round_up(budget / 256), 2**17))

@@ -67,6 +67,7 @@ class Context(NamedTuple):
     eps: float  # the relative rounding of the loss
     can_kink: bool = False
     handles_kinks: bool = False  # if not, the run only looks out for them, and ends at the first
+    sharpness: Any = 1.0  # an exact answer's squared distance, in errors, is so many times smaller
 
 
 class Reply(NamedTuple):

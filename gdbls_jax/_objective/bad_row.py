@@ -12,6 +12,7 @@ from gdbls_jax._objective.sweep import Sweep
 from gdbls_jax._samples.sources import Rows
 
 _MOST_DRAWN = 2**16
+_MOST_NUMBERS = 2**22  # in the gradients of the rows that are looked at together
 
 
 def find_bad_row(loss: Loss, sweep: Sweep, x: Array, used: Count, has_failed: Array) -> Array:
@@ -19,9 +20,9 @@ def find_bad_row(loss: Loss, sweep: Sweep, x: Array, used: Count, has_failed: Ar
 
     Rows that the run never reached count too: a NaN among them is not passed over in silence.
     """
-    source, size, none = sweep.source, sweep.tiling.chunk, jnp.full((), -1, jnp.int32)
+    source, size = sweep.source, min(sweep.tiling.chunk, max(1, _MOST_NUMBERS // x.size))
     if not isinstance(source, Rows):
-        return none
+        return jnp.full((), -1, jnp.int32)
 
     def has_nan() -> Array:
         leaves = [] if source.on_disk else jax.tree.leaves(source.data)
@@ -32,10 +33,10 @@ def find_bad_row(loss: Loss, sweep: Sweep, x: Array, used: Count, has_failed: Ar
     is_suspect = has_failed | lax.cond(is_partial, has_nan, lambda: jnp.asarray(False))
 
     def is_bad(rows: Array) -> Array:
-        values, grads = loss.each_with_grad(x, source.take(jnp.minimum(rows, source.rows - 1)))
+        values, grads = loss.each_with_grad(x, source.take(rows))
         return ~(jnp.isfinite(values) & jnp.isfinite(grads).all(axis=1))
 
-    return _first(is_bad, size, jnp.where(is_suspect, source.rows, 0))
+    return _first_row(source, is_bad, size, jnp.where(is_suspect, source.rows, 0))
 
 
 def find_bad_index(loss: Loss, sweep: Sweep, x: Array, used: Count) -> Array:
@@ -44,10 +45,14 @@ def find_bad_index(loss: Loss, sweep: Sweep, x: Array, used: Count) -> Array:
     if (differ := loss.find_bad_indexes(source.sample_shapes())) is None:
         return jnp.full((), -1, jnp.int32)
     if isinstance(source, Rows):
-        last = source.rows - 1
-        return _first(lambda rows: differ(x, source.take(jnp.minimum(rows, last))), size, last + 1)
+        return _first_row(source, lambda rows: differ(x, source.take(rows)), size, source.rows)
     count = jnp.minimum(used.approx() / 16, _MOST_DRAWN).astype(jnp.int32)
     return _first(lambda k: differ(x, source.chunk(sweep.seed, k[0] // size, size)), size, count)
+
+
+def _first_row(source: Rows, is_bad: Callable, size: int, count: Array | int) -> Array:
+    row = _first(lambda rows: is_bad(jnp.minimum(rows, source.rows - 1)), size, count)
+    return jnp.where(row < 0, row, source.read_for(row))
 
 
 def _first(is_bad: Callable[[Array], Array], size: int, count: Array | int) -> Array:

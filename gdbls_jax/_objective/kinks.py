@@ -22,7 +22,7 @@ def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
     that falls on the kink itself may split the jump in two, once.
     """
     path = ends[1] - ends[0]
-    slopes = lax.map(lambda end: loss.each_with_grad(end, chunk.samples)[1] @ path, ends)
+    slopes = lax.map(lambda end: loss.slopes(end, chunk.samples, path), ends)
     worst = jnp.argmax(jnp.nan_to_num(jnp.abs(slopes[1] - slopes[0])))
     sample, one = batch.part(chunk.samples, worst, 1), jnp.ones(1, path.dtype)
 

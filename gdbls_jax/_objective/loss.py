@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core import checks, indexing
+from gdbls_jax._core import indexing
 from gdbls_jax._core.arrays import check_integers_fit
 from gdbls_jax._core.branches import can_jump
 from gdbls_jax._core.parameters import Layout
@@ -37,6 +37,12 @@ class Loss:
 
     def each_with_grad(self, x: Array, samples: chex.ArrayTree) -> tuple[Array, Array]:
         return jax.vmap(jax.value_and_grad(self.one), (None, sample_axes(samples)))(x, samples)
+
+    def slopes(self, x: Array, samples: chex.ArrayTree, vector: Array) -> Array:
+        """Each sample's, along `vector`. Its whole gradient may cost d times as much."""
+        if any("custom_vjp" in name for name in self.function.program.fingerprint.primitives):
+            return self.each_with_grad(x, samples)[1] @ vector
+        return jax.jvp(lambda x: self.each(x, samples), (x,), (vector,))[1]
 
     def total(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
         return self.each(x, samples) @ weights
@@ -94,11 +100,15 @@ def along_axes(product: Callable, axes: Array, samples: int, *extras: Array) -> 
     return lax.map(products, jnp.arange(0, d, size, dtype=jnp.int32)).reshape(-1, d)[:d]
 
 
-def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss, float]:
-    """The traced loss and its relative rounding. If `sample` is None, `f` takes no z."""
+def checked(f: Callable) -> Callable:
+    """The user's function, sure to give a real scalar."""
     if not callable(f):
         raise TypeError(f"f must be a function f(theta, z), got {f!r}.")
-    checks.instance("args", args, tuple, "a tuple; write args=(value,) for a single one")
+    return lambda *inputs: _check_value(f(*inputs))
+
+
+def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss, float]:
+    """A `checked` function, traced; and its relative rounding. Without a sample, it takes no z."""
     # Arrays and floats are arguments of the program. Anything else may set a shape or a branch.
     leaves, structure = jax.tree.flatten(args)
     arrays = {i: _as_argument(leaf) for i, leaf in enumerate(leaves) if _is_array(leaf)}
@@ -107,7 +117,7 @@ def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss
     def flat_f(x: Array, z: Any, values: list[Array]) -> tuple[Array, Array]:
         given = dict(zip(arrays, values, strict=True))
         rebuilt = jax.tree.unflatten(structure, [given.get(i, v) for i, v in enumerate(fixed)])
-        value = _check_value(f(layout.unflatten(x), *([] if z is None else [z]), *rebuilt))
+        value = f(layout.unflatten(x), *([] if z is None else [z]), *rebuilt)
         return value.astype(x.dtype), value
 
     shapes = (

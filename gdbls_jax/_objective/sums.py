@@ -27,6 +27,11 @@ _MANY_ROWS = 4096  # enough to average out the noise of bucketed gradients
 _MOST_BUCKETS, _LEAST_BUCKET = 32, 8
 
 
+def uses_buckets(d: int, rows: int | None) -> bool:
+    """If so, squares are summed without holding a gradient per sample."""
+    return d > MATRIX_LIMIT and (rows or 0) >= _MANY_ROWS
+
+
 class Workspace(NamedTuple):
     """What each device keeps to itself."""
 
@@ -108,7 +113,7 @@ class Objective:
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
 
         def powers() -> Array:
-            is_wide = query.x.size > MATRIX_LIMIT and (self.sweep.source.rows or 0) >= _MANY_ROWS
+            is_wide = uses_buckets(query.x.size, self.sweep.source.rows)
             rows = self._bucket_grads(query.x, chunk) if is_wide else grads()
             return jnp.stack([rows.sum(axis=0), jnp.sum(rows**2, axis=0)])
 
@@ -147,10 +152,11 @@ class Objective:
         """
         size, key = chunk.weights.size, jax.random.key(chunk.number)
         count = min(_MOST_BUCKETS, max(1, size // _LEAST_BUCKET))
-        is_member = jnp.arange(size) % count == jnp.arange(count)[:, None]
         signs = jax.random.rademacher(key, (size,), x.dtype) * chunk.weights
-        pull_back = jax.vjp(lambda x: self.loss.each(x, chunk.samples), x)[1]
-        return jax.vmap(pull_back)(jnp.where(is_member, signs, 0))[0]
+        buckets = jax.tree.map(
+            lambda a: a.reshape(count, size // count, *a.shape[1:]), (chunk.samples, signs)
+        )
+        return jax.vmap(jax.grad(self.loss.total), (None, 0, 0))(x, *buckets)
 
     def _products(self, query: Query, chunk: Chunk) -> Array:
         """Two products of a matrix with a vector are faster than one with two columns."""

@@ -20,6 +20,7 @@ class Fact(enum.IntFlag):
     FLOAT64 = 8
     SAMPLER = 16
     KINKS = 32
+    L1 = 64
 
 
 _ROLES = {
@@ -36,6 +37,7 @@ _KINKS = (
     Fact.KINKS,
     Fact.SCALE_FREE | Fact.SAMPLER,
 )
+_LASSO = "If f adds abs(theta) as a penalty, pass l1= in its place.", Fact.KINKS, Fact.L1
 _ADVICE = {
     Status.RUNAWAY: [
         (
@@ -47,11 +49,18 @@ _ADVICE = {
         ("Add a penalty, or bound these coordinates too.", Fact.BOUNDS, 0),
         ("With heavy tails, use QuasiNewton or a larger min_samples.", 0, Fact.SCALE_FREE),
     ],
-    Status.NO_PROGRESS: [_BUDGET, _RESCALE, _KINKS, ("Try another start.", Fact.SCALE_FREE, 0)],
+    Status.NO_PROGRESS: [
+        _BUDGET,
+        _RESCALE,
+        _KINKS,
+        _LASSO,
+        ("Try another start.", Fact.SCALE_FREE, 0),
+    ],
     Status.NOT_CONVERGED: [
         _BUDGET,
         _RESCALE,
         _KINKS,
+        _LASSO,
         ("If the loss is not convex, try another start.", 0, 0),
         ("Turn on x64, in case rounding hides the way.", Fact.UNLIMITED, Fact.FLOAT64),
     ],
@@ -106,6 +115,12 @@ def _why_no_errors(result: Any, facts: int) -> str:
         return ": with heavy tails (alpha < 1) the gradient has no finite variance"
     if not (result.success or result.status == Status.IMPRECISE):
         return ""
+    inference = result._details.inference
+    if inference.clusters is not None:
+        if not inference.clusters > 1:
+            return ": there is a single cluster, or a missing label"
+        if inference.observations <= np.sum(~inference.on_bound):
+            return ": clustered errors need more observations than parameters"
     if facts & Fact.KINKS:
         return ": the loss has kinks, with too many ties or parameters to measure their curvature"
     return ": the Hessian is singular or indefinite"

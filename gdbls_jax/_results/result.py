@@ -37,6 +37,8 @@ class Inference(NamedTuple):
     is_valid: Array
     cost: Count
     is_lone: Array | None = None  # per coordinate: it rests on a single row
+    observations: Array | None = None  # with `frequencies` or `clusters`
+    clusters: Array | None = None
 
 
 class Details(NamedTuple):
@@ -54,7 +56,7 @@ class Details(NamedTuple):
     facts: Array | None = None  # `message.Fact`s, which decide the advice
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """A pytree of arrays, with leading axes under `vmap` and from `replicate`.
@@ -71,8 +73,22 @@ class Result:
     num_stages: Array
     last_moving_stage: Array
     _details: Details
-    _layout: Layout = dataclasses.field(metadata={"static": True})
-    _heavy_tails: bool = dataclasses.field(metadata={"static": True})
+    _layout: Layout
+    _heavy_tails: bool
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Layout, bool]]:
+        """Leaves of theta that are not numbers stay in the layout, so that `jit` can return it."""
+        theta = self._layout.parts(self.theta) if self._layout.fixed else self.theta
+        names = "value", "num_stages", "last_moving_stage", "_details"
+        children = {"theta": theta} | {name: getattr(self, name) for name in names}
+        keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
+        return keyed, (self._layout, self._heavy_tails)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Layout, bool], children: Any) -> Result:
+        theta, value, stages, last, details = children
+        theta = static[0].assemble(theta) if static[0].fixed else theta
+        return cls(theta, value, stages, last, details, *static)
 
     @property
     @checks.unguarded()
@@ -151,28 +167,23 @@ class Result:
         """Normal confidence intervals: a lower and an upper pytree, shaped like theta."""
         self._require_inference()
         z = NormalDist().inv_cdf((1 + checks.in_interval("level", level, 0, 1)) / 2)
-        lower = jax.tree.map(lambda theta, error: theta - z * error, self.theta, self.stderr)
-        upper = jax.tree.map(lambda theta, error: theta + z * error, self.theta, self.stderr)
-        return lower, upper
+        pairs = list(zip(*map(self._layout.parts, (self.theta, self.stderr)), strict=True))
+        lower, upper = ([theta + k * error for theta, error in pairs] for k in (-z, z))
+        return self._layout.assemble(lower), self._layout.assemble(upper)
 
     @checks.unguarded()
     def summary(self, level: float = 0.95) -> str:
-        """A table of estimates, standard errors and intervals."""
-        inference = self._require_inference()
-        if not self._is_single():
-            raise TypeError(
-                "summary() needs one concrete run. Call it outside jit; from a batch, take run i "
-                "with jax.tree.map(lambda leaf: leaf[i], runs)."
-            )
-        columns = (self.theta, self.stderr, *self.confint(level))
-        flat = [self._layout.flatten(jax.tree.leaves(column)) for column in columns]
-        table = summary.tabulate(self._layout.names(), flat, inference.on_bound, level)
-        return (
-            f"{self.status.name}: {self.message}\n"
-            f"{self.num_samples:,} samples, mean loss {self.value:.6g}. Budget spent: "
-            f"{self.spent:,}, and {self.covariance_cost:,} more on the sandwich covariance.\n\n"
-            f"{table}"
-        )
+        """A table of estimates, standard errors and intervals. A long one is abridged."""
+        return summary.describe(self, self._table(level, "summary"))
+
+    @checks.unguarded()
+    def to_frame(self, level: float = 0.95) -> Any:
+        """The whole of `summary`'s table as a pandas frame, one row per coordinate."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_frame() needs pandas: pip install pandas.") from error
+        return pandas.DataFrame(self._table(level, "to_frame"), index=self._layout.names())
 
     @checks.unguarded()
     def __repr__(self) -> str:
@@ -182,11 +193,22 @@ class Result:
         if code.ndim:
             return f"Result(runs={code.size}, succeeded={int(np.sum(self.success))})"
         with np.printoptions(precision=5, threshold=8, edgeitems=2):
-            theta = repr(jax.tree.map(np.asarray, self.theta))
+            theta = repr(self._layout.assemble(map(np.asarray, self._layout.parts(self.theta))))
         return (
             f"Result(status={self.status.name}, theta={theta}, value={self.value:.6g}, "
             f"spent={self.spent}, num_samples={self.num_samples}, num_stages={self.num_stages})"
         )
+
+    def _table(self, level: float, caller: str) -> dict[str, np.ndarray]:
+        self._require_inference()
+        if not self._is_single():
+            raise TypeError(
+                f"{caller}() needs one concrete run. Call it outside jit; from a batch, take run i "
+                "with jax.tree.map(lambda leaf: leaf[i], runs)."
+            )
+        layout, level = self._layout, checks.in_interval("level", level, 0, 1)
+        estimates, errors = (layout.flatten(layout.parts(t)) for t in (self.theta, self.stderr))
+        return summary.columns(estimates, errors, level)
 
     def _is_single(self) -> bool:
         return not checks.is_traced(self._details.status) and self._details.status.ndim == 0

@@ -1,27 +1,79 @@
 """A result as a table."""
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
+from gdbls_jax._results.message import Fact
 
-def tabulate(names: list[str], columns: list[Any], on_bound: Any, level: float) -> str:
-    """`columns` holds the estimates, standard errors, and lower and upper limits."""
-    limits = [f"[{100 * (1 - level) / 2:.4g}%", f"{100 * (1 + level) / 2:.4g}%]"]
-    rows = [["", "estimate", "std err", "z", "P>|z|", *limits]]
-    for name, is_on_bound, *numbers in zip(names, np.asarray(on_bound), *columns, strict=True):
-        estimate, error, lower, upper = map(float, numbers)
-        if is_on_bound:
-            rows.append([name, f"{estimate:.6g}", "on bound", "", "", "", ""])
-            continue
-        z = estimate / error if error > 0 else math.nan
-        p = math.erfc(abs(z) / math.sqrt(2))
-        tests = [f"{error:.4g}", f"{z:.2f}", f"{p:.3f}"]
-        rows.append([name, f"{estimate:.6g}", *tests, f"{lower:.6g}", f"{upper:.6g}"])
+_MOST_ROWS, _ROWS_AT_EACH_END = 60, 20
+_FEW_CLUSTERS = 30
+_FORMATS = ".6g", ".4g", ".2f", ".3f", ".6g", ".6g"
+
+
+def columns(estimates: Any, errors: Any, level: float) -> dict[str, np.ndarray]:
+    estimates, errors = np.asarray(estimates, float), np.asarray(errors, float)
+    z = estimates / np.where(errors > 0, errors, np.nan)
+    margins = NormalDist().inv_cdf((1 + level) / 2) * errors
+    return {
+        "estimate": estimates,
+        "std err": errors,
+        "z": z,
+        "P>|z|": np.vectorize(math.erfc)(np.abs(z) / math.sqrt(2)),
+        f"[{100 * (1 - level) / 2:.4g}%": estimates - margins,
+        f"{100 * (1 + level) / 2:.4g}%]": estimates + margins,
+    }
+
+
+def describe(result: Any, table: dict[str, np.ndarray]) -> str:
+    details, inference = result._details, result._details.inference
+    is_zeroed = np.asarray(inference.on_bound) & (table["estimate"] == 0)
+    is_zeroed &= details.facts is not None and bool(details.facts & int(Fact.L1))
+    lines = [
+        f"{result.status.name}: {result.message}",
+        f"{result.num_samples:,} samples, mean loss {result.value:.6g}. Budget spent: "
+        f"{result.spent:,}, and {result.covariance_cost:,} more on the sandwich covariance.",
+        *_on_units(inference),
+    ]
+    marks = np.where(is_zeroed, "at zero", np.where(inference.on_bound, "on bound", ""))
+    rows = list(zip(result._layout.names(), marks, *table.values(), strict=True))
+    hidden = []
+    if len(rows) > _MOST_ROWS and is_zeroed.any():
+        rows = [row for row, is_zero in zip(rows, is_zeroed, strict=True) if not is_zero]
+        hidden.append(f"{is_zeroed.sum():,} at zero")
+    cells = [_cells(*row) for row in rows]
+    if len(rows) > _MOST_ROWS:
+        cells[_ROWS_AT_EACH_END:-_ROWS_AT_EACH_END] = [["...", *[""] * len(table)]]
+        hidden.append(f"{len(rows) - 2 * _ROWS_AT_EACH_END:,} in the middle")
+    lines += ["", *_aligned([["", *table], *cells])]
+    if hidden:
+        lines.append(f"Not shown: {' and '.join(hidden)}. to_frame() has them all.")
+    return "\n".join(lines)
+
+
+def _on_units(inference: Any) -> list[str]:
+    if inference.observations is None:
+        return []
+    line = f"{float(inference.observations):,.10g} observations"
+    if inference.clusters is None:
+        return [f"{line}, by their frequencies."]
+    lines = [f"{line} in {float(inference.clusters):,.0f} clusters; the errors are cluster-robust."]
+    if inference.clusters < _FEW_CLUSTERS:
+        lines.append("Caution: with so few clusters, errors and intervals tend to be too small.")
+    return lines
+
+
+def _cells(name: str, mark: str, *numbers: float) -> list[str]:
+    cells = list(map(format, numbers, _FORMATS))
+    return [name, cells[0], mark, *[""] * 4] if mark else [name, *cells]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
-    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+    return [lines[0], "-" * len(lines[0]), *lines[1:]]

@@ -20,6 +20,7 @@ from gdbls_jax._results.result import History
 # A long evaluation takes several trips, so that a host loop can stop between any two.
 _CHUNKS_PER_TRIP, _LEAST_SAMPLES_PER_TRIP = 64, 2**16
 _HISTORY_THETA_LIMIT = 1000
+_SUPPORT_SHARPNESS = 1e4  # which coordinates are zero turns on far less than a standard error
 
 
 class Progress(NamedTuple):
@@ -110,11 +111,13 @@ class Driver:
             spent=spent,
             value=value,
             grad_norm=self.job.box.grad_norm(x, grad),
-            theta=x if x.size <= _HISTORY_THETA_LIMIT else None,
+            theta=x if x.size <= _HISTORY_THETA_LIMIT * self.job.box.parts else None,
         )
 
     def _context(self, spent: Count, state: Any = None) -> Context:
         allowance = None if state is None else self.plan.report(state).allowance
         job = self.job
         remaining = (allowance or job.budget) - spent
-        return Context(job.box, spent, remaining, job.settings.eps, job.can_kink, job.handles_kinks)
+        sharpness = job.repeats * (_SUPPORT_SHARPNESS if job.box.parts > 1 else 1)
+        kinks = job.can_kink, job.handles_kinks
+        return Context(job.box, spent, remaining, job.settings.eps, *kinks, sharpness)

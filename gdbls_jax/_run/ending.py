@@ -30,7 +30,8 @@ def finish(job: Job, progress: Progress, workspace: Workspace) -> Result:
     if settings.covariance:
         query = covariance.moments_query(check, walk)
         answer = Answer(query, progress.state.sums, workspace.moments, job.sweep().over_devices)
-        inference, status = covariance.infer(check, walk, status, answer)
+        by_units = job.units and job.units.scatter(job.loss, job.sweep(), query)
+        inference, status = covariance.infer(check, walk, status, answer, by_units)
     shortfall = None
     if (rounds := progress.state.rounds) is not None and inference is not None:
         is_short = (status <= Status.CONVERGED) & ~(rounds.shortfall <= 1)

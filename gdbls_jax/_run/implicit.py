@@ -77,7 +77,8 @@ class _Sensitivity:
 
     @property
     def x(self) -> Array:
-        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self.result.theta)])
+        layout = self.job.settings.layout
+        return jnp.asarray(layout.flatten(layout.parts(self.result.theta)))
 
     def apply(self, changes: dict[int, Array]) -> tuple[Array, Array]:
         # JAX cannot transpose a while loop, and custom_linear_solve is its one primitive that

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from gdbls_jax._core import checks
 from gdbls_jax._core.arrays import as_arrays, is_list_of_numbers
@@ -16,8 +17,8 @@ class Dataset:
     """Rows as samples. A stage never uses more samples than there are rows.
 
     Args:
-        data: Arrays, frames, series or a pytree of them, with one row per sample. A
-            `numpy.memmap` stays on disk and is read block by block.
+        data: Arrays, frames, series, SciPy sparse matrices or a pytree of them, with one row per
+            sample. A `numpy.memmap` stays on disk and is read block by block.
         shuffle: Take the rows in an order drawn from `key`, since files often come sorted.
             With False, take them as given.
     """
@@ -25,14 +26,16 @@ class Dataset:
     # Known only while the leaves are still tables, and needed only when a solve begins.
     _coarse_column: str | None = None
     _frame_columns: tuple[Any, ...] = ()
+    _index: tuple[tuple[str, Any], ...] = ()  # the first pandas index, with its leaf's name
 
     def __init__(self, data: Any, shuffle: bool = True) -> None:
         self.shuffle = checks.flag("shuffle", shuffle)
-        self.data = as_arrays(data, "data")
+        self.data = as_arrays(data, "data", allows_sparse=True)
         count_rows(self.data)
         paths = jax.tree.leaves_with_path(data, is_list_of_numbers)
         given = {"data" + jax.tree_util.keystr(path): leaf for path, leaf in paths}
-        tables.check_labels(given)
+        tables.check_labels(indexes := tables.indexes(given))
+        self._index = tuple(indexes.items())[:1]
         for (name, leaf), array in zip(given.items(), jax.tree.leaves(self.data), strict=True):
             columns = tuple(leaf.columns) if hasattr(leaf, "columns") else None
             if isinstance(label := getattr(leaf, "name", None), str) and label:
@@ -46,7 +49,7 @@ class Dataset:
         return count_rows(self.data)
 
     def __repr__(self) -> str:
-        return f"Dataset({jax.tree.map(jax.numpy.shape, self.data)}, shuffle={self.shuffle})"
+        return f"Dataset({jax.tree.map(np.shape, self.data)}, shuffle={self.shuffle})"
 
     def tree_flatten(self) -> tuple[tuple[Any], bool]:
         return (self.data,), self.shuffle

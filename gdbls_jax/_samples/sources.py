@@ -95,6 +95,10 @@ class Rows:
     def take(self, rows: Array) -> chex.ArrayTree:
         return jax.tree.map(lambda leaf: _take(leaf, rows), self.data, is_leaf=is_wrapped)
 
+    def read_for(self, rows: Array) -> Array:
+        """The rows of the data that `take` reads."""
+        return rows
+
     def run_of(self, first: Array, size: int) -> chex.ArrayTree:
         """`size` consecutive rows, all of which exist."""
         if self.on_disk or size > self.rows:

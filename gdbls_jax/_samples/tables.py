@@ -11,12 +11,15 @@ _GLANCE = 2048  # rows
 _MOST_ROUNDING = 0.01  # of a column's spread
 
 
-def check_labels(leaves: dict[str, Any]) -> None:
+def indexes(leaves: dict[str, Any]) -> dict[str, Any]:
+    return {name: leaf.index for name, leaf in leaves.items() if hasattr(leaf, "iloc")}
+
+
+def check_labels(indexes: dict[str, Any]) -> None:
     """Rows pair by position, where a user of pandas expects them to pair by label."""
-    indexes = {name: leaf.index for name, leaf in leaves.items() if hasattr(leaf, "iloc")}
     for name, index in list(indexes.items())[1:]:
         first, labels = next(iter(indexes.items()))
-        if index.equals(labels):
+        if index.equals(labels) or len(index) != len(labels):  # a length has its own error
             continue
         if set(index) == set(labels):
             raise ValueError(

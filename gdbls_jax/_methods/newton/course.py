@@ -53,7 +53,7 @@ class Course(NamedTuple):
         return self.effort.iterations >= jnp.maximum(2 * self.reviewed, 6)
 
     @staticmethod
-    def begin(x: Array, first: Count) -> Course:
+    def begin(x: Array, first: Count, sharpness: Array) -> Course:
         zero = jnp.zeros((), jnp.int32)
         return Course(
             status=zero + RUNNING,
@@ -69,7 +69,7 @@ class Course(NamedTuple):
             was_near=jnp.asarray(False),
             was_calibrated=jnp.asarray(False),
             debt=jnp.zeros((), jnp.float32),
-            tolerance=jnp.full((), NEGLIGIBLE, x.dtype),
+            tolerance=jnp.full((), NEGLIGIBLE / sharpness, x.dtype),
             refuted=jnp.full((), jnp.inf, x.dtype),
             memory=Memory.empty(x),
             region=Region.unknown(x),

@@ -59,7 +59,8 @@ class Stages(Rules):
 
     def init(self, x: Array, context: Context) -> State:
         return State(
-            Course.begin(x, self.growth.first), Geometry.unknown(x, self.growth.fits_matrix)
+            Course.begin(x, self.growth.first, context.sharpness),
+            Geometry.unknown(x, self.growth.fits_matrix),
         )
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:

@@ -161,7 +161,7 @@ class Rules:
         rent /= jnp.where(is_small, 1 + course.effort.doublings, 1).astype(rent.dtype)
         # Steps across kinks make the curvature look ever larger, and so the errors smaller.
         least = jnp.where(geometry.is_kinked, here.magnitude / n.astype(grad.dtype), 0)
-        unit = jnp.maximum(score.unit, least)
+        unit = jnp.maximum(score.unit, least) / context.sharpness
         effort = course.effort.scored(
             score._replace(unit=unit), here.value, has_stepped, geometry.is_kinked
         )

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gdbls_jax._core.box import Box
 from gdbls_jax._objective.query import Answer, Point
 
 _RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions that products probe
@@ -30,7 +29,9 @@ class Diagonal(NamedTuple):
     @staticmethod
     def of(scales: Array, is_pinned: Array) -> Diagonal:
         ones, none = jnp.ones(3, scales.dtype), jnp.zeros((), jnp.int32)
-        return Diagonal(scales, ones, ones, none, _unit(jnp.ones_like(scales)), is_pinned)
+        # Not all equal: a loss that feels only differences has no curvature that way.
+        stiffest = _unit(jnp.linspace(1, 2, scales.size, dtype=scales.dtype))
+        return Diagonal(scales, ones, ones, none, stiffest, is_pinned)
 
     @property
     def size(self) -> Array:
@@ -43,9 +44,6 @@ class Diagonal(NamedTuple):
     def times(self, drift: Array) -> Array:
         """The Hessian times the estimate's recent movement, which is often in gentle directions."""
         return self.curvatures[_DRIFT] * self.scales**2 * drift
-
-    def descend(self, x: Array, grad: Array, box: Box) -> Array:
-        return box.project(x - self.solve(grad))
 
     def stable_step(self) -> Array:
         """A quarter of the step at which a block's noisy Hessian would make errors grow."""

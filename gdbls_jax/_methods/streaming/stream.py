@@ -60,6 +60,7 @@ class Flow(NamedTuple):
     probing: Probing
     x: Array  # where the next block is evaluated
     move: Array  # that led there
+    overshoot: Array  # of the bounds, by a diagonal's recent steps
     mean: Point
     weight: Array  # the sum of the samples' weights, in units of the latest
     weight_squares: Array
@@ -84,6 +85,7 @@ class Flow(NamedTuple):
             probing=Probing(n, 0 * n),
             x=here.x,
             move=jnp.zeros_like(here.x),
+            overshoot=jnp.zeros_like(here.x),
             mean=here,
             weight=n,
             weight_squares=n,
@@ -203,25 +205,25 @@ class Stream:
         mean = flow.mean.extended(found, share)
         mean = mean._replace(x=flow.mean.x + share * (flow.x - flow.mean.x))
 
-        def advance(kind: Any, start: Array, rate: Array, correction: Any) -> tuple[Array, Array]:
-            return (
-                kind.descend(start, rate * clipped * found.grad, box),
-                kind.descend(box.project(mean.x), correction * mean.grad, box),
-            )
+        def advance(matrix: Any) -> tuple[Array, Array, Array]:
+            x = matrix.descend(flow.x, jnp.minimum(rate, 1) * clipped * found.grad, box)
+            return x, flow.overshoot, matrix.descend(box.project(mean.x), mean.grad, box)
 
-        def coast(diagonal: Any) -> tuple[Array, Array]:
-            rate = diagonal.stable_step()
-            return advance(diagonal, flow.x + diagonal.momentum() * flow.move, rate, rate)
+        def coast(diagonal: Any) -> tuple[Array, Array, Array]:
+            # These steps stay long, and noise would bounce them off a bound that the gradient
+            # presses on. So they must first make up for what the bound has cut off.
+            length = diagonal.stable_step()
+            target = flow.x + diagonal.momentum() * flow.move + (1 - share) * flow.overshoot
+            target -= diagonal.solve(length * clipped * found.grad)
+            estimate = box.project(box.project(mean.x) - diagonal.solve(length * mean.grad))
+            return box.project(target), box.overshoot(target), estimate
 
         # One sample's Hessian may be d times the mean, so the first steps are held back.
         d = flow.x.size
         roughness = jnp.where(is_stale, 1, 1 / (1 + n / (20 * d)))
         gain = _GAIN + (_EARLY_GAIN - _GAIN) * roughness
         rate = (gain * size / (n + gain * d)).astype(dtype)
-        x, estimate = metric.apply(
-            lambda matrix: advance(matrix, flow.x, jnp.minimum(rate, 1), 1),
-            coast,
-        )
+        x, overshoot, estimate = metric.apply(advance, coast)
         is_finite = jnp.isfinite(estimate).all() & jnp.isfinite(x).all()
         is_new, started = flow.starts_stage, Checkpoint(flow.estimate, before, flow.noise)
         probed = 0 if query.products is None else jnp.where(query.products, size, 0)
@@ -238,6 +240,7 @@ class Stream:
             probing=flow.probing._replace(done=flow.probing.done + probed),
             x=x,
             move=x - flow.x,
+            overshoot=overshoot,
             mean=mean,
             weight=weight,
             weight_squares=decay**2 * flow.weight_squares + each**2 * size,

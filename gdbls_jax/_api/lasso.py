@@ -1,0 +1,83 @@
+"""`l1=`, as a smooth problem with bounds: theta is u - v, with u and v not negative.
+
+The penalty is then linear, and a zero is a pair of coordinates on their bounds. So the methods, the
+check, the covariance and the derivatives need know nothing of it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.box import Box, SplitBox
+from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._results.message import Fact
+from gdbls_jax._results.result import Result
+
+
+def check_strengths(l1: Any, layout: Layout) -> Array:
+    flat = layout.broadcast(l1, "l1")
+    is_valid = (flat >= 0) & (flat < np.inf)
+    layout.require(flat, is_valid, "l1 must be finite and not negative")
+    return jnp.where(is_valid, flat, jnp.nan) if is_traced(flat) else flat
+
+
+def penalised(f: Callable, layout: Layout) -> Callable:
+    """It takes u and v as one vector, and the strengths before the other `args`."""
+
+    def loss(x: Array, z: Any, strengths: Array, *args: Any) -> Array:
+        up, down = x[: layout.size], x[layout.size :]
+        value = f(layout.unflatten(up - down), z, *args)
+        return value + (strengths @ (up + down)).astype(value.dtype)
+
+    return loss
+
+
+def split(x0: Array, box: Box, strengths: Array) -> tuple[Array, Box]:
+    """Where there is no penalty, u is the coordinate itself and v stays at 0."""
+    xp: Any = jnp if is_traced((x0, box, strengths)) else np
+    lower, upper = (-np.inf, np.inf) if box.lower is None else box
+
+    def parts(up: Any, down: Any) -> Array:
+        ups = xp.where(strengths > 0, xp.maximum(up, 0), up)
+        return xp.append(ups, xp.where(strengths > 0, xp.maximum(-down, 0), 0)).astype(x0.dtype)
+
+    return parts(x0, x0), SplitBox(parts(lower, upper), parts(upper, lower))
+
+
+def merged(result: Result, layout: Layout, has_bounds: bool) -> Result:
+    """In terms of theta again."""
+    details, d = result._details, layout.size
+
+    def difference(x: Any) -> Any:
+        return None if x is None else x[..., :d] - x[..., d:]
+
+    def either(flags: Any) -> Array:
+        return flags[..., :d] | flags[..., d:]
+
+    if (inference := details.inference) is not None:
+        is_held, on_bound = inference.on_bound, ~either(~inference.on_bound)
+        known = jnp.where(_crossed(is_held), 0, inference.covariance)
+        covariance = difference(difference(known).mT)
+        inference = inference._replace(
+            covariance=jnp.where(_crossed(on_bound), jnp.nan, covariance),
+            on_bound=on_bound,
+            is_lone=either(inference.is_lone),
+        )
+    facts: Any = details.facts
+    details = details._replace(
+        history=details.history._replace(theta=difference(details.history.theta)),
+        inference=inference,
+        blamed=either(details.blamed),
+        facts=(facts | int(Fact.L1)) - (0 if has_bounds else int(Fact.BOUNDS)),
+    )
+    theta = layout.unflatten(difference(result.theta))
+    return dataclasses.replace(result, theta=theta, _details=details, _layout=layout)
+
+
+def _crossed(flags: Array) -> Array:
+    return flags[..., None] | flags[..., None, :]
