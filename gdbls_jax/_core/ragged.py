@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+SPARSE_PRODUCT = "sparse_rows_product"
 _PIECE = 16  # entries; what a row has past the common width goes in such pieces
 
 
@@ -37,15 +38,18 @@ def _evaluate(
         places = first[:, None] + jnp.arange(size, dtype=jnp.int32)
         is_inside = ((start + skipped)[:, None] <= places) & (places < stop[:, None])
         where, entries = (_windows(array, first, size) for array in (columns, values))
-        entries = jnp.where(is_inside, entries, 0).astype(dense.dtype)[..., None]
-        where += layer[:, None] * (stack or dense.shape)[1]
+        entries = jnp.where(is_inside, entries, 0).astype(dense.dtype)
+        entries = entries.reshape(entries.shape + (1,) * len(trailing))
+        if layers > 1:
+            where += layer[:, None] * length
         if stack is not None:
-            return total.at[where].add(entries * dense[owners][:, None], **_IN_BOUNDS)
-        found = dense.reshape(-1, dense.shape[-1]).at[where].get(**_IN_BOUNDS)
-        return total.at[owners].add(jnp.sum(entries * found, axis=1))
+            return total.at[where].add(entries * flat[owners][:, None], **_IN_BOUNDS)
+        terms = entries * flat.at[where].get(**_IN_BOUNDS)
+        return total.at[owners].add(jnp.tensordot(terms, jnp.ones(size, dense.dtype), (1, 0)))
 
-    shape = _shape(dense, rows, stack=stack).shape
-    total = jnp.zeros(shape, dense.dtype).reshape(-1, shape[-1])
+    shape, (layers, length) = _shape(dense, rows, stack=stack).shape, (stack or dense.shape)[:2]
+    trailing = () if shape[-1] == 1 else shape[-1:]  # an axis of 1 would stop XLA from vectorising
+    flat, total = dense.reshape(-1, *trailing), jnp.zeros(shape, dense.dtype).reshape(-1, *trailing)
     total = add(total, slice(None), 0, width)
     return _add_the_rest(add, total, rows[:, 1] - rows[:, 0], width).reshape(shape)
 
@@ -104,7 +108,7 @@ def _batch(inputs: tuple, axes: tuple, *, width: int, stack: Any) -> tuple[Array
     return found.reshape(size, -1, *found.shape[1:]), 0
 
 
-_product = Primitive("sparse_rows_product")
+_product = Primitive(SPARSE_PRODUCT)
 _product.def_impl(_evaluate)
 _product.def_abstract_eval(_shape)
 mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))

@@ -113,9 +113,12 @@ class Objective:
             return rows * lax.rsqrt(jnp.maximum(rows**2 @ query.damping, 1))[:, None]
 
         def powers() -> Array:
-            is_wide = uses_buckets(query.x.size, self.sweep.source.rows)
-            rows = self._bucket_grads(query.x, chunk) if is_wide else grads()
-            return jnp.stack([rows.sum(axis=0), jnp.sum(rows**2, axis=0)])
+            if not uses_buckets(query.x.size, self.sweep.source.rows):
+                rows = grads()
+                return jnp.stack([rows.sum(axis=0), jnp.sum(rows**2, axis=0)])
+            rows = self._bucket_grads(query.x, chunk)
+            ones = jnp.ones_like(rows[:, 0])  # XLA's own sum of a few long rows can be far slower
+            return jnp.stack([ones @ rows, ones @ rows**2])
 
         def slopes() -> Array:
             return grads() @ axes if axes.ndim == 2 else grads() * axes

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gdbls_jax._core.ragged import SPARSE_PRODUCT
 from gdbls_jax._core.tracing import Traced
 from gdbls_jax._job.job import Job
 from gdbls_jax._samples.sources import Drawn
@@ -77,6 +78,8 @@ def _is_traced_function(node: Any) -> bool:
 def eager_options(job: Job) -> tuple[tuple[str, Any], ...]:
     """XLA takes them on an outermost `jit` alone, so a traced call has its caller's."""
     wanted = (_QUICK, _WIDE) if isinstance(job.source, Drawn) else (_QUICK,)
+    if SPARSE_PRODUCT in job.loss.function.program.fingerprint.primitives:
+        wanted = wanted[1:]  # the quick way scatters at half the speed
     return tuple(filter(_is_free, wanted if job.settings.on_cpu else ()))
 
 

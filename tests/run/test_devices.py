@@ -110,6 +110,8 @@ def test_a_loss_that_factorises_leaves_cores_free(monkeypatch):
     workers = []
     monkeypatch.setattr(replicate, "count_cores", lambda: 8)
     monkeypatch.setattr(replicate._Threads, "run", lambda pool: workers.append(pool.workers))
+    prepare = solvers.prepare
+    monkeypatch.setattr(solvers, "prepare", lambda request: (prepare(request)[0], lambda _: None))
     monkeypatch.setattr(solvers, "_warn", lambda result: result)
     gb.replicate(f, 0.0, np.ones((50, 4, 2)), replications=20, budget=1e4)
     gb.replicate(*EXAMPLE, replications=20, budget=1e4)
