@@ -18,6 +18,16 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+def is_among(shown, printed):
+    """A table's last digits may round the other way."""
+    if shown.count("\n") == 1:
+        return shown in printed
+    number = r"-?\d+\.\d\d\b"
+    found = re.search(f"({number})".join(map(re.escape, re.split(number, shown))), printed)
+    expected = pytest.approx(list(map(float, re.findall(number, shown))), abs=0.011)
+    return found and list(map(float, found.groups())) == expected
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -35,7 +45,7 @@ def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch, ca
     assert results and all(result.success.all() for result in results)
     printed = capsys.readouterr().out
     for shown in re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
-        assert shown in printed
+        assert is_among(shown, printed), printed
 
 
 @pytest.mark.slow

@@ -77,9 +77,9 @@ def _is_traced_function(node: Any) -> bool:
 
 def eager_options(job: Job) -> tuple[tuple[str, Any], ...]:
     """XLA takes them on an outermost `jit` alone, so a traced call has its caller's."""
-    wanted = (_QUICK, _WIDE) if isinstance(job.source, Drawn) else (_QUICK,)
-    if SPARSE_PRODUCT in job.loss.function.program.fingerprint.primitives:
-        wanted = wanted[1:]  # the quick way scatters at half the speed
+    # What compiles quickly scatters at half the speed, and sparse rows do little else.
+    is_sparse = SPARSE_PRODUCT in job.loss.function.program.fingerprint.primitives
+    wanted = [_QUICK] * (not is_sparse) + [_WIDE] * isinstance(job.source, Drawn)
     return tuple(filter(_is_free, wanted if job.settings.on_cpu else ()))
 
 
