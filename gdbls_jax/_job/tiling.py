@@ -77,7 +77,8 @@ def choose(
     if source.rows is not None:
         wanted = min(wanted, math.ceil(source.rows / chunk / devices))
     sharing = 1 if mesh is None else len(mesh.local_devices)
-    slots = max(1, min(wanted, cache_bytes // sharing // chunk_bytes))
+    # XLA sees through a cache of one slot, and may then round differently.
+    slots = min(wanted, max(1 + on_cpu, cache_bytes // sharing // chunk_bytes))
     return Tiling(chunk // pieces, slots, devices, pieces)
 
 

@@ -73,6 +73,7 @@ def test_clusters_of_any_sizes(count, skew):
     assert_agrees(fit(squared_loss, (x, y), clusters=labels), reference(squared_loss, x, y, labels))
 
 
+@pytest.mark.slow
 def test_clustered_intervals_cover():
     truth, runs = np.array([1, 0.2, -0.1]), 400
     covered = []

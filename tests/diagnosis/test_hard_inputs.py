@@ -56,6 +56,7 @@ def errors_off(result, reference):
     return np.max(np.abs(result.theta - reference.params) / reference.bse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [0.0, 0.5, -1.0])
 def test_a_covariate_in_the_thousands(intercept):
     rng = np.random.default_rng(0)
@@ -88,6 +89,7 @@ def test_separable_classes(x64):
             assert np.isfinite(result.theta).all()
 
 
+@pytest.mark.slow
 def test_an_unstable_logistic_loss_backtracks_past_nan(float32):
     rng = np.random.default_rng(0)
     x = 100 * rng.normal(size=(ROWS, 1))
@@ -97,6 +99,7 @@ def test_an_unstable_logistic_loss_backtracks_past_nan(float32):
         assert result.success and errors_off(result, reference) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_scale_and_level_of_the_loss(x64):
     z = 3 + np.random.default_rng(0).normal(size=ROWS)
