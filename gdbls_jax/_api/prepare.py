@@ -102,15 +102,10 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
         merge = functools.partial(
             run_compiled, lasso.merged, layout=layout, has_bounds=box.lower is not None
         )
-        f, args, (x0, box) = (
-            lasso.penalised(f, layout),
-            (strengths, *args),
-            lasso.split(x0, box, strengths),
-        )
-        layout, present = (
-            Layout.of_vector(2 * d, layout.dtype),
-            lambda result: rename(merge(result)),
-        )
+        f, args = lasso.penalised(f, layout), (strengths, *args)
+        x0, box = lasso.split(x0, box, strengths)
+        layout = Layout.of_vector(2 * d, layout.dtype)
+        present = lambda result: rename(merge(result))  # noqa: E731
         precision = None if precision is None else jnp.tile(precision, 2)
     units = None
     if request.frequencies is not None or request.clusters is not None:
@@ -141,9 +136,8 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
         cost=cost,
         is_scale_free=isinstance(method, QuasiNewton | Streaming),
     )
-    return Job(
-        loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings
-    ), present
+    job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
+    return job, present
 
 
 def _check_budget(budget: Any) -> int:
