@@ -122,12 +122,13 @@ def compare(name: str, seeds: int, ax: Any) -> tuple:
         rate: np.array([score(jax.tree.map(lambda leaf, k=k: leaf[k], path)) for k in marks])
         for rate, path in paths.items()
     }
-    floor, history = ours.min() - 0.05, results[0].history
+    history = results[0].history
+    stages = range(len(history.spent))
+    own = np.array([score(jax.tree.map(lambda x, k=k: x[k], history.theta)) for k in stages])
+    floor = np.nanmin(np.concatenate([ours, own, *curves.values()])) - 0.05
     for rate, curve in curves.items():
         ax.plot((marks + 1) * BUDGET / MARKS, curve - floor, ".--", label=f"Adam, rate {rate}")
-    stages = range(len(history.spent))
-    curve = np.array([score(jax.tree.map(lambda x, k=k: x[k], history.theta)) for k in stages])
-    ax.plot(history.spent, curve - floor, "ko-", markersize=3, label="Streaming(), untuned")
+    ax.plot(history.spent, own - floor, "ko-", markersize=3, label="Streaming(), untuned")
     ax.set(title=name, yscale="log", xlabel="evaluations", ylim=(0.02, 1e4))
     gaps = ours - np.nanmin([curve[-1] for curve in curves.values()])
     return (

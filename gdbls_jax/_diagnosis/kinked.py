@@ -53,9 +53,9 @@ class KinkCheck(Check):
         super().__init__(ordinary.job, ordinary.report, ordinary.spent, ordinary.remaining)
         self.ordinary, settings = ordinary, self.job.settings
         has_use = settings.dense_check or settings.covariance or self.job.source.rows is not None
-        self.descends = (
-            self.job.handles_kinks and has_use and self.x.size <= KINK_LIMIT * self.box.parts
-        )
+        can_descend = has_use and self.x.size <= KINK_LIMIT * self.box.parts
+        self.descends = can_descend and self.job.handles_kinks
+        self.needs_rerun = can_descend and not self.descends  # if there turns out to be a kink
         self.pass_price = self.report.samples * (settings.cost.value + settings.cost.grad)
 
     def blank_notes(self) -> _Notes:
@@ -119,7 +119,7 @@ class KinkCheck(Check):
             phase = jnp.where(answer.has_kink & self.descends, _GAUGING, _SMOOTH).astype(jnp.int32)
             notes = self.blank_notes()._replace(phase=phase, is_kinked=answer.has_kink)
             verdict = first_true(
-                (answer.has_kink & self.job.settings.hopes_smooth, Status.INTERRUPTED),
+                (answer.has_kink & self.needs_rerun, Status.INTERRUPTED),
                 (walk.is_screened & (phase == _SMOOTH), SOUND),
                 otherwise=RUNNING,
             )

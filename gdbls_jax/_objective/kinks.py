@@ -13,13 +13,15 @@ from gdbls_jax._samples import batch
 
 _HALVINGS = 14
 _LEAST_JUMP = 3e-4  # of a typical slope; less may be rounding
+_SMOOTH_SHARE = 1 / 16  # low, since few samples cross a kink and the one looked at does
 
 
-def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
-    """Between two points, in the sample whose slope changes most.
+def find(loss: Loss, chunk: Chunk, ends: Array) -> Array:
+    """Whether there is a kink between two points, and whether Hessians miss most of the curvature.
 
-    Halving the segment halves a smooth change of slope, and leaves a jump as it is. A point
-    that falls on the kink itself may split the jump in two, once.
+    It looks at the sample whose slope changes most. Halving the segment halves a smooth change of
+    slope, and leaves a jump as it is. A point that falls on the kink itself may split the jump in
+    two, once.
     """
     path = ends[1] - ends[0]
     slopes = lax.map(lambda end: loss.slopes(end, chunk.samples, path), ends)
@@ -29,13 +31,18 @@ def has_kink(loss: Loss, chunk: Chunk, ends: Array) -> Array:
     def halve(state: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], Array]:
         start, (first, last) = state
         middle = jax.grad(loss.total)(ends[0] + (start + length) * path, sample, one) @ path
-        is_later = jnp.abs(last - middle) > jnp.abs(middle - first)
+        changes = jnp.abs(jnp.stack([middle - first, last - middle]))
+        is_later = changes[1] > changes[0]
         kept = jnp.where(is_later, jnp.stack([middle, last]), jnp.stack([first, middle]))
-        return (jnp.where(is_later, start + length, start), kept), jnp.abs(kept[1] - kept[0])
+        kept_and_left = jnp.where(is_later, changes[::-1], changes)
+        return (jnp.where(is_later, start + length, start), kept), kept_and_left
 
     lengths = 0.5 ** jnp.arange(1, _HALVINGS + 1, dtype=path.dtype)
-    jumps = lax.scan(halve, (0 * one[0], slopes[:, worst]), lengths)[1]
-    return (jumps[-1] > jumps[-5] / 4) & (jumps[-1] > _LEAST_JUMP * jnp.nanmean(jnp.abs(slopes)))
+    jumps, beside = lax.scan(halve, (0 * one[0], slopes[:, worst]), lengths)[1].T
+    has_kink = jumps[-1] > jnp.maximum(jumps[-5] / 4, _LEAST_JUMP * jnp.nanmean(jnp.abs(slopes)))
+    curvatures = (beside / lengths)[-2:]
+    is_missed = curvatures.min() < _SMOOTH_SHARE * jumps[0] / lengths[0]
+    return jnp.stack([has_kink, has_kink & is_missed])
 
 
 def secants(grad: Callable[[Array], Array], x: Array, box: Box) -> Callable:

@@ -155,7 +155,11 @@ class Answer:
 
     @property
     def has_kink(self) -> Array:
-        return self.over_devices(self.moments.kinks) > 0
+        return self.over_devices(self.moments.kinks)[0] > 0
+
+    @property
+    def is_mostly_kinks(self) -> Array:
+        return self.over_devices(self.moments.kinks)[1] > 0
 
     @property
     def deviations(self) -> Array:

@@ -46,7 +46,7 @@ class Objective:
     def empty_workspace(self, query: Query, room: Any = None) -> Workspace:
         d = query.x.size
         asked = query.squares, query.scatter, query.hessian_stop, query.products
-        shapes = (2, d), (d, d), (2, d, d), getattr(query.directions, "shape", ()), (), (d,)
+        shapes = (2, d), (d, d), (2, d, d), getattr(query.directions, "shape", ()), (2,), (d,)
         sums = (
             None if flag is None else jnp.zeros(shape, query.x.dtype)
             for flag, shape in zip((*asked, query.feels, query.deviations), shapes, strict=True)
@@ -129,7 +129,7 @@ class Objective:
 
         def count_kinks() -> Array:
             assert query.ends is not None
-            return kinks.has_kink(self.loss, chunk, query.ends).astype(query.x.dtype)
+            return kinks.find(self.loss, chunk, query.ends).astype(query.x.dtype)
 
         def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
             def update(total: Array, live: Array) -> Array:

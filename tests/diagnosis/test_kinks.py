@@ -9,6 +9,10 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse, stats
 
 import gdbls_jax as gb
+from gdbls_jax._core.parameters import flatten_start
+from gdbls_jax._objective.kinks import find
+from gdbls_jax._objective.loss import make_loss
+from gdbls_jax._objective.sweep import Chunk
 from tests.models import may_be_flagged
 
 ROWS = 400
@@ -156,3 +160,18 @@ def test_a_traced_call_agrees_with_an_eager_one_and_has_no_derivative():
     theta, slope = jax.jit(lambda ridge: jax.jvp(solve, (ridge,), (1.0,)))(1e-3)
     np.testing.assert_allclose(theta, solve(1e-3), atol=1e-4)
     assert np.isnan(slope).all()
+
+
+def test_slight_kinks_are_told_from_those_that_make_the_curvature():
+    def f(theta, z):
+        return z[0] * jnp.exp(theta).sum() + z[1] * jnp.abs(theta).sum()
+
+    loss = make_loss(f, flatten_start(np.zeros(100))[0], jnp.zeros(2), ())[0]
+    lower = -np.random.default_rng(0).random(100)
+    found = jax.jit(
+        lambda z: find(loss, Chunk(z[None], 0, jnp.ones(1)), jnp.stack([lower, lower + 1]))
+    )
+    assert found(jnp.array([1.0, 0.0])).tolist() == [False, False]
+    assert found(jnp.array([1.0, 0.2])).tolist() == [True, False]
+    # Each of a hundred kinks is slight, but there is nothing else.
+    assert found(jnp.array([0.0, 0.2])).tolist() == [True, True]

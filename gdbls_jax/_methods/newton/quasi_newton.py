@@ -135,7 +135,10 @@ class Stages(Rules):
         def scan(geometry: Geometry) -> Geometry:
             scanned = geometry.scanned(answer, course.here.grad, n, buys & wants_matrix)
             if context.can_kink:
-                guess = jnp.where(answer.has_kink, course.here.magnitude, 0)
+                # Slight kinks, which rounding can make too, only get in the way of an exact answer.
+                is_exact = self.growth.is_unlimited | self.growth.is_whole(course.samples)
+                matters = jnp.where(is_exact, answer.has_kink, answer.is_mostly_kinks)
+                guess = jnp.where(matters, course.here.magnitude, 0)
                 scanned = scanned._replace(
                     blunt=jnp.where(geometry.is_kinked, geometry.blunt, guess)
                 )
