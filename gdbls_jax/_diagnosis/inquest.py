@@ -16,7 +16,8 @@ from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis.audit import SOUND, Check, Walk
 from gdbls_jax._objective.query import Answer, Query
 
-_AHEAD, _BEHIND, _DOWNHILL, _OVER = range(4)
+_TREMORS = 4  # rounding can look smooth at any one size; each is a phase ahead, and one behind
+_DOWNHILL, _OVER = 2 * _TREMORS, 2 * _TREMORS + 1
 _NUDGE = 1e-3  # of a coordinate's size and travel
 
 
@@ -28,12 +29,16 @@ class Inquest(NamedTuple):
 
     @staticmethod
     def begin(check: Check) -> "Inquest":
-        phase, d = jnp.where(check.report.is_exact, _AHEAD, _DOWNHILL), check.x.size
+        phase, d = jnp.where(check.report.is_exact, 0, _DOWNHILL), check.x.size
         return Inquest(phase.astype(jnp.int32), 0 * check.x, jnp.int32(d - 1), jnp.int32(d + 1))
 
     @property
     def is_over(self) -> Array:
         return self.phase == _OVER
+
+    @property
+    def _is_behind(self) -> Array:
+        return self.phase % 2 == 1
 
     def ask(self, check: Check) -> Query:
         report, x = check.report, check.x
@@ -43,7 +48,8 @@ class Inquest(NamedTuple):
         nudge = jnp.nan_to_num(_NUDGE * downhill / shares.max(), posinf=0, neginf=0)
         is_nudged = jnp.arange(x.size, dtype=jnp.int32) < (self.safe + self.unsafe) // 2
         signs = jax.random.rademacher(jax.random.key(0), x.shape, x.dtype)
-        tremor = jnp.where(self.phase == _AHEAD, signs, -signs) * check.eps**0.55 * check.travel
+        size = check.eps**0.55 * 1.6 ** (self.phase // 2).astype(x.dtype)
+        tremor = jnp.where(self._is_behind, -signs, signs) * size * check.travel
         tremor = jnp.where(check.box.touches(x), 0, tremor)
         shift = jnp.where(self.phase == _DOWNHILL, jnp.where(is_nudged, nudge, 0), tremor)
         return Query(check.box.project(x + shift), ZERO, report.samples)
@@ -51,7 +57,7 @@ class Inquest(NamedTuple):
     def tell(self, check: Check, walk: Walk, answer: Answer) -> tuple["Inquest", Walk]:
         change, d = answer.point.grad - check.report.point.grad, check.x.size
         is_rough = jnp.abs(change + self.ahead) > 0.1 * jnp.abs(change - self.ahead)
-        is_rough &= (jnp.abs(check.travel) > 0.3 * jnp.abs(check.x)) & (self.phase == _BEHIND)
+        is_rough &= (jnp.abs(check.travel) > 0.3 * jnp.abs(check.x)) & self._is_behind
         is_rough &= (walk.verdict == Status.NOT_CONVERGED) & ~check.is_kinked(walk)
         rough = walk._replace(verdict=jnp.int32(Status.RUNAWAY), blamed=is_rough)
         shaken = self._replace(phase=self.phase + 1, ahead=change)
