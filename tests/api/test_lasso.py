@@ -67,9 +67,8 @@ def test_more_columns_than_rows(float32):
 def test_logistic_on_sparse_rows_with_frequencies_and_clusters():
     (x, y), rng = table(1, 40), np.random.default_rng(0)
     x, counts = sparse.csr_matrix(x * (np.abs(x) > 1)), rng.poisson(2, ROWS)
-    model = LogisticRegression(
-        C=1 / (0.01 * counts.sum()), l1_ratio=1, solver="liblinear", tol=1e-10, fit_intercept=False
-    )
+    exact = {"solver": "saga", "tol": 1e-10, "max_iter": 10**5, "random_state": 0}
+    model = LogisticRegression(C=100 / counts.sum(), l1_ratio=1, fit_intercept=False, **exact)
     expected = model.fit(x, y > 3, sample_weight=counts).coef_[0]
     options = {"l1": 0.01, "frequencies": counts, "clusters": np.arange(ROWS) // 4}
     result = gb.fit(logistic_loss, np.zeros(40), (x, y > 3), **options)

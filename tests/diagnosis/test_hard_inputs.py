@@ -79,6 +79,7 @@ def test_a_poisson_group_whose_counts_are_all_zero():
             assert np.isfinite(result.theta).all() and np.isnan(result.stderr).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_separable_classes(x64):
     column = np.resize([-2.0, -1, 1, 2], ROWS)
@@ -115,6 +116,7 @@ def test_the_scale_and_level_of_the_loss(x64):
         assert stuck.status == gb.Status.NO_PROGRESS
 
 
+@pytest.mark.slow
 def test_a_huge_budget_ends_at_once_and_so_does_a_restart(float32):
     rng = np.random.default_rng(0)
     x = with_intercept(rng.normal(size=ROWS))

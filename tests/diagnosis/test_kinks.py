@@ -38,6 +38,7 @@ def excess(theta, x, y, level, bounds=(None, None)):
     return np.maximum(level * residuals, (level - 1) * residuals).sum() / least - 1
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**31), st.sampled_from([0.5, 0.9]), st.booleans())
 def test_quantile_regression_reaches_the_linear_programmes_loss(seed, level, is_tied):
     x, y = table(seed)

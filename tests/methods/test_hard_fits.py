@@ -48,6 +48,7 @@ def test_a_valley_without_an_end_is_left_and_flagged():
     assert not result.success and result.history.iterations.sum() < 20_000
 
 
+@pytest.mark.slow
 @may_be_flagged
 def test_float32_tells_raw_columns_from_collinear_ones(float32):
     rng = np.random.default_rng(0)

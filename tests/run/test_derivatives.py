@@ -81,6 +81,7 @@ def test_an_unsupported_derivative_raises(function, cause):
         jax.eval_shape(jax.grad(function), 1.0)
 
 
+@pytest.mark.slow
 def test_a_flagged_run_has_nan_derivatives():
     y = Y.copy()
     y[0] = np.nan

@@ -135,6 +135,7 @@ def test_new_keys_data_starts_and_args_compile_nothing(compilations):
     assert compilations
 
 
+@pytest.mark.slow
 @may_be_flagged
 def test_each_block_is_drawn_once_and_small_budgets_do_little_real_work():
     drawn, evaluated = [], []
