@@ -20,6 +20,7 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "ratio"), [(gb.GDBLS(), 5.5), (gb.QuasiNewton(), 3), (gb.Streaming(), 1.15)]
 )

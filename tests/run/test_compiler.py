@@ -53,6 +53,7 @@ def test_a_changed_number_gives_the_new_answer_wherever_it_sits(monkeypatch, com
         assert not compilations
 
 
+@pytest.mark.slow
 def test_an_array_changed_in_place_gives_the_new_answer(float32):
     closed_over, passed = np.zeros(5000), np.zeros(5000)
     held = jax.make_jaxpr(lambda: jnp.sum(passed))()
