@@ -99,6 +99,7 @@ def test_integers_that_would_wrap_are_refused(float32):
         gb.Dataset(np.array([1, 2**40]))
 
 
+@pytest.mark.slow
 def test_frames_series_and_odd_arrays_equal_plain_arrays():
     rng = np.random.default_rng(0)
     columns = {"a": rng.normal(size=200), "b": rng.random(200) < 0.5}
@@ -121,6 +122,7 @@ def test_frames_series_and_odd_arrays_equal_plain_arrays():
             np.testing.assert_allclose(result.theta, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_pytrees_keep_their_integers_and_theta_its_dtype():
     def f(theta, z):
         return (theta["means"][z["group"]] - z["y"]) ** 2 + (theta["rest"][0] - z["y"]) ** 2

@@ -131,6 +131,7 @@ def test_a_huge_budget_ends_at_once_and_so_does_a_restart(float32):
             start = result.theta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_collinear_columns_are_flagged_and_unequal_scales_are_not(x64):
     column, other, noise = np.random.default_rng(0).normal(size=(3, ROWS))
@@ -195,6 +196,7 @@ def test_a_nan_row_is_named_even_if_the_run_never_reaches_it():
         assert np.isfinite(result.theta).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [2**31, 10**15])
 def test_exact_accounting_past_int32(float32, budget):
     f, theta0, sampler, _ = gb.problems.poisson()

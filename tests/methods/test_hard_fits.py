@@ -29,6 +29,7 @@ def fit_curve(name, y):
     return gb.fit(CURVE_LOSS, start, (TIMES, y), args=(KINDS[LOSSES[name]],))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(CURVES)[:-1])
 def test_curves_from_far_starts_reach_scipys_minimum_from_the_truth(name):
     curve, truth, _ = CURVES[name]

@@ -36,6 +36,7 @@ def deep(calls):
     return GLOBAL if calls == 0 else (lambda: deep(calls - 1))()
 
 
+@pytest.mark.slow
 def test_a_changed_number_gives_the_new_answer_wherever_it_sits(monkeypatch, compilations):
     centre, module, frame = Centre(), types.ModuleType("settings"), pd.DataFrame({"a": [1.0]})
     models = [
