@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.box import Box, SplitBox
 from gdbls_jax._core.checks import is_traced
 from gdbls_jax._core.parameters import Layout
@@ -39,12 +40,12 @@ def penalised(f: Callable, layout: Layout) -> Callable:
 
 def split(x0: Array, box: Box, strengths: Array) -> tuple[Array, Box]:
     """Where there is no penalty, u is the coordinate itself and v stays at 0."""
-    xp: Any = jnp if is_traced((x0, box, strengths)) else np
+    ops: Any = jnp if is_traced((x0, box, strengths)) else np
     lower, upper = (-np.inf, np.inf) if box.lower is None else box
 
     def parts(up: Any, down: Any) -> Array:
-        ups = xp.where(strengths > 0, xp.maximum(up, 0), up)
-        return xp.append(ups, xp.where(strengths > 0, xp.maximum(-down, 0), 0)).astype(x0.dtype)
+        ups = ops.where(strengths > 0, ops.maximum(up, 0), up)
+        return ops.append(ups, ops.where(strengths > 0, ops.maximum(-down, 0), 0)).astype(x0.dtype)
 
     return parts(x0, x0), SplitBox(parts(lower, upper), parts(upper, lower))
 
@@ -61,10 +62,10 @@ def merged(result: Result, layout: Layout, has_bounds: bool) -> Result:
 
     if (inference := details.inference) is not None:
         is_held, on_bound = inference.on_bound, ~either(~inference.on_bound)
-        known = jnp.where(_crossed(is_held), 0, inference.covariance)
+        known = xp.where(_crossed(is_held), 0, inference.covariance)
         covariance = difference(difference(known).mT)
         inference = inference._replace(
-            covariance=jnp.where(_crossed(on_bound), jnp.nan, covariance),
+            covariance=xp.where(_crossed(on_bound), np.nan, covariance),
             on_bound=on_bound,
             is_lone=either(inference.is_lone),
         )

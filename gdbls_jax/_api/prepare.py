@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.sampler import trace_sampler
 from gdbls_jax._core import checks
+from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.box import flatten_bounds
 from gdbls_jax._core.count import MAX_BUDGET, Count
 from gdbls_jax._core.parameters import Layout, flatten_start
@@ -30,12 +31,11 @@ from gdbls_jax._methods.streaming.handover import Streaming
 from gdbls_jax._objective.loss import checked, make_loss
 from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.compiler import run_compiled
 from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import sparse
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.sources import Rows, Source
-from gdbls_jax._samples.storage import pin, store
+from gdbls_jax._samples.storage import pin
 from gdbls_jax._samples.weighted import weighted
 
 CACHE_BYTES = 2**30
@@ -99,13 +99,11 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     if request.l1 is not None:
         _require_own_method(method, "l1", "needs a smooth loss")
         strengths, rename = lasso.check_strengths(request.l1, named), present
-        merge = functools.partial(
-            run_compiled, lasso.merged, layout=layout, has_bounds=box.lower is not None
-        )
+        merge = functools.partial(lasso.merged, layout=layout, has_bounds=box.lower is not None)
         f, args = lasso.penalised(f, layout), (strengths, *args)
         x0, box = lasso.split(x0, box, strengths)
         layout = Layout.of_vector(2 * d, layout.dtype)
-        present = lambda result: rename(merge(result))  # noqa: E731
+        present = lambda result: rename(at_once(merge, result))  # noqa: E731
         precision = None if precision is None else jnp.tile(precision, 2)
     units = None
     if request.frequencies is not None or request.clusters is not None:
@@ -117,12 +115,8 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     plan, reach = method._plan(Task(budget, cost, layout.size, samples.rows))
     is_eager = checks.is_eager((loss, samples, key, x0, box, precision, units))
-    if isinstance(samples, Rows):
-        may_borrow = is_eager and mesh is None and tiling.is_cpu(mesh)
-        data = jax.tree.map(lambda leaf: store(leaf, may_borrow), samples.data)
-        samples = dataclasses.replace(samples, data=data)
-    if not is_eager:
-        pin(samples)
+    if isinstance(samples, Rows) and not is_eager:
+        pin(samples := samples.stored())
     cache_bytes = checks.whole("cache_bytes", request.cache_bytes, least=0)
     settings = Settings(
         layout=layout,

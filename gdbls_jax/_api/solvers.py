@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -19,9 +21,10 @@ from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
 from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.progress import solve_with_bar
+from gdbls_jax._run.eager import EagerSolver
+from gdbls_jax._run.progress import budget_bar
 from gdbls_jax._run.replicate import run_many
-from gdbls_jax._run.solve import EagerSolver, solve
+from gdbls_jax._run.solve import solve
 
 
 def minimize(
@@ -150,14 +153,16 @@ def fit(
     with checks.unguarded():
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
-        return _warn(_solve_one(Request.of(locals(), source=data, method=QuasiNewton()), progress))
+        request = Request.of(locals(), source=data, method=QuasiNewton())
+        return _warn(_solve_one(request, progress, steps_on_host=True))
 
 
-def _solve_one(request: Request, progress: bool) -> Result:
+def _solve_one(request: Request, progress: bool, steps_on_host: bool = False) -> Result:
     job, present = prepare(request)
-    if checks.flag("progress", progress):
-        return present(solve_with_bar(job))
-    return present(EagerSolver()(job) if checks.is_eager(job) else solve(job))
+    if not checks.flag("progress", progress) and not checks.is_eager(job):
+        return present(solve(job))
+    with budget_bar(job) if progress else contextlib.nullcontext() as watch:
+        return present(jax.device_put(EagerSolver(job, steps_on_host, watch)()))
 
 
 def _warn(result: Result) -> Result:
@@ -166,7 +171,8 @@ def _warn(result: Result) -> Result:
     inference = result._details.inference
     is_sound = np.asarray(result._details.status) <= Status.CONVERGED
     if inference is not None:
-        is_sound = is_sound & np.asarray(inference.is_valid) & ~np.any(inference.is_lone, axis=-1)
+        is_lone = np.asarray(inference.is_lone).any(axis=-1)
+        is_sound = is_sound & np.asarray(inference.is_valid) & ~is_lone
     if not is_sound.all():
         message = result.message
         if is_sound.ndim:

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from gdbls_jax._core.backend import xp
 
 MATRIX_LIMIT = 1024  # past this many parameters a basis is diagonal, and memory linear in d
 REFINEMENTS = 2  # after the first Hessian; each resolves as much again
@@ -24,7 +25,7 @@ class Basis(NamedTuple):
     @staticmethod
     def diagonal(scales: Array, as_matrices: bool = True) -> Basis:
         basis = Basis(1 / scales, scales)
-        return Basis(*map(jnp.diag, basis)) if as_matrices else basis
+        return Basis(*map(xp.diag, basis)) if as_matrices else basis
 
     def stretched(self, factors: Array) -> Basis:
         """For a curvature along each axis of `factors` squared."""
@@ -39,26 +40,26 @@ class Basis(NamedTuple):
         return grad @ self.axes if self.axes.ndim == 2 else grad * self.axes
 
     def step(self, coordinates: Array) -> Array:
-        return jnp.inner(coordinates, self.axes) if self.axes.ndim == 2 else coordinates * self.axes
+        return xp.inner(coordinates, self.axes) if self.axes.ndim == 2 else coordinates * self.axes
 
     def coordinates(self, step: Array) -> Array:
         return step @ self.dual if self.axes.ndim == 2 else step * self.dual
 
     def solve(self, grad: Array, free: Array) -> Array:
-        return jnp.where(free, self.step(self.slopes(jnp.where(free, grad, 0))), 0)
+        return xp.where(free, self.step(self.slopes(xp.where(free, grad, 0))), 0)
 
     def scales(self) -> Array:
         """The roots of H's diagonal."""
-        return jnp.linalg.norm(self.dual, axis=1) if self.dual.ndim == 2 else self.dual
+        return xp.norm(self.dual, axis=1) if self.dual.ndim == 2 else self.dual
 
     def restricted(self, free: Array) -> Array:
         """The axes, moving no other coordinate."""
-        return jnp.where(free[:, None] if self.axes.ndim == 2 else free, self.axes, 0)
+        return xp.where(free[:, None] if self.axes.ndim == 2 else free, self.axes, 0)
 
     def express(self, entries: Array) -> Array:
         """A diagonal matrix of the plain coordinates, in this basis."""
         if self.axes.ndim == 1:
-            return jnp.diag(entries * self.axes**2)
+            return xp.diag(entries * self.axes**2)
         return self.axes.T @ (entries[:, None] * self.axes)
 
 
@@ -79,8 +80,8 @@ class Spectrum(NamedTuple):
     @property
     def collinear(self) -> Array:
         """The coordinates that make it singular, if it is."""
-        most = jnp.where(jnp.isinf(self.inflation), 0, self.inflation).max()
-        return (self.inflation >= jnp.maximum(1e-3 * most, 1e3)) & self.is_singular
+        most = xp.where(xp.isinf(self.inflation), 0, self.inflation).max()
+        return (self.inflation >= xp.maximum(1e-3 * most, 1e3)) & self.is_singular
 
 
 def least_curvature(eps: float) -> float:
@@ -93,36 +94,36 @@ def diagonalise(
 ) -> Spectrum:
     """From H and S along `basis`, which is diagonal if `is_first`, and S's plain diagonal."""
     blur, flatness = 8 * eps, least_curvature(eps)
-    entries = jnp.abs(jnp.diag(hessian))
-    factors = jnp.where(is_first & (entries > 0), entries**-0.5, 1)[:, None]
+    entries = xp.abs(xp.diag(hessian))
+    factors = xp.where(is_first & (entries > 0), entries**-0.5, 1)[:, None]
     values, vectors = _eigh(factors * hessian * factors.T)
     axes, dual = basis.axes @ (factors * vectors), basis.dual @ (vectors / factors)
     # Along an axis, the terms that make up the curvature would add to `gross` if none cancelled.
-    diagonal = dual**2 @ jnp.abs(values)
-    gross, floor = diagonal @ axes**2, blur * jnp.abs(values).max()
-    is_lost = (jnp.abs(values) <= flatness * gross) & (floor <= flatness * gross)
-    roots = jnp.sqrt(jnp.maximum(jnp.abs(values), jnp.maximum(floor, flatness * gross)))
+    diagonal = dual**2 @ xp.abs(values)
+    gross, floor = diagonal @ axes**2, blur * xp.abs(values).max()
+    is_lost = (xp.abs(values) <= flatness * gross) & (floor <= flatness * gross)
+    roots = xp.sqrt(xp.maximum(xp.abs(values), xp.maximum(floor, flatness * gross)))
     is_negative = (values[0] < -30 * floor) & ~is_lost[0]
-    escape = jnp.where(is_negative, axes[:, 0] / roots[0], 0)
+    escape = xp.where(is_negative, axes[:, 0] / roots[0], 0)
     is_faint = -values[0] < 30 * blur * gross[0]
 
     whitener = factors * vectors / roots
     noise, turn = _eigh(whitener.T @ scatter @ whitener)
     axes, dual = axes / roots @ turn, dual * roots @ turn
     # Curvature as small as the rounding of a Hessian is real only if the gradients vary there too.
-    doubt, gross = blur * (jnp.diag(scatter) @ (whitener @ turn) ** 2), diagonal @ axes**2
+    doubt, gross = blur * (xp.diag(scatter) @ (whitener @ turn) ** 2), diagonal @ axes**2
     is_flat = (noise + doubt <= flatness * (squares @ axes**2)) & (2 * blur * gross > 1)
     # Nothing is to be gained along a flat axis, so it must not magnify rounding into a step.
-    shrinkage = jnp.where(is_flat, gross**-0.5, 1)
+    shrinkage = xp.where(is_flat, gross**-0.5, 1)
     return Spectrum(
         basis=Basis(axes * shrinkage, dual / shrinkage),
-        noise=jnp.where(is_flat, noise.mean(), jnp.maximum(noise, 0)),
-        escape=jnp.where(is_flat.any() & is_faint, 0, escape),
-        is_resolved=((jnp.abs(values) > 30 * floor) | is_lost).all() | is_flat.any(),
+        noise=xp.where(is_flat, noise.mean(), xp.maximum(noise, 0)),
+        escape=xp.where(is_flat.any() & is_faint, 0, escape),
+        is_resolved=((xp.abs(values) > 30 * floor) | is_lost).all() | is_flat.any(),
         is_singular=is_lost.any() | is_flat.any(),
-        inflation=jnp.where(diagonal > 0, diagonal * jnp.sum(axes**2, axis=1), jnp.inf),
+        inflation=xp.where(diagonal > 0, diagonal * xp.sum(axes**2, axis=1), xp.inf),
     )
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:
-    return jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+    return xp.eigh(xp.where(xp.isfinite(matrix), matrix, 0))

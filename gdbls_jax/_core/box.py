@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from gdbls_jax._core import blocks
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.checks import is_traced
 from gdbls_jax._core.parameters import Layout
 
@@ -28,40 +28,40 @@ class Box(NamedTuple):
         return 1
 
     def project(self, x: Array) -> Array:
-        return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
+        return x if self.lower is None else xp.clip(x, self.lower, self.upper)
 
     def overshoot(self, x: Array) -> Array:
-        return jnp.zeros_like(x) if self.lower is None else x - jnp.clip(x, self.lower, self.upper)
+        return xp.zeros_like(x) if self.lower is None else x - xp.clip(x, self.lower, self.upper)
 
     def touches(self, x: Array) -> Array:
         if self.lower is None:
-            return jnp.zeros(x.shape, bool)
+            return xp.zeros(x.shape, bool)
         return (x <= self.lower) | (x >= self.upper)
 
     def free(self, x: Array, grad: Array) -> Array:
         """False where a coordinate is on a bound and the gradient presses it there."""
         if self.lower is None:
-            return jnp.ones(x.shape, bool)
+            return xp.ones(x.shape, bool)
         is_pressed = ((x <= self.lower) & (grad > 0)) | ((x >= self.upper) & (grad < 0))
         return ~is_pressed & (self.lower < self.upper)
 
     def grad_norm(self, x: Array, grad: Array) -> Array:
         """The norm of the projected gradient."""
-        return jnp.linalg.norm(jnp.where(self.free(x, grad), grad, 0))
+        return xp.norm(xp.where(self.free(x, grad), grad, 0))
 
     def room(self, x: Array, vector: Array) -> Array:
         """The largest multiple of `vector` that x can move by."""
         if self.lower is None:
-            return jnp.full((), jnp.inf, x.dtype)
-        gaps = jnp.where(vector > 0, self.upper, self.lower) - x
-        return jnp.where(vector == 0, jnp.inf, jnp.abs(gaps / vector)).min()
+            return xp.full((), xp.inf, x.dtype)
+        gaps = xp.where(vector > 0, self.upper, self.lower) - x
+        return xp.where(vector == 0, xp.inf, xp.abs(gaps / vector)).min()
 
     def shorten(self, x: Array, grad: Array, step: Array) -> Array:
         """The direction g for which x - step g is the projection of x - step grad."""
         if self.lower is None:
             return grad
-        clipped = jnp.clip(grad, (x - self.upper) / step, (x - self.lower) / step)
-        return jnp.where(step > 0, clipped, 0)
+        clipped = xp.clip(grad, (x - self.upper) / step, (x - self.lower) / step)
+        return xp.where(step > 0, clipped, 0)
 
     def newton(self, x: Array, grad: Array, hessian: Array) -> Array:
         """The point of the box that minimises a convex quadratic model at x, by active sets."""
@@ -73,11 +73,11 @@ class Box(NamedTuple):
             target = y - blocks.solve(hessian, grad + hessian @ (y - x), free)
             y = self.project(target)
             released = free | self.free(y, grad + hessian @ (y - x))
-            following = jnp.where((y != target).any(), free & (y == target), released)
+            following = xp.where((y != target).any(), free & (y == target), released)
             return rounds + 1, (following != free).any(), y, following
 
-        start = (0, jnp.asarray(True), x, self.free(x, grad))
-        return lax.while_loop(lambda s: s[1] & (s[0] < _ACTIVE_SET_ROUNDS), improve, start)[2]
+        start = (0, xp.asarray(True), x, self.free(x, grad))
+        return xp.while_loop(lambda s: s[1] & (s[0] < _ACTIVE_SET_ROUNDS), improve, start)[2]
 
 
 class SplitBox(Box):
@@ -89,14 +89,14 @@ class SplitBox(Box):
 
     def project(self, x: Array) -> Array:
         x = super().project(x)
-        return x - jnp.minimum(x - self.lower, self._partners(x - self.lower))
+        return x - xp.minimum(x - self.lower, self._partners(x - self.lower))
 
     def free(self, x: Array, grad: Array) -> Array:
         is_raised = x > self.lower
         return super().free(x, grad) & (is_raised | ~self._partners(is_raised))
 
     def _partners(self, x: Array) -> Array:
-        return jnp.roll(x, x.shape[-1] // 2, axis=-1)
+        return xp.roll(x, x.shape[-1] // 2, axis=-1)
 
 
 def flatten_bounds(bounds: Any, layout: Layout) -> Box:

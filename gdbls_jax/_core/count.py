@@ -6,9 +6,10 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from gdbls_jax._core.backend import xp
 
 # The low word is exact in float32, and two counts up to CEILING add without overflow.
 _BITS = 24
@@ -27,45 +28,50 @@ class Count:
 
     @staticmethod
     def of(value: Any) -> Count:
-        """From Python integers, on the host."""
+        """From Python integers."""
+        if isinstance(value, int):
+            return Count(np.array(divmod(min(value, CEILING), _BASE), np.int32))
         exact = np.asarray(np.minimum(np.asarray(value, dtype=object), CEILING), dtype=np.int64)
         return Count(np.stack([exact >> _BITS, exact % _BASE], axis=-1).astype(np.int32))
 
     @staticmethod
     def floor(value: Array) -> Count:
         """From a non-negative float."""
-        value = jnp.minimum(value, float(MAX_BUDGET))
-        high = jnp.floor(value / _BASE)
-        return Count(jnp.stack([high, value - high * _BASE], axis=-1).astype(jnp.int32))
+        value = xp.fmin(xp.where(value > 0, value, 0), float(MAX_BUDGET))
+        high = xp.floor(value / _BASE)
+        return Count(xp.stack([high, value - high * _BASE], axis=-1).astype(xp.int32))
+
+    @property
+    def _parts(self) -> Any:
+        """The host's counts are single, and quickest as Python integers."""
+        return self.words.tolist() if xp.is_host else (self.words[..., 0], self.words[..., 1])
 
     def __add__(self, other: Count) -> Count:
-        return _carried(*jnp.unstack(jnp.add(self.words, other.words), axis=-1))
+        return _carried(*Count(self.words + other.words)._parts)
 
     def __sub__(self, other: Count) -> Count:
-        return _carried(*jnp.unstack(jnp.subtract(self.words, other.words), axis=-1))
+        return _carried(*Count(self.words - other.words)._parts)
 
     def __mul__(self, factor: int) -> Count:
         if factor < _SMALL:
-            return self.times(factor)
-        return (self * (factor // (_SMALL - 1))).times(_SMALL - 1) + self.times(
+            return self._times(factor)
+        return (self * (factor // (_SMALL - 1)))._times(_SMALL - 1) + self._times(
             factor % (_SMALL - 1)
         )
 
-    def times(self, small: Array | int) -> Count:
-        """By a factor under 128, which may be traced."""
-        most = (CEILING >> _BITS) // jnp.maximum(small, 1) + 1
-        high, low = self.words[..., 0], self.words[..., 1]
-        return _carried(jnp.minimum(high, most) * small, low * small)
+    def _times(self, small: int) -> Count:
+        high, low = self._parts
+        return _carried(_least(high, (CEILING >> _BITS) // max(small, 1) + 1) * small, low * small)
 
     def __mod__(self, divisor: Count) -> Count:
         def subtract_a_multiple(rest: Count) -> Count:
-            return rest - lax.while_loop(lambda m: m + m <= rest, lambda m: m + m, divisor)
+            return rest - xp.while_loop(lambda m: m + m <= rest, lambda m: m + m, divisor)
 
-        return lax.while_loop(lambda rest: divisor <= rest, subtract_a_multiple, self)
+        return xp.while_loop(lambda rest: divisor <= rest, subtract_a_multiple, self)
 
     def __le__(self, other: Count) -> Array:
-        gap = other.words - self.words
-        return gap[..., 0] >= (gap[..., 1] < 0).astype(jnp.int32)
+        high, low = Count(other.words - self.words)._parts
+        return xp.asarray(high + (low >> _BITS) >= 0)
 
     def __lt__(self, other: Count) -> Array:
         return ~(other <= self)
@@ -74,18 +80,18 @@ class Count:
         return Count(self.words[index])
 
     def where(self, keep: Array, other: Count) -> Count:
-        return Count(jnp.where(keep, self.words, other.words))
+        return Count(xp.choose(keep, self.words, other.words))
 
     def minimum(self, other: Count) -> Count:
         return self.where(self <= other, other)
 
-    def approx(self, dtype: Any = jnp.float32) -> Array:
-        words = jnp.asarray(self.words).astype(dtype)
-        return words[..., 0] * _BASE + words[..., 1]
+    def approx(self, dtype: Any = xp.float32) -> Array:
+        high, low = self._parts
+        return xp.asarray(high, dtype) * _BASE + xp.asarray(low, dtype)
 
     def split(self, size: int) -> tuple[Array, Array]:
         """Quotient and remainder by a power of two; the quotient must fit an int32."""
-        high, low = self.words[..., 0], self.words[..., 1]
+        high, low = self._parts
         return high * (_BASE // size) + (low >> size.bit_length() - 1), low & (size - 1)
 
     def round_down(self, size: int) -> Count:
@@ -97,15 +103,20 @@ class Count:
         return np.asarray(words[..., 0] * _BASE + words[..., 1], dtype=dtype)
 
     def __int__(self) -> int:
-        return int(np.asarray(self))
+        high, low = np.asarray(self.words).tolist()
+        return high * _BASE + low
 
     def __float__(self) -> float:
         return float(int(self))
 
 
-def _carried(high: Array, low: Array) -> Count:
-    high = jnp.minimum(high + (low >> _BITS), CEILING >> _BITS)
-    return Count(jnp.stack([high, low & (_BASE - 1)], axis=-1))
+def _least(word: Any, limit: int) -> Any:
+    return min(word, limit) if xp.is_host else xp.minimum(word, limit)
+
+
+def _carried(high: Any, low: Any) -> Count:
+    words = _least(high + (low >> _BITS), CEILING >> _BITS), low & (_BASE - 1)
+    return Count(np.array(words, np.int32) if xp.is_host else xp.stack(words, axis=-1))
 
 
 ZERO = Count.of(0)

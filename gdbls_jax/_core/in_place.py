@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
+
+from gdbls_jax._core.backend import xp
 
 
 def update_if(wanted: Array, update: Callable[[Any, Array], Any], arrays: Any) -> Any:
@@ -15,11 +17,11 @@ def update_if(wanted: Array, update: Callable[[Any, Array], Any], arrays: Any) -
     """
     if not jax.tree.leaves(arrays):
         return arrays
-    return lax.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (arrays, wanted))[0]
+    return xp.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (arrays, wanted))[0]
 
 
 def either(flag: Array | bool, first: Callable, second: Callable, *operands: Any) -> Any:
     """A cond that traces only one branch if the flag is a Python bool."""
     if isinstance(flag, bool):
         return (first if flag else second)(*operands)
-    return lax.cond(flag, first, second, *operands)
+    return xp.cond(flag, first, second, *operands)

@@ -29,7 +29,6 @@ class Program:
         self.output = output  # shapes and dtypes
         self.fingerprint = Fingerprint(self.jaxpr)
         self.rules = self.fingerprint.rules if is_differentiated else []
-        self.can_kink: bool | None = None  # worked out when it is first compiled
         self._key = self.fingerprint, jax.tree.structure(output)
 
     def __hash__(self) -> int:

@@ -10,9 +10,9 @@ import abc
 from typing import Any, NamedTuple
 
 import chex
-import jax.numpy as jnp
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
@@ -50,14 +50,14 @@ class Check(abc.ABC):
         self.exact_in_errors = _EXACT_IN_ERRORS / job.repeats**0.5
         self.x, self.x0 = report.point.x, job.box.project(job.x0)
         self.travel = self.x - self.x0
-        self.pending = jnp.where(report.is_streamed, report.point.grad, report.residual)
+        self.pending = xp.where(report.is_streamed, report.point.grad, report.residual)
         self.free = self.box.free(self.x, report.point.grad)
-        self.noise = 100 * self.eps * jnp.max(jnp.abs(self.x) + jnp.abs(self.x0))
+        self.noise = 100 * self.eps * xp.max(xp.abs(self.x) + xp.abs(self.x0))
 
     def begin(self, uses_all: Array | bool = False) -> Walk:
-        running, none = jnp.full((), RUNNING, jnp.int32), jnp.zeros((), jnp.float32)
-        flags = jnp.asarray(uses_all), jnp.asarray(False), jnp.asarray(False)
-        step, blamed = jnp.zeros_like(self.x), jnp.zeros(self.x.size, bool)
+        running, none = xp.full((), RUNNING, xp.int32), xp.zeros((), xp.float32)
+        flags = xp.asarray(uses_all), xp.asarray(False), xp.asarray(False)
+        step, blamed = xp.zeros_like(self.x), xp.zeros(self.x.size, bool)
         return Walk(running, *flags, none, step, blamed, self.blank_notes())
 
     @abc.abstractmethod
@@ -74,7 +74,7 @@ class Check(abc.ABC):
         """The best that is known at the estimate."""
 
     def is_kinked(self, walk: Walk) -> Array:
-        return jnp.asarray(False)
+        return xp.asarray(False)
 
     def widths(self, walk: Walk, samples: Count) -> Array | None:
         """For secants along that basis, on so many samples."""
@@ -97,24 +97,24 @@ class Check(abc.ABC):
         is_stuck = (walk.verdict == Status.NOT_CONVERGED) & (
             self.outcome(walk).point.x == self.x0
         ).all()
-        verdict = jnp.where(is_stuck, int(Status.NO_PROGRESS), walk.verdict)
-        return jnp.where((claimed > SOUND) | (verdict == SOUND), claimed, verdict)
+        verdict = xp.where(is_stuck, int(Status.NO_PROGRESS), walk.verdict)
+        return xp.where((claimed > SOUND) | (verdict == SOUND), claimed, verdict)
 
     def beyond(self) -> Array:
         """As far again. A loss that is lower there has not stopped falling."""
         return self.box.project(self.x + self.travel)[None]
 
     def is_far(self, step: Array, errors: Array, strict: Array | bool) -> Array:
-        step, travel = jnp.maximum(jnp.abs(step) - self.noise, 0), jnp.abs(self.travel)
+        step, travel = xp.maximum(xp.abs(step) - self.noise, 0), xp.abs(self.travel)
         is_off = (step > _STRICT_IN_ERRORS * errors + _STRICT_IN_TRAVEL * travel).any()
-        share = jnp.linalg.norm(step) / jnp.linalg.norm(travel)
-        limit = jnp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, _FAR_IN_ERRORS)
+        share = xp.norm(step) / xp.norm(travel)
+        limit = xp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, _FAR_IN_ERRORS)
         is_far = (share > FAR_IN_TRAVEL) & (step > limit * errors).any()
         return is_far | (strict & is_off)
 
     def blur(self, scales: Array) -> Array:
         """How far rounding alone can move the minimiser, as a length in the Hessian's metric."""
-        return max(4 * self.eps, 1e-13) * jnp.linalg.norm(scales * self.x)
+        return max(4 * self.eps, 1e-13) * xp.norm(scales * self.x)
 
     def scores_high(self, answer: Answer) -> Array:
         """Whether some coordinate of the gradient is far outside its own sampling noise."""
@@ -124,13 +124,13 @@ class Check(abc.ABC):
 
 
 def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:
-    verdict = jnp.asarray(otherwise, jnp.int32)
+    verdict = xp.asarray(otherwise, xp.int32)
     for holds, status in reversed(cases):
         chex.assert_type(holds, bool)  # `~` of a Python bool is an integer, and always true
-        verdict = jnp.where(holds, jnp.asarray(status, jnp.int32), verdict)
+        verdict = xp.where(holds, xp.asarray(status, xp.int32), verdict)
     return verdict
 
 
 def largest(sizes: Array, share: float) -> Array:
-    sizes = jnp.nan_to_num(jnp.abs(sizes))
+    sizes = xp.nan_to_num(xp.abs(sizes))
     return sizes > share * sizes.max()

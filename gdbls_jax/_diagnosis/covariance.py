@@ -1,9 +1,8 @@
 """The sandwich covariance of an estimate."""
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.blocks import cholesky, has_full_rank
 from gdbls_jax._core.count import ZERO, Count
@@ -23,7 +22,7 @@ _FAINT = 1e-4  # noise, against that of the other directions
 
 def is_meaningful(job: Job, status: Array) -> Array:
     is_wanted = job.settings.covariance and not job.settings.heavy_tails
-    return jnp.isin(status, jnp.array(_MEANINGFUL, jnp.int32)) & is_wanted
+    return xp.isin(status, xp.array(_MEANINGFUL, xp.int32)) & is_wanted
 
 
 def moments_query(check: Check, walk: Walk) -> Query:
@@ -31,7 +30,7 @@ def moments_query(check: Check, walk: Walk) -> Query:
     if check.job.source.rows is None:
         stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
     axes, widths = check.basis(walk).restricted(~check.box.touches(x)), check.widths(walk, stop)
-    yes = jnp.asarray(True)
+    yes = xp.asarray(True)
     return Query(x, ZERO, stop, scatter=yes, hessian_stop=stop, axes=axes, widths=widths)
 
 
@@ -51,39 +50,39 @@ def infer(
     hessian, is_kinked = moments.hessian, check.is_kinked(walk)
     has_secants = answer.query.widths is not None
     if has_secants:
-        hessian = jnp.where(is_kinked, denoised(moments.hessians), hessian)
-    root, factors = cholesky(hessian, jnp.ones_like(free))
+        hessian = xp.where(is_kinked, denoised(moments.hessians), hessian)
+    root, factors = cholesky(hessian, xp.ones_like(free))
     is_regular = (factors > 0).all() & has_full_rank(root, job.settings.eps)
-    is_regular &= ~is_kinked | has_secants
-    inverse = factors[:, None] * cho_solve((root, True), jnp.diag(factors))
+    is_regular = is_regular & (~is_kinked | has_secants)
+    inverse = factors[:, None] * xp.cho_solve(root, xp.diag(factors))
     influence = basis_free.step(inverse)  # row k: how the slope along axis k moves theta
-    slopes = basis_free.slopes(jnp.stack([answer.point.grad, report.residual]))
+    slopes = basis_free.slopes(xp.stack([answer.point.grad, report.residual]))
     step = slopes[1] @ influence
-    noise = moments.scatter - jnp.outer(slopes[0], slopes[0])
+    noise = moments.scatter - xp.outer(slopes[0], slopes[0])
     if job.units is not None:
         noise = by_units * job.units.correction(free.sum())
-        is_regular &= jnp.isfinite(noise).all()
+        is_regular = is_regular & xp.isfinite(noise).all()
     sampling = influence.T @ noise @ influence
-    covariance = sampling / report.effective.astype(x.dtype) + jnp.outer(step, step)
+    covariance = sampling / report.effective.astype(x.dtype) + xp.outer(step, step)
 
     was_measured = is_meaningful(job, status)
     is_valid = was_measured & is_regular
-    is_lone = jnp.zeros_like(free)
+    is_lone = xp.zeros_like(free)
     if job.source.rows is not None:
         is_lone = is_valid & ~is_kinked & _lone(moments, root, factors, basis_free)
     has_error = is_valid & free & ~is_lone
-    covariance = jnp.where(jnp.outer(has_error, has_error), covariance, jnp.nan)
+    covariance = xp.where(xp.outer(has_error, has_error), covariance, xp.nan)
     price = job.settings.cost.grad * (1 + (job.units is not None)) + x.size * job.settings.cost.hvp
     cost = answer.query.stop * price
-    cost += (answer.query.stop * (x.size * job.settings.cost.hvp)).where(is_kinked, ZERO)
+    cost = cost + (answer.query.stop * (x.size * job.settings.cost.hvp)).where(is_kinked, ZERO)
     cost = cost.where(was_measured, ZERO)
     if not job.settings.dense_check:
         # Its products may have been too few to find a direction in which nothing changes.
-        scatter = moments.scatter + basis.express(jnp.where(free, 0, basis.scales() ** 2))
-        root, factors = cholesky(scatter, jnp.ones_like(free))
+        scatter = moments.scatter + basis.express(xp.where(free, 0, basis.scales() ** 2))
+        root, factors = cholesky(scatter, xp.ones_like(free))
         varies = (factors > 0).all() & has_full_rank(root, job.settings.eps)
         is_flat = was_measured & ~is_regular & ~varies & (status <= Status.CONVERGED)
-        status = jnp.where(is_flat, int(Status.NOT_IDENTIFIED), status)
+        status = xp.where(is_flat, int(Status.NOT_IDENTIFIED), status)
     inference = Inference((covariance + covariance.T) / 2, ~free, is_valid, cost, is_lone)
     if (units := job.units) is not None:
         clusters = units.clusters and units.clusters.number
@@ -96,11 +95,11 @@ def _lone(moments: Moments, root: Array, factors: Array, basis: Basis) -> Array:
 
     Such curvature lies wholly in the even rows or in the odd ones, as a penalty's does not.
     """
-    eye = jnp.eye(len(root), dtype=root.dtype)
-    whitener = solve_triangular(root, eye, lower=True) * factors
+    eye = xp.eye(len(root), dtype=root.dtype)
+    whitener = xp.solve_lower(root, eye) * factors
     uneven = whitener @ (moments.hessians[0] - moments.hessian) @ whitener.T
     noise = whitener @ moments.scatter @ whitener.T
-    evidence = eye - uneven @ uneven.T + noise / jnp.diag(noise).mean()
+    evidence = eye - uneven @ uneven.T + noise / xp.diag(noise).mean()
     moves = basis.step(whitener)
-    kept = _FAINT * cho_solve((jnp.linalg.cholesky(evidence + _FAINT * eye), True), moves)
-    return jnp.sum(kept**2, axis=0) > 0.05 * jnp.sum(moves**2, axis=0)
+    kept = _FAINT * xp.cho_solve(xp.cholesky(evidence + _FAINT * eye), moves)
+    return xp.sum(kept**2, axis=0) > 0.05 * xp.sum(moves**2, axis=0)

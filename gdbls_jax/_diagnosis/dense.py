@@ -7,10 +7,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import optax
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import REFINEMENTS, Basis, Spectrum, diagonalise
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
@@ -42,8 +41,8 @@ class _Notes(NamedTuple):
 
 class DenseCheck(Check):
     def blank_notes(self) -> _Notes:
-        x, none, no = self.x, jnp.zeros((), jnp.int32), jnp.asarray(False)
-        zero, basis = jnp.zeros((), x.dtype), Basis.diagonal(jnp.ones_like(x))
+        x, none, no = self.x, xp.zeros((), xp.int32), xp.asarray(False)
+        zero, basis = xp.zeros((), x.dtype), Basis.diagonal(xp.ones_like(x))
         known = self.report.basis
         known = basis if known is None or known.axes.ndim == 1 else known
         return _Notes(none, none, basis, x, zero, _Findings(no, x, known, no, no))
@@ -52,14 +51,14 @@ class DenseCheck(Check):
         return walk.notes.seen.basis
 
     def ask(self, walk: Walk) -> Query:
-        notes, stop, yes = walk.notes, self.stop(walk), jnp.asarray(True)
+        notes, stop, yes = walk.notes, self.stop(walk), xp.asarray(True)
         return Query(
-            jnp.where(notes.visit == 0, self.x, notes.x),
+            xp.where(notes.visit == 0, self.x, notes.x),
             ZERO,
             stop,
-            probes=jnp.concatenate([self.beyond(), self.x0[None]]),
-            num_probes=jnp.where(notes.visit == 0, jnp.where(self._has_rested(), 2, 1), 0).astype(
-                jnp.int32
+            probes=xp.concatenate([self.beyond(), self.x0[None]]),
+            num_probes=xp.where(notes.visit == 0, xp.where(self._has_rested(), 2, 1), 0).astype(
+                xp.int32
             ),
             squares=yes,
             scatter=yes,
@@ -72,12 +71,12 @@ class DenseCheck(Check):
         walk = walk._replace(products=walk.products + self.stop(walk).approx() * float(free.size))
         is_level = free & has_no_curvature(answer)
         moments = moments.pinned(notes.basis, is_level | ~free, answer.squares)
-        stand_in = jnp.where(free, 0, jnp.where(answer.squares > 0, answer.squares, 1))
+        stand_in = xp.where(free, 0, xp.where(answer.squares > 0, answer.squares, 1))
         scatter = moments.scatter + notes.basis.express(stand_in)
         found = diagonalise(
             notes.basis, moments.hessian, scatter, answer.squares, notes.refinements == 0, self.eps
         )
-        is_finite = jnp.isfinite(moments.hessians).all()
+        is_finite = xp.isfinite(moments.hessians).all()
         refines = ~found.is_resolved & (notes.refinements < REFINEMENTS) & is_finite
         refined = notes._replace(refinements=notes.refinements + 1, basis=found.basis)
         is_singular = found.is_singular | ~found.is_resolved | is_level.any()
@@ -85,23 +84,23 @@ class DenseCheck(Check):
         is_flat = (
             is_level | found._replace(is_singular=found.is_singular | ~found.is_resolved).collinear
         )
-        blamed = jnp.where((notes.visit == 0) & is_singular, is_flat, judged.blamed)
+        blamed = xp.where((notes.visit == 0) & is_singular, is_flat, judged.blamed)
         judged = judged._replace(blamed=blamed)
-        return optax.tree.where(refines, walk._replace(notes=refined), judged)
+        return xp.choose(refines, walk._replace(notes=refined), judged)
 
     def _free(self, notes: _Notes) -> Array:
         is_on_bound = self.box.touches(notes.x) & (notes.visit > 0) & ~notes.seen.is_singular
-        return jnp.where(is_on_bound, False, self.free)
+        return xp.where(is_on_bound, False, self.free)
 
     def _newton(self, x: Array, grad: Array, basis: Basis, free: Array) -> Array:
         step = -basis.solve(grad, free)
         if self.box.lower is None:
             return step
-        inside = self.box.newton(x, jnp.where(free, grad, 0), basis.dual @ basis.dual.T) - x
-        return jnp.where((self.box.project(x + step) == x + step).all(), step, inside)
+        inside = self.box.newton(x, xp.where(free, grad, 0), basis.dual @ basis.dual.T) - x
+        return xp.where((self.box.project(x + step) == x + step).all(), step, inside)
 
     def _has_rested(self) -> Array:
-        return jnp.logical_or(self.report.is_exact, self.report.strict)
+        return xp.logical_or(self.report.is_exact, self.report.strict)
 
     def _limits(self, answer: Answer, found: Spectrum) -> tuple[Array, Array]:
         """Two ways in which rounding makes a false minimum, far out toward one at infinity.
@@ -110,11 +109,11 @@ class DenseCheck(Check):
         Either way the curvature here is nothing like what would explain the fall from theta0.
         """
         point, (beyond, at_start) = answer.point, answer.probes[:2]
-        fall, bend = at_start - point.value, jnp.sum(found.basis.coordinates(self.travel) ** 2)
+        fall, bend = at_start - point.value, xp.sum(found.basis.coordinates(self.travel) ** 2)
         rounding = point.rounding(self.eps)
-        levels_off = bend + jnp.abs(point.grad @ self.travel) < 1e-3 * fall
-        levels_off &= (beyond <= point.value + rounding) & (fall > 1e3 * rounding)
-        levels_off &= (self.beyond() == self.x + self.travel).all()
+        levels_off = bend + xp.abs(point.grad @ self.travel) < 1e-3 * fall
+        levels_off = levels_off & (beyond <= point.value + rounding) & (fall > 1e3 * rounding)
+        levels_off = levels_off & (self.beyond() == self.x + self.travel).all()
         is_rounding = self.blur(found.basis.scales()) ** 2 > 3e-3 * found.noise.mean()
         return levels_off, is_rounding & (fall > 0) & (fall < self.eps * bend)
 
@@ -127,33 +126,33 @@ class DenseCheck(Check):
         squares = basis.restricted(free) ** 2
         # Where the curvature has all but vanished, rounding must not pass for a standard error.
         variances = squares @ (found.noise - 8 * self.eps * found.noise.max())
-        spread = jnp.sqrt(jnp.maximum(variances - basis.solve(point.grad, free) ** 2, 0))
+        spread = xp.sqrt(xp.maximum(variances - basis.solve(point.grad, free) ** 2, 0))
 
         def errors(samples: Array) -> Array:
-            return spread / jnp.sqrt(samples).astype(spread.dtype)
+            return spread / xp.sqrt(samples).astype(spread.dtype)
 
-        blur = self.blur(basis.scales()) * jnp.sqrt(squares.sum(axis=1))
-        blur = jnp.minimum(blur, self.eps**0.5 * jnp.abs(self.x).max())
-        blur += max(8 * self.eps, 1e-11) * jnp.abs(self.travel)
-        is_off = (jnp.abs(left) > self.exact_in_errors * errors(report.settled) + blur).any()
+        blur = self.blur(basis.scales()) * xp.sqrt(squares.sum(axis=1))
+        blur = xp.minimum(blur, self.eps**0.5 * xp.abs(self.x).max())
+        blur = blur + max(8 * self.eps, 1e-11) * xp.abs(self.travel)
+        is_off = (xp.abs(left) > self.exact_in_errors * errors(report.settled) + blur).any()
         is_far = self.is_far(left, errors(report.settled), report.strict)
         # A stream's gradient is a mean along its path, so it is only a reason to use all samples.
-        is_far &= ~report.is_streamed | (self.stop(walk) < report.samples)
-        is_far = jnp.where(report.is_exact, is_off, is_far)
+        is_far = is_far & (~report.is_streamed | (self.stop(walk) < report.samples))
+        is_far = xp.where(report.is_exact, is_off, is_far)
         is_singular = found.is_singular & ~is_indefinite
-        is_far = jnp.where(is_singular, self.scores_high(answer), is_far)
+        is_far = xp.where(is_singular, self.scores_high(answer), is_far)
         falls = answer.probes[0] < point.value + point.grad @ step - point.rounding(self.eps)
         first = _Findings(falls, step, basis, is_far, is_singular)
-        seen = optax.tree.where(is_first, first, notes.seen)
+        seen = xp.choose(is_first, first, notes.seen)
 
         # Near a minimum Newton's steps collapse. Toward one at infinity they keep their length.
-        negligible = 1e-4 * jnp.abs(point.x) + jnp.where(report.is_exact, blur, self.noise)
-        small = jnp.where(is_first, 0.01 * jnp.abs(self.travel), jnp.inf)
-        small = jnp.minimum(small, 0.03 * errors(n) + 0.05 * jnp.abs(seen.step))
-        has_arrived = ~found.is_singular & (jnp.abs(step) <= negligible + small).all()
+        negligible = 1e-4 * xp.abs(point.x) + xp.where(report.is_exact, blur, self.noise)
+        small = xp.where(is_first, 0.01 * xp.abs(self.travel), xp.inf)
+        small = xp.minimum(small, 0.03 * errors(n) + 0.05 * xp.abs(seen.step))
+        has_arrived = ~found.is_singular & (xp.abs(step) <= negligible + small).all()
         has_risen = ~is_first & ~(point.value <= notes.value + 10 * point.rounding(self.eps))
         # A few wild gradients can inflate the errors at the estimate, but not at the minimum.
-        errors_there = errors(jnp.minimum(n, report.settled))
+        errors_there = errors(xp.minimum(n, report.settled))
         is_far = seen.is_far | self.is_far(point.x + step - self.x, errors_there, strict=False)
         levels_off, sharpens = (
             is_first & self._has_rested() & end for end in self._limits(answer, found)
@@ -172,28 +171,26 @@ class DenseCheck(Check):
             ((~found.is_singular & ~is_indefinite) | seen.falls_further, Status.RUNAWAY),
             otherwise=Status.NOT_IDENTIFIED,
         )
-        verdict = jnp.where(seen.is_singular, jnp.where(is_first, RUNNING, looking_back), verdict)
+        verdict = xp.where(seen.is_singular, xp.where(is_first, RUNNING, looking_back), verdict)
 
         # From a saddle, the way on is downhill along the negative curvature.
-        escape = found.escape * jnp.where(found.escape @ report.residual > 0, -1, 1)
-        onward = left + jnp.where(free, escape, 0) * jnp.sqrt(point.magnitude)
-        target = jnp.where(seen.is_singular, self.x0, self.box.project(point.x + step))
+        escape = found.escape * xp.where(found.escape @ report.residual > 0, -1, 1)
+        onward = left + xp.where(free, escape, 0) * xp.sqrt(point.magnitude)
+        target = xp.where(seen.is_singular, self.x0, self.box.project(point.x + step))
         notes = self.blank_notes()._replace(
             visit=notes.visit + 1, x=target, value=point.value, seen=seen
         )
         # What still moves after the first step is what runs away.
-        onset = largest(step / (jnp.abs(point.x) + jnp.abs(self.travel) + errors(n)), 0.1)
+        onset = largest(step / (xp.abs(point.x) + xp.abs(self.travel) + errors(n)), 0.1)
         is_running = (verdict != Status.NOT_CONVERGED) & (is_first | ~found.is_singular)
-        blamed = jnp.where(is_running, onset, largest(seen.step / errors(n), 0.5))
-        blamed = jnp.where(levels_off, largest(self.travel * answer.squares**0.5, 0.1), blamed)
-        blamed = jnp.where(
-            sharpens, largest(jnp.minimum(spread, jnp.abs(self.travel)), 0.1), blamed
-        )
+        blamed = xp.where(is_running, onset, largest(seen.step / errors(n), 0.5))
+        blamed = xp.where(levels_off, largest(self.travel * answer.squares**0.5, 0.1), blamed)
+        blamed = xp.where(sharpens, largest(xp.minimum(spread, xp.abs(self.travel)), 0.1), blamed)
         keeps = ~is_first & (seen.is_singular | (found.is_singular & (verdict == Status.RUNAWAY)))
         return walk._replace(
             verdict=verdict,
-            is_pressed=jnp.where(is_first, self.scores_high(answer), walk.is_pressed),
-            step=jnp.where(is_first, onward, walk.step),
-            blamed=jnp.where(keeps, walk.blamed, blamed),
+            is_pressed=xp.where(is_first, self.scores_high(answer), walk.is_pressed),
+            step=xp.where(is_first, onward, walk.step),
+            blamed=xp.where(keeps, walk.blamed, blamed),
             notes=notes,
         )

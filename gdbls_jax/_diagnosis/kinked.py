@@ -9,19 +9,18 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.noise import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.audit import SOUND, Check, Walk, first_true, largest
 from gdbls_jax._diagnosis.gauge import Gauge
 from gdbls_jax._methods.bundle import Bundle
 from gdbls_jax._methods.protocol import Report
-from gdbls_jax._objective.query import Answer, Point, Query
+from gdbls_jax._objective.query import Answer, Point, Query, in_phase
 
 KINK_LIMIT = 256  # parameters; past it, kinks are noticed but their curvature is not measured
 _FEELING, _SMOOTH, _GAUGING, _DESCENDING = range(4)
@@ -59,10 +58,10 @@ class KinkCheck(Check):
         self.pass_price = self.report.samples * (settings.cost.value + settings.cost.grad)
 
     def blank_notes(self) -> _Notes:
-        no, none, point, descent = jnp.asarray(False), jnp.int32(0), self.report.point, None
+        no, none, point, descent = xp.asarray(False), xp.int32(0), self.report.point, None
         if self.descends:
             gauge = Gauge.begin(self.x)
-            bundle, unknown = Bundle.at(point, gauge.basis), jnp.full_like(point.value, jnp.inf)
+            bundle, unknown = Bundle.at(point, gauge.basis), xp.full_like(point.value, xp.inf)
             descent = _Descent(gauge, bundle, none, none, unknown, no, no, point, unknown, no)
         return _Notes(none + _FEELING, no, self.ordinary.blank_notes(), descent)
 
@@ -73,25 +72,25 @@ class KinkCheck(Check):
         basis = self.ordinary.basis(self._inner(walk))
         if not self.descends:
             return basis
-        basis = basis if basis.axes.ndim == 2 else Basis(*map(jnp.diag, basis))
-        return optax.tree.where(walk.notes.is_kinked, walk.notes.descent.gauge.frame, basis)
+        basis = basis if basis.axes.ndim == 2 else Basis(*map(xp.diag, basis))
+        return xp.choose(walk.notes.is_kinked, walk.notes.descent.gauge.frame, basis)
 
     def widths(self, walk: Walk, samples: Count) -> Array | None:
         if not self.descends:
             return None
         ratio = samples.approx(self.x.dtype) / super().stop(walk).approx(self.x.dtype)
-        return jnp.where(walk.notes.is_kinked, walk.notes.descent.gauge.for_more(ratio), 0)
+        return xp.where(walk.notes.is_kinked, walk.notes.descent.gauge.for_more(ratio), 0)
 
     def outcome(self, walk: Walk) -> Report:
         if not self.descends:
             return self.report
         descent, report = walk.notes.descent, self.report
-        point = optax.tree.where(walk.notes.is_kinked, descent.estimate, report.point)
+        point = xp.choose(walk.notes.is_kinked, descent.estimate, report.point)
         is_short = walk.notes.is_kinked & report.is_exact & ~descent.is_kept
         return report._replace(
-            status=jnp.where(is_short, int(Status.BUDGET_SPENT), report.status),
+            status=xp.where(is_short, int(Status.BUDGET_SPENT), report.status),
             point=point,
-            residual=jnp.where(descent.is_kept, 0, report.residual),
+            residual=xp.where(descent.is_kept, 0, report.residual),
         )
 
     def price(self, walk: Walk) -> Count:
@@ -101,22 +100,26 @@ class KinkCheck(Check):
         return self.pass_price.where(is_paid, ZERO)
 
     def ask(self, walk: Walk) -> Query:
-        phase, descent, segment = walk.notes.phase, walk.notes.descent, self._segment(self.x)
-        signs = jax.random.rademacher(jax.random.key(0), segment.shape, segment.dtype)
-        ends = self.box.project(self.x + jnp.stack([-signs, signs]) * segment)
-        query = Query(self.x, ZERO, self.stop(walk), ends=ends, feels=jnp.asarray(True))
-        query = query.where(phase == _FEELING, self.ordinary.ask(self._inner(walk)))
-        if not self.descends:
-            return query
-        x = descent.estimate.x
-        gauging = Query(x, ZERO, self.stop(walk), self.beyond(), jnp.int32(1))
-        query = query.where(phase != _GAUGING, descent.gauge.ask(gauging, ~self.box.touches(x)))
-        stepping = Query(descent.bundle.trial, ZERO, self._stepped_on(walk))
-        return query.where(phase != _DESCENDING, stepping)
+        descent = walk.notes.descent
+
+        def feel() -> Query:
+            shift = signs(0, self.x.shape, self.x.dtype) * self._segment(self.x)
+            ends = self.box.project(self.x + xp.stack([-shift, shift]))
+            return Query(self.x, ZERO, self.stop(walk), ends=ends, feels=xp.asarray(True))
+
+        def gauge() -> Query:
+            query = Query(descent.estimate.x, ZERO, self.stop(walk), self.beyond(), xp.int32(1))
+            return descent.gauge.ask(query, ~self.box.touches(query.x))
+
+        askers = {_FEELING: feel, _SMOOTH: lambda: self.ordinary.ask(self._inner(walk))}
+        if self.descends:
+            askers[_GAUGING] = gauge
+            askers[_DESCENDING] = lambda: Query(descent.bundle.trial, ZERO, self._stepped_on(walk))
+        return in_phase(walk.notes.phase, askers)
 
     def tell(self, walk: Walk, answer: Answer) -> Walk:
         def feel() -> Walk:
-            phase = jnp.where(answer.has_kink & self.descends, _GAUGING, _SMOOTH).astype(jnp.int32)
+            phase = xp.where(answer.has_kink & self.descends, _GAUGING, _SMOOTH).astype(xp.int32)
             notes = self.blank_notes()._replace(phase=phase, is_kinked=answer.has_kink)
             verdict = first_true(
                 (answer.has_kink & self.needs_rerun, Status.INTERRUPTED),
@@ -131,8 +134,12 @@ class KinkCheck(Check):
 
         steps = [feel, smooth]
         if self.descends:
-            steps += [lambda: self._gauge(walk, answer), lambda: self._descend(walk, answer.point)]
-        return lax.switch(walk.notes.phase, steps)
+            steps = [
+                *steps,
+                lambda: self._gauge(walk, answer),
+                lambda: self._descend(walk, answer.point),
+            ]
+        return xp.switch(walk.notes.phase, steps)
 
     def _inner(self, walk: Walk) -> Walk:
         return walk._replace(notes=walk.notes.smooth)
@@ -143,13 +150,13 @@ class KinkCheck(Check):
     def _segment(self, x: Array) -> Array:
         """How far around the estimate a kink matters, per coordinate."""
         basis = self.report.basis
-        scales = jnp.ones_like(self.x) if basis is None else basis.scales()
-        own = 0.03 * jnp.abs(x - self.x0) + 0.01 * jnp.abs(x)
-        common = jnp.mean(own * scales)
-        return jnp.maximum(own, jnp.where(common > 0, common, 1e-3) / scales)
+        scales = xp.ones_like(self.x) if basis is None else basis.scales()
+        own = 0.03 * xp.abs(x - self.x0) + 0.01 * xp.abs(x)
+        common = xp.mean(own * scales)
+        return xp.maximum(own, xp.where(common > 0, common, 1e-3) / scales)
 
     def _errors(self, gauge: Gauge, samples: Array) -> Array:
-        return jnp.sqrt(gauge.basis.axes**2 @ gauge.noise / samples.astype(self.x.dtype))
+        return xp.sqrt(gauge.basis.axes**2 @ gauge.noise / samples.astype(self.x.dtype))
 
     def _gauge(self, walk: Walk, answer: Answer) -> Walk:
         descent, report, point = walk.notes.descent, self.report, answer.point
@@ -169,22 +176,22 @@ class KinkCheck(Check):
         starts = gauge.is_done & (verdict == RUNNING)
         started = descent._replace(
             bundle=descent.bundle._replace(trial=point.x),
-            gauged_at=jnp.full_like(point.value, jnp.inf),
+            gauged_at=xp.full_like(point.value, xp.inf),
             uses_all=report.is_exact | report.strict | is_doubted,
             is_kept=report.is_exact & (self.pass_price <= self.remaining),
         )
-        descent = optax.tree.where(starts, started, descent)._replace(gauge=gauge)
-        phase = jnp.where(starts, _DESCENDING, _GAUGING).astype(jnp.int32)
+        descent = xp.choose(starts, started, descent)._replace(gauge=gauge)
+        phase = xp.where(starts, _DESCENDING, _GAUGING).astype(xp.int32)
         notes = walk.notes._replace(phase=phase, descent=descent)
         return walk._replace(
-            verdict=verdict, step=jnp.nan * walk.step, blamed=gauge.collinear, notes=notes
+            verdict=verdict, step=xp.nan * walk.step, blamed=gauge.collinear, notes=notes
         )
 
     def _descend(self, walk: Walk, found: Point) -> Walk:
         descent, d, report = walk.notes.descent, self.x.size, self.report
-        gauge, before, is_first = descent.gauge, descent.bundle, jnp.isinf(descent.gauged_at)
-        basis, n = gauge.basis, jnp.minimum(self._stepped_on(walk).approx(), report.settled)
-        bundle = optax.tree.where(
+        gauge, before, is_first = descent.gauge, descent.bundle, xp.isinf(descent.gauged_at)
+        basis, n = gauge.basis, xp.minimum(self._stepped_on(walk).approx(), report.settled)
+        bundle = xp.choose(
             is_first, Bundle.at(found, basis), before.after(found, basis, self.eps)
         ).aimed(basis, self.box)
         here, rounding = bundle.here, bundle.here.rounding(self.eps)
@@ -193,42 +200,42 @@ class KinkCheck(Check):
         descent = descent._replace(
             bundle=bundle,
             steps=descent.steps + 1,
-            gauged_at=jnp.where(is_first, found.value, descent.gauged_at),
-            idle=jnp.where(halves | gains, 0, descent.idle + 1),
-            least_gap=jnp.where(halves, bundle.gap, descent.least_gap),
+            gauged_at=xp.where(is_first, found.value, descent.gauged_at),
+            idle=xp.where(halves | gains, 0, descent.idle + 1),
+            least_gap=xp.where(halves, bundle.gap, descent.least_gap),
             is_kept=descent.is_kept & (self.pass_price <= self.remaining),
-            estimate=optax.tree.where(descent.is_kept, here, descent.estimate),
+            estimate=xp.choose(descent.is_kept, here, descent.estimate),
         )
         is_over = (descent.idle > 30 + 3 * d) | (descent.steps > 1000 + 100 * d)
 
         unit = gauge.noise.mean() / n.astype(rounding.dtype)
-        allowed = jnp.minimum(self.exact_in_errors**2 * unit, 1e-5 * here.magnitude)
-        blur = rounding + 2 * self.eps * jnp.abs(here.x) @ jnp.sqrt(basis.dual**2 @ gauge.noise)
-        is_exact = is_over & (descent.least_gap <= jnp.maximum(allowed, blur))
-        is_exact |= bundle.gap <= allowed / 100
-        moved, errors = jnp.abs(here.x - descent.estimate.x), self._errors(gauge, n)
-        doubt = jnp.sqrt(bundle.gap) * jnp.linalg.norm(basis.axes, axis=1)
-        is_near = ~self.is_far(moved + jnp.where(is_over, 0, doubt), errors, report.strict)
-        is_far = self.is_far(jnp.maximum(moved - doubt, 0), errors, report.strict)
+        allowed = xp.minimum(self.exact_in_errors**2 * unit, 1e-5 * here.magnitude)
+        blur = rounding + 2 * self.eps * xp.abs(here.x) @ xp.sqrt(basis.dual**2 @ gauge.noise)
+        is_exact = is_over & (descent.least_gap <= xp.maximum(allowed, blur))
+        is_exact = is_exact | (bundle.gap <= allowed / 100)
+        moved, errors = xp.abs(here.x - descent.estimate.x), self._errors(gauge, n)
+        doubt = xp.sqrt(bundle.gap) * xp.norm(basis.axes, axis=1)
+        is_near = ~self.is_far(moved + xp.where(is_over, 0, doubt), errors, report.strict)
+        is_far = self.is_far(xp.maximum(moved - doubt, 0), errors, report.strict)
         verdict = first_true(
             ((bundle.boldness > _RUNAWAY_BOLDNESS) & gains, Status.RUNAWAY),
-            (jnp.where(descent.is_kept, is_exact, is_near), SOUND),
+            (xp.where(descent.is_kept, is_exact, is_near), SOUND),
             (is_over | (is_far & ~descent.is_kept), Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
         # A proof is only as good as its curvature, which was gauged where the descent began.
-        has_left = descent.gauged_at - here.value > jnp.maximum(unit, 10 * blur)
-        has_left &= descent.is_kept & (descent.steps <= 1000 + 100 * d)
+        has_left = descent.gauged_at - here.value > xp.maximum(unit, 10 * blur)
+        has_left = has_left & descent.is_kept & (descent.steps <= 1000 + 100 * d)
         is_proved = (verdict == SOUND) & ~has_left
         regauges = has_left & ((verdict == SOUND) | (verdict == Status.NOT_CONVERGED))
-        regauges |= is_proved & descent.is_kept & self.job.settings.covariance
-        gauge = optax.tree.where(regauges, Gauge.begin(self.x), gauge)
+        regauges = regauges | is_proved & descent.is_kept & self.job.settings.covariance
+        gauge = xp.choose(regauges, Gauge.begin(self.x), gauge)
         return walk._replace(
-            verdict=jnp.where(regauges, RUNNING, verdict),
+            verdict=xp.where(regauges, RUNNING, verdict),
             blamed=largest((here.x - self.x) / errors, 0.5),
             uses_all=walk.uses_all | (descent.uses_all & (verdict > SOUND)),
             notes=walk.notes._replace(
-                phase=jnp.where(regauges, _GAUGING, _DESCENDING).astype(jnp.int32),
+                phase=xp.where(regauges, _GAUGING, _DESCENDING).astype(xp.int32),
                 descent=descent._replace(gauge=gauge, is_proved=is_proved),
             ),
         )

@@ -4,10 +4,9 @@ A stream has tested its estimate on fresh samples all along. If it had come to r
 finds nothing amiss, it is sound. Otherwise the full check decides.
 """
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.blocks import cholesky, has_full_rank
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._diagnosis.audit import Check
@@ -18,26 +17,26 @@ _SCORE = 6.0**2  # in variances
 
 
 def ask(check: Check) -> Query:
-    report, yes, d = check.report, jnp.asarray(True), check.x.size
+    report, yes, d = check.report, xp.asarray(True), check.x.size
     assert report.basis is not None
-    count = jnp.minimum(_SHARE * report.samples.approx(), max(2**14, 20 * d))
-    query = Query(check.x, ZERO, Count.floor(count), check.beyond(), jnp.int32(1), squares=yes)
+    count = xp.minimum(_SHARE * report.samples.approx(), max(2**14, 20 * d))
+    query = Query(check.x, ZERO, Count.floor(count), check.beyond(), xp.int32(1), squares=yes)
     if report.basis.axes.ndim == 1:
         return query
-    return query._replace(scatter=yes, axes=jnp.diag(1 / report.basis.scales()))
+    return query._replace(scatter=yes, axes=xp.diag(1 / report.basis.scales()))
 
 
 def passes(check: Check, answer: Answer) -> Array:
     report, point, free = check.report, answer.point, check.free & ~check.box.touches(check.x)
     assert report.basis is not None
-    n, grad = answer.query.stop.approx(point.x.dtype), jnp.where(free, point.grad, 0)
+    n, grad = answer.query.stop.approx(point.x.dtype), xp.where(free, point.grad, 0)
     is_quiet = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
     if report.basis.axes.ndim == 2:
         root, factors = cholesky(answer.scatter, free)
-        whitened = solve_triangular(root, factors * grad / report.basis.scales(), lower=True)
-        is_quiet &= report.is_rough | (n * whitened @ whitened < 4 * grad.size + _SCORE)
-        is_quiet &= has_full_rank(root, check.eps)
+        whitened = xp.solve_lower(root, factors * grad / report.basis.scales())
+        is_quiet = is_quiet & (report.is_rough | (n * whitened @ whitened < 4 * grad.size + _SCORE))
+        is_quiet = is_quiet & has_full_rank(root, check.eps)
     # The loss must rise beyond the estimate, unless the run has hardly moved.
     rises = answer.probes[0] > point.value + point.rounding(check.eps)
-    has_stayed = n * jnp.sum(report.basis.coordinates(check.travel) ** 2) < _SCORE * report.noise
+    has_stayed = n * xp.sum(report.basis.coordinates(check.travel) ** 2) < _SCORE * report.noise
     return is_quiet & (rises | has_stayed) & report.is_steady

@@ -10,12 +10,12 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis, least_curvature
 from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.noise import normals
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.audit import (
     FAR_IN_TRAVEL,
@@ -52,10 +52,10 @@ class _Notes(NamedTuple):
 
 class WideCheck(Check):
     def blank_notes(self) -> _Notes:
-        x, none, no = self.x, jnp.zeros((), jnp.int32), jnp.asarray(False)
-        zero, rows = jnp.zeros((), x.dtype), jnp.zeros((2, x.size), x.dtype)
-        known = none + _OPENING, jnp.ones_like(x), zero, zero, no, no, jnp.zeros(x.size, bool)
-        return _Notes(*known, rows, rows, rows, rows, none, zero + jnp.inf, zero, zero)
+        x, none, no = self.x, xp.zeros((), xp.int32), xp.asarray(False)
+        zero, rows = xp.zeros((), x.dtype), xp.zeros((2, x.size), x.dtype)
+        known = none + _OPENING, xp.ones_like(x), zero, zero, no, no, xp.zeros(x.size, bool)
+        return _Notes(*known, rows, rows, rows, rows, none, zero + xp.inf, zero, zero)
 
     def basis(self, walk: Walk) -> Basis:
         return self.report.basis or Basis(1 / walk.notes.scales, walk.notes.scales)
@@ -64,11 +64,11 @@ class WideCheck(Check):
         phase, directions = walk.notes.phase, walk.notes.plain
         aside = self.box.project(self.x + walk.notes.reach * directions[0])
         return Query(
-            jnp.where(phase == _LOOKING_BACK, self.x0, self.x),
+            xp.where(phase == _LOOKING_BACK, self.x0, self.x),
             ZERO,
             self.stop(walk),
-            probes=jnp.where(phase == _OPENING, self.beyond(), aside[None]),
-            num_probes=(phase != _SOLVING).astype(jnp.int32),
+            probes=xp.where(phase == _OPENING, self.beyond(), aside[None]),
+            num_probes=(phase != _SOLVING).astype(xp.int32),
             squares=phase == _OPENING,
             directions=directions,
             products=phase != _OPENING,
@@ -76,23 +76,23 @@ class WideCheck(Check):
 
     def tell(self, walk: Walk, answer: Answer) -> Walk:
         steps = self._open, self._iterate, self._look_back
-        walk = lax.switch(walk.notes.phase, [functools.partial(s, walk, answer) for s in steps])
+        walk = xp.switch(walk.notes.phase, [functools.partial(s, walk, answer) for s in steps])
         return walk._replace(
             notes=walk.notes._replace(plain=self._plain(walk, walk.notes.direction))
         )
 
     def _plain(self, walk: Walk, coordinates: Array) -> Array:
-        return jnp.where(self.free, self.basis(walk).step(coordinates), 0)
+        return xp.where(self.free, self.basis(walk).step(coordinates), 0)
 
     def _slopes(self, walk: Walk, grad: Array) -> Array:
-        return self.basis(walk).slopes(jnp.where(self.free, grad, 0))
+        return self.basis(walk).slopes(xp.where(self.free, grad, 0))
 
     def _open(self, walk: Walk, answer: Answer) -> Walk:
         point, squares, n = answer.point, answer.squares, self.report.samples.approx(self.x.dtype)
         notes = walk.notes._replace(
-            phase=jnp.int32(_SOLVING),
-            scales=jnp.sqrt(
-                jnp.where(squares > 0, squares, jnp.where(squares.any(), squares.max(), 1))
+            phase=xp.int32(_SOLVING),
+            scales=xp.sqrt(
+                xp.where(squares > 0, squares, xp.where(squares.any(), squares.max(), 1))
             ),
             value=point.value,
             scores_high=self.scores_high(answer),
@@ -100,39 +100,34 @@ class WideCheck(Check):
             is_pulled=self.free & (2 * n * self.report.residual**2 > squares),
         )
         walk = walk._replace(is_pressed=notes.scores_high, notes=notes)
-        basis, noise = (
-            self.basis(walk),
-            jax.random.normal(jax.random.key(0), self.x.shape, self.x.dtype),
-        )
-        random = basis.transposed().step(noise)
-        sides = self._slopes(walk, jnp.stack([-self.report.residual, random]))
-        reach = jnp.linalg.norm(basis.coordinates(self.travel))
-        notes = notes._replace(
-            residual=sides, direction=sides, reach=jnp.where(reach > 0, reach, 1)
-        )
+        basis = self.basis(walk)
+        random = basis.transposed().step(normals(self.x.size, self.x.dtype))
+        sides = self._slopes(walk, xp.stack([-self.report.residual, random]))
+        reach = xp.norm(basis.coordinates(self.travel))
+        notes = notes._replace(residual=sides, direction=sides, reach=xp.where(reach > 0, reach, 1))
         return walk._replace(notes=notes)
 
     def _iterate(self, walk: Walk, answer: Answer) -> Walk:
         notes, report, d = walk.notes, self.report, self.x.size
-        products, lengths = self._slopes(walk, answer.products), jnp.sum(notes.direction**2, axis=1)
+        products, lengths = self._slopes(walk, answer.products), xp.sum(notes.direction**2, axis=1)
         curvatures, before = (
-            jnp.sum(notes.direction * products, axis=1),
-            jnp.sum(notes.residual**2, axis=1),
+            xp.sum(notes.direction * products, axis=1),
+            xp.sum(notes.residual**2, axis=1),
         )
-        is_live = before > jnp.finfo(before.dtype).tiny ** 0.5
-        quotients = jnp.where(is_live, curvatures / lengths, jnp.inf)
-        most = jnp.maximum(notes.most, jnp.where(is_live, jnp.abs(quotients), 0).max())
-        share = jnp.where(is_live, before / curvatures, 0)[:, None]
+        is_live = before > xp.finfo(before.dtype).tiny ** 0.5
+        quotients = xp.where(is_live, curvatures / lengths, xp.inf)
+        most = xp.maximum(notes.most, xp.where(is_live, xp.abs(quotients), 0).max())
+        share = xp.where(is_live, before / curvatures, 0)[:, None]
         residual = notes.residual - share * products
-        after = jnp.sum(residual**2, axis=1)
+        after = xp.sum(residual**2, axis=1)
         notes = notes._replace(
             solution=notes.solution + share * notes.direction,
             residual=residual,
-            direction=residual + jnp.where(is_live, after / before, 0)[:, None] * notes.direction,
+            direction=residual + xp.where(is_live, after / before, 0)[:, None] * notes.direction,
             iterations=notes.iterations + 1,
-            least=jnp.minimum(notes.least, quotients.min()),
+            least=xp.minimum(notes.least, quotients.min()),
             most=most,
-            typical=jnp.where(notes.iterations == 0, quotients[1], notes.typical),
+            typical=xp.where(notes.iterations == 0, quotients[1], notes.typical),
         )
         spent = walk.products + 2 * self.stop(walk).approx()
         step, basis = self._plain(walk, notes.solution[0]), self.basis(walk)
@@ -142,12 +137,12 @@ class WideCheck(Check):
             d * notes.typical * report.settled.astype(step.dtype)
         )
         gain, doubt = -(report.residual @ step), after[0] / notes.least
-        blur = self.blur(basis.scales()) * jnp.sqrt(notes.typical)
-        allowed = (self.exact_in_errors * jnp.sqrt(unit) + blur) ** 2
+        blur = self.blur(basis.scales()) * xp.sqrt(notes.typical)
+        allowed = (self.exact_in_errors * xp.sqrt(unit) + blur) ** 2
         # The gain bounds every coordinate's distance; so does what it would gain on its own.
-        farthest = jnp.max((step * basis.scales()) ** 2) * notes.typical
+        farthest = xp.max((step * basis.scales()) ** 2) * notes.typical
         is_near = (gain <= allowed) | ((farthest <= allowed) & (gain <= 100 * allowed))
-        is_solved = (after[1] <= _RESIDUAL**2) & (doubt <= 0.1 * jnp.maximum(gain, allowed))
+        is_solved = (after[1] <= _RESIDUAL**2) & (doubt <= 0.1 * xp.maximum(gain, allowed))
         # A claim to be exact must be proved. Otherwise the check may work as hard as the run did.
         is_spent = (
             (spent > self.allowance) & (notes.iterations >= _LEAST_ITERATIONS) & ~report.is_exact
@@ -155,11 +150,11 @@ class WideCheck(Check):
         ends = is_solved | is_spent | (notes.iterations >= 20 * d)
 
         # The step's worst coordinate is about twice as many errors long as a typical one.
-        errors = jnp.abs(step) / (2 * jnp.sqrt(gain / unit / d))
-        is_far = jnp.where(
+        errors = xp.abs(step) / (2 * xp.sqrt(gain / unit / d))
+        is_far = xp.where(
             report.is_exact, ~(is_near & is_solved), self.is_far(step, errors, report.strict)
         )
-        keeps_going = notes.is_pulled & (jnp.abs(step) > 1e-3 * jnp.abs(self.travel) + self.noise)
+        keeps_going = notes.is_pulled & (xp.abs(step) > 1e-3 * xp.abs(self.travel) + self.noise)
         has_left = (report.is_exact | report.strict) & keeps_going.any() & ~is_far
         verdict = first_true(
             (~ends, RUNNING),
@@ -169,32 +164,32 @@ class WideCheck(Check):
         )
 
         weakest, floor = quotients.argmin(), 8 * self.eps * most
-        flat = walk.notes.direction[weakest] / jnp.sqrt(lengths[weakest])
+        flat = walk.notes.direction[weakest] / xp.sqrt(lengths[weakest])
         is_negative = ~(quotients.min() >= -30 * floor)
-        gross = jnp.sum((basis.scales() * walk.notes.plain[weakest]) ** 2) / lengths[weakest]
-        floor = jnp.maximum(floor, least_curvature(self.eps) * gross * notes.typical)
+        gross = xp.sum((basis.scales() * walk.notes.plain[weakest]) ** 2) / lengths[weakest]
+        floor = xp.maximum(floor, least_curvature(self.eps) * gross * notes.typical)
         is_flat = ~is_negative & (quotients.min() <= floor)
         # From a saddle, the way on is downhill along the negative curvature.
-        escape = self._plain(walk, flat) * jnp.sqrt(answer.point.magnitude / -quotients.min())
-        escape *= jnp.where(escape @ report.residual > 0, -1, 1)
+        escape = self._plain(walk, flat) * xp.sqrt(answer.point.magnitude / -quotients.min())
+        escape = escape * xp.where(escape @ report.residual > 0, -1, 1)
         return walk._replace(
             verdict=first_true(
                 (is_negative, Status.NOT_CONVERGED), (is_flat, RUNNING), otherwise=verdict
             ),
             products=spent,
-            blamed=jnp.where(
+            blamed=xp.where(
                 has_left & ~is_flat,
                 keeps_going,
-                largest(basis.scales() * jnp.where(is_flat, walk.notes.plain[weakest], step), 0.2),
+                largest(basis.scales() * xp.where(is_flat, walk.notes.plain[weakest], step), 0.2),
             ),
-            step=jnp.where(
+            step=xp.where(
                 is_negative,
                 escape,
-                jnp.where(is_flat, self._plain(walk, walk.notes.solution[0]), step),
+                xp.where(is_flat, self._plain(walk, walk.notes.solution[0]), step),
             ),
             notes=notes._replace(
-                phase=jnp.where(is_flat, _LOOKING_BACK, _SOLVING).astype(jnp.int32),
-                direction=jnp.where(is_flat, flat, notes.direction),
+                phase=xp.where(is_flat, _LOOKING_BACK, _SOLVING).astype(xp.int32),
+                direction=xp.where(is_flat, flat, notes.direction),
             ),
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.sweep import Sweep, Tiling
 from gdbls_jax._objective.units import Units
-from gdbls_jax._samples.sources import Source
+from gdbls_jax._samples.sources import Rows, Source
 
 EVERYWHERE = PartitionSpec()
 
@@ -61,7 +62,7 @@ class Job:
         """How many times smaller variances are than the scatter of the rows makes them seem."""
         return 1.0 if self.units is None else self.units.repeats
 
-    @property
+    @functools.cached_property
     def can_kink(self) -> bool:
         return self.loss.can_kink(self.x0, self.source.sample_shapes())
 
@@ -69,19 +70,38 @@ class Job:
     def handles_kinks(self) -> bool:
         return self.can_kink and not self.settings.hopes_smooth
 
+    def stored(self, may_borrow: bool = False) -> Job:
+        """With its rows where a compiled loop can read them."""
+        if not isinstance(self.source, Rows):
+            return self
+        return dataclasses.replace(self, source=self.source.stored(may_borrow))
+
     def with_settings(self, **changes: Any) -> Job:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
     def with_slots(self, slots: int) -> Job:
         return self.with_settings(tiling=dataclasses.replace(self.settings.tiling, slots=slots))
 
-    def spread(self, function: Callable, ins: Any = EVERYWHERE, outs: Any = EVERYWHERE) -> Callable:
-        """Run `function` on every device of the mesh. All take the same decisions."""
-
-        def precisely(*args: Any) -> Any:
-            with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-                return function(*args)
-
+    def spread(self, function: Callable, ins: Any = None, outs: Any = EVERYWHERE) -> Callable:
+        """Run `function(job, *args)` on every device of the mesh. All take the same decisions."""
         if (mesh := self.settings.mesh) is None:
-            return precisely
-        return jax.shard_map(precisely, mesh=mesh, in_specs=ins, out_specs=outs, check_vma=False)
+            return precisely(function)
+
+        def everywhere(job: Job, *args: Any) -> Any:
+            specs = {
+                "in_specs": (EVERYWHERE, *(ins or [EVERYWHERE] * len(args))),
+                "out_specs": outs,
+            }
+            return jax.shard_map(precisely(function), mesh=mesh, check_vma=False, **specs)(
+                job, *args
+            )
+
+        return everywhere
+
+
+def precisely(function: Callable) -> Callable:
+    def wrapped(*args: Any, **named: Any) -> Any:
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+            return function(*args, **named)
+
+    return wrapped

@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._methods.protocol import Reach
-from gdbls_jax._objective.sums import uses_buckets
 from gdbls_jax._objective.sweep import Tiling
+from gdbls_jax._objective.terms import uses_buckets
 from gdbls_jax._samples.sources import Drawn, Rows, Source
 
 # Small budgets have small stages, and the padding of a stage's last block is real work. From

@@ -9,11 +9,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.blocks import cholesky
 from gdbls_jax._objective.query import Answer
@@ -33,8 +31,8 @@ class Moments(NamedTuple):
 
     @staticmethod
     def empty(x: Array) -> Moments:
-        d, zero = x.size, jnp.zeros((), x.dtype)
-        return Moments(jnp.zeros((d, d), x.dtype), zero, jnp.zeros((2, d, d), x.dtype), zero)
+        d, zero = x.size, xp.zeros((), x.dtype)
+        return Moments(xp.zeros((d, d), x.dtype), zero, xp.zeros((2, d, d), x.dtype), zero)
 
     @staticmethod
     def of(answer: Answer) -> Moments:
@@ -50,9 +48,9 @@ class Moments(NamedTuple):
 
     def pinned(self, basis: Basis, pins: Array, squares: Array) -> Moments:
         """With a stand-in for H on the coordinates `pins`, in proportion to `squares`."""
-        level = jnp.abs(jnp.diag(self.hessian)).sum() / jnp.trace(self.scatter)
-        level = jnp.where(jnp.isfinite(level) & (level > 0), level, 1)
-        fill = basis.express(jnp.where(pins, level * jnp.where(squares > 0, squares, 1), 0))
+        level = xp.abs(xp.diag(self.hessian)).sum() / xp.trace(self.scatter)
+        level = xp.where(xp.isfinite(level) & (level > 0), level, 1)
+        fill = basis.express(xp.where(pins, level * xp.where(squares > 0, squares, 1), 0))
         return self._replace(hessians=self.hessians + fill)
 
     def pooled(self, fresh: Moments) -> Moments:
@@ -61,33 +59,34 @@ class Moments(NamedTuple):
     def noise(self) -> Array:
         """S, drawn toward its diagonal if it has too few samples to see every direction."""
         is_full_rank = self.scatter_samples >= 2 * len(self.scatter)
-        return self.scatter + jnp.where(is_full_rank, 0, jnp.diag(jnp.diag(self.scatter)))
+        return self.scatter + xp.where(is_full_rank, 0, xp.diag(xp.diag(self.scatter)))
 
     def metric(self, population: Array) -> tuple[Array, Array, Array]:
         """A positive definite stand-in for H; S's share of it, or NaN if it is S; and H over S."""
         noise = self.noise()
-        everything = jnp.ones(noise.shape[0], bool)
+        everything = xp.ones(noise.shape[0], bool)
         root, factors = cholesky(noise, everything)
-        halves = self.hessians * factors[:, None] * factors
-        for _ in range(2):  # one solve with many right-hand sides
-            halves = jax.vmap(lambda half: solve_triangular(root, half.T, lower=True))(halves)
-        ratio = jnp.trace(halves.mean(axis=0)) / jnp.sum(factors > 0).astype(noise.dtype)
-        share, agree = _cross_validate(halves / ratio + jnp.diag(factors == 0).astype(noise.dtype))
+        halves = xp.map(
+            lambda half: xp.solve_lower(root, xp.solve_lower(root, half.T).T),
+            self.hessians * factors[:, None] * factors,
+        )
+        ratio = xp.trace(halves.mean(axis=0)) / xp.sum(factors > 0).astype(noise.dtype)
+        share, agree = _cross_validate(halves / ratio + xp.diag(factors == 0).astype(noise.dtype))
         # S has seen the held-out half, which flatters it. On no more samples, it adds only noise.
-        share = jnp.where(agree & (self.scatter_samples <= self.hessian_samples), 0, share)
+        share = xp.where(agree & (self.scatter_samples <= self.hessian_samples), 0, share)
         # Both halves together have half the variance, and none if they are the whole population.
-        doubt = share * jnp.maximum(1 - self.hessian_samples / population, 0) / 2
-        share = jnp.where(doubt > 0, doubt / (doubt + 1 - share), 0)
+        doubt = share * xp.maximum(1 - self.hessian_samples / population, 0) / 2
+        share = xp.where(doubt > 0, doubt / (doubt + 1 - share), 0)
         metric = (1 - share) * self.hessian + share * ratio * noise
-        metric += jnp.diag(jnp.where(jnp.diag(metric) == 0, ratio * jnp.diag(noise), 0))
-        is_usable = (self.hessian_samples > 0) & jnp.isfinite(cholesky(metric, everything)[0]).all()
-        is_usable &= jnp.diag(metric).max() > 0
-        return jnp.where(is_usable, metric, noise), jnp.where(is_usable, share, jnp.nan), ratio
+        metric = metric + xp.diag(xp.where(xp.diag(metric) == 0, ratio * xp.diag(noise), 0))
+        is_usable = (self.hessian_samples > 0) & xp.isfinite(cholesky(metric, everything)[0]).all()
+        is_usable = is_usable & (xp.diag(metric).max() > 0)
+        return xp.where(is_usable, metric, noise), xp.where(is_usable, share, xp.nan), ratio
 
 
 def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[Array, Array]:
     count = old_count + new_count
-    return jnp.where(new_count > 0, old + new_count / count * (new - old), old), count
+    return xp.where(new_count > 0, old + new_count / count * (new - old), old), count
 
 
 def _cross_validate(halves: Array) -> tuple[Array, Array]:
@@ -95,13 +94,13 @@ def _cross_validate(halves: Array) -> tuple[Array, Array]:
 
     Also whether they agree well without any.
     """
-    shares = jnp.array(_SHRINKAGES, halves.dtype)
-    values, vectors = lax.map(jnp.linalg.eigh, jnp.where(jnp.isfinite(halves), halves, 0))
-    held_out = jnp.sum(vectors * (halves[::-1] @ vectors), axis=1)
+    shares = xp.array(_SHRINKAGES, halves.dtype)
+    values, vectors = xp.map(xp.eigh, xp.where(xp.isfinite(halves), halves, 0))
+    held_out = xp.sum(vectors * (halves[::-1] @ vectors), axis=1)
     shrunk = (1 - shares[:, None, None]) * values + shares[:, None, None]
-    losses = jnp.sum(jnp.abs(held_out) / shrunk + jnp.log(shrunk), axis=(1, 2))
-    agree = (values > 0).all() & (jnp.mean(held_out / values) < _AGREEMENT)
-    return shares[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))], agree
+    losses = xp.sum(xp.abs(held_out) / shrunk + xp.log(shrunk), axis=(1, 2))
+    agree = (values > 0).all() & (xp.mean(held_out / values) < _AGREEMENT)
+    return shares[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))], agree
 
 
 def has_no_curvature(answer: Answer) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.sweep import Sweep
@@ -15,35 +16,34 @@ _MOST_DRAWN = 2**16
 _MOST_NUMBERS = 2**22  # in the gradients of the rows that are looked at together
 
 
-def find_bad_row(loss: Loss, sweep: Sweep, x: Array, used: Count, has_failed: Array) -> Array:
-    """The first such row, or -1.
-
-    Rows that the run never reached count too: a NaN among them is not passed over in silence.
-    """
-    source, size = sweep.source, min(sweep.tiling.chunk, max(1, _MOST_NUMBERS // x.size))
-    if not isinstance(source, Rows):
-        return jnp.full((), -1, jnp.int32)
+def has_unseen_nan(source: Rows, used: Count) -> Array:
+    """A NaN among rows that the run never reached is not passed over in silence."""
 
     def has_nan() -> Array:
         leaves = [] if source.on_disk else jax.tree.leaves(source.data)
         floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
-        return jnp.array([jnp.isnan(leaf).any() for leaf in floats], bool).any()
+        return xp.array([xp.isnan(leaf).any() for leaf in floats], bool).any()
 
-    is_partial = used < Count.of(source.rows)
-    is_suspect = has_failed | lax.cond(is_partial, has_nan, lambda: jnp.asarray(False))
+    return xp.cond(source.is_covered(used), lambda: xp.asarray(False), has_nan)
+
+
+def find_bad_row(loss: Loss, sweep: Sweep, x: Array) -> Array:
+    """The first such row, or -1."""
+    source, size = sweep.source, min(sweep.tiling.chunk, max(1, _MOST_NUMBERS // x.size))
+    assert isinstance(source, Rows)
 
     def is_bad(rows: Array) -> Array:
         values, grads = loss.each_with_grad(x, source.take(rows))
         return ~(jnp.isfinite(values) & jnp.isfinite(grads).all(axis=1))
 
-    return _first_row(source, is_bad, size, jnp.where(is_suspect, source.rows, 0))
+    return _first_row(source, is_bad, size, source.rows)
 
 
 def find_bad_index(loss: Loss, sweep: Sweep, x: Array, used: Count) -> Array:
     """The first row with one, or -1. Of a sampler's draws, a sixteenth are looked at."""
     source, size = sweep.source, sweep.tiling.slot_size
-    if (differ := loss.find_bad_indexes(source.sample_shapes())) is None:
-        return jnp.full((), -1, jnp.int32)
+    differ = loss.find_bad_indexes(source.sample_shapes())
+    assert differ is not None
     if isinstance(source, Rows):
         return _first_row(source, lambda rows: differ(x, source.take(rows)), size, source.rows)
     count = jnp.minimum(used.approx() / 16, _MOST_DRAWN).astype(jnp.int32)

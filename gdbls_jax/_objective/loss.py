@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +15,16 @@ from jax import Array, lax
 
 from gdbls_jax._core import indexing
 from gdbls_jax._core.arrays import check_integers_fit
+from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.branches import can_jump
 from gdbls_jax._core.parameters import Layout
-from gdbls_jax._core.tracing import Traced, trace
+from gdbls_jax._core.tracing import Program, Traced, trace
 from gdbls_jax._objective.second_order import hessian_product
 from gdbls_jax._samples.batch import sample_axes
 
 _HESSIAN_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
+
+_can_kink: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
 
 
 @jax.tree_util.register_dataclass
@@ -58,10 +62,11 @@ class Loss:
     def can_kink(self, x: Array, sample: chex.ArrayTree) -> bool:
         """From the shapes of x and of one sample."""
         program = self.function.program
-        if program.can_kink is None:
-            traced = jax.make_jaxpr(lambda x, z, loss: jax.grad(loss.one)(x, z))(x, sample, self)
-            program.can_kink = can_jump(traced.jaxpr, set(traced.jaxpr.invars[:1]))
-        return program.can_kink
+        if (known := _can_kink.get(program)) is None:
+            with on_host(False):  # `f` may hold a solve of its own
+                traced = jax.make_jaxpr(lambda x, z, f: jax.grad(f.one)(x, z))(x, sample, self)
+            known = _can_kink[program] = can_jump(traced.jaxpr, set(traced.jaxpr.invars[:1]))
+        return known
 
     def find_bad_indexes(self, sample: chex.ArrayTree) -> Callable | None:
         """A function of x and samples, which flags each; None if no index depends on them."""

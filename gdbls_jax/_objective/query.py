@@ -7,11 +7,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import optax
 from jax import Array
 
-from gdbls_jax._core.count import Count
+from gdbls_jax._core.backend import xp, zeros_like
+from gdbls_jax._core.count import ZERO, Count
 
 
 class Query(NamedTuple):
@@ -30,7 +29,7 @@ class Query(NamedTuple):
     damping: Array | None = None  # in those two, shrink each gradient g until g^2 . damping <= 1
     hessian_stop: Count | None = None  # sum Hessians times `axes` over [start, hessian_stop)
     axes: Array | None = None  # the columns of a square matrix, or the diagonal of one
-    directions: Array | None = None  # a few rows
+    directions: Array | None = None  # two rows
     products: Array | None = None  # whether to sum Hessians times those
     # For a loss that can have kinks:
     ends: Array | None = None  # two points
@@ -41,17 +40,19 @@ class Query(NamedTuple):
 
     def where(self, keep: Array, other: Query) -> Query:
         """This query or the other, with the fields that either compiles in."""
+        if xp.is_host:
+            return self if keep else other
 
         def select(mine: Any, theirs: Any) -> Any:
             if mine is None or theirs is None:
-                blank = optax.tree.zeros_like(theirs if mine is None else mine)
+                blank = zeros_like(theirs if mine is None else mine)
                 mine, theirs = (blank if side is None else side for side in (mine, theirs))
-            return optax.tree.where(keep, mine, theirs)
+            return xp.choose(keep, mine, theirs)
 
         if self.probes is not None and other.probes is not None:
             count = max(len(self.probes), len(other.probes))
             self, other = (
-                side._replace(probes=jnp.pad(probes, ((0, count - len(probes)), (0, 0))))
+                side._replace(probes=xp.pad(probes, ((0, count - len(probes)), (0, 0))))
                 for side, probes in ((self, self.probes), (other, other.probes))
             )
         # Axes may be large, and are read only by a query that has them.
@@ -62,13 +63,35 @@ class Query(NamedTuple):
             )._replace(axes=axes)
         return Query(*map(select, self, other))
 
+    def is_whole(self, rows: int | None) -> Array:
+        """Sums over every row need no shuffle, and run at the speed of memory without one."""
+        if rows is None:
+            return xp.asarray(False)
+        is_whole = (self.start <= ZERO) & (Count.of(rows) <= self.stop)
+        if self.hessian_stop is None:
+            return is_whole
+        return is_whole & ((self.hessian_stop <= self.start) | (self.stop <= self.hessian_stop))
+
+    def wanted(self) -> MomentSums:
+        """A flag for each of the second-order sums, or None."""
+        hessians = None if self.hessian_stop is None else self.start < self.hessian_stop
+        flags = self.squares, self.scatter, hessians, self.products, self.feels, self.deviations
+        return MomentSums(*flags)
+
     def wants_moments(self) -> Array:
-        flags = [
-            f for f in (self.squares, self.scatter, self.products, self.feels) if f is not None
-        ]
-        if self.hessian_stop is not None:
-            flags.append(self.start < self.hessian_stop)
-        return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
+        flags = (flag for flag in self.wanted() if flag is not None)
+        return functools.reduce(xp.logical_or, flags, xp.asarray(False))
+
+
+def in_phase(phase: Array, askers: dict[int, Callable[[], Query]]) -> Query:
+    """That phase's query, or else the first. The host builds no other."""
+    first, *others = askers
+    if xp.is_host:
+        return askers.get(int(phase), askers[first])()
+    query = askers[first]()
+    for other in others:
+        query = query.where(phase != other, askers[other]())
+    return query
 
 
 class Point(NamedTuple):
@@ -81,11 +104,11 @@ class Point(NamedTuple):
 
     @staticmethod
     def unknown(x: Array) -> Point:
-        zero = jnp.zeros((), x.dtype)
-        return Point(x, zero, zero, jnp.zeros_like(x))
+        zero = xp.zeros((), x.dtype)
+        return Point(x, zero, zero, xp.zeros_like(x))
 
     def is_finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad).all()
+        return xp.isfinite(self.value) & xp.isfinite(self.grad).all()
 
     def rounding(self, eps: float) -> Array:
         """Values closer than this cannot be told apart."""
@@ -106,6 +129,10 @@ class MomentSums(NamedTuple):
     products: Any
     kinks: Any
     deviations: Any
+
+    @staticmethod
+    def shapes(d: int) -> MomentSums:
+        return MomentSums((2, d), (d, d), (2, d, d), (2, d), (2,), (d,))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,9 +193,9 @@ class Answer:
         return self.over_devices(self.moments.deviations) / self._count(self.query.stop)
 
     def _count(self, stop: Count) -> Array:
-        return jnp.maximum((stop - self.query.start).approx(self.query.x.dtype), 1)
+        return xp.maximum((stop - self.query.start).approx(self.query.x.dtype), 1)
 
 
 def zero_sums(query: Query) -> Array:
     num_probes = 0 if query.probes is None else query.probes.shape[0]
-    return jnp.zeros(2 + query.x.size + num_probes, query.x.dtype)
+    return xp.zeros(2 + query.x.size + num_probes, query.x.dtype)

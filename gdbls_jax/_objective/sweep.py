@@ -33,6 +33,10 @@ class Tiling:
     def slot_size(self) -> int:
         return self.chunk * self.pieces
 
+    def total(self, sums: Any) -> Any:
+        """Of what each device holds."""
+        return lax.psum(sums, AXIS) if self.devices > 1 else sums
+
     def cache_shapes(self, source: Source) -> Any:
         return jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((self.slots, *leaf.shape), leaf.dtype),
@@ -91,12 +95,6 @@ class Sweep:
             room = optax.tree.zeros_like(self.tiling.cache_shapes(self.source))
         return Cache(room, jnp.full(self.tiling.slots, -1, jnp.int32))
 
-    def is_whole(self, start: Count, stop: Count) -> Array:
-        """A pass over every row needs no shuffle, and runs at the speed of memory without one."""
-        if self.source.rows is None:
-            return jnp.asarray(False)
-        return (start <= ZERO) & (Count.of(self.source.rows) <= stop)
-
     def fold(
         self,
         update: Callable[[Any, Chunk], Any],
@@ -121,9 +119,6 @@ class Sweep:
 
         return lax.while_loop(lambda state: state[0] < end, visit, (first, start, cache))[1:]
 
-    def over_devices(self, sums: Any) -> Any:
-        return lax.psum(sums, AXIS) if self.tiling.devices > 1 else sums
-
     def mean(self, summand: Callable[[Chunk], Any], like: Any, stop: Count) -> Any:
         """Of the first `stop` samples. `summand` adds up one chunk, in the shapes of `like`."""
         tally, _ = self.fold(
@@ -131,9 +126,9 @@ class Sweep:
             Tally.zeros_like(like),
             (ZERO, stop),
             self.empty_cache(),
-            self.is_whole(ZERO, stop),
+            self.source.is_covered(stop),
         )
-        return jax.tree.map(lambda s: s / stop.approx(s.dtype), self.over_devices(tally.total))
+        return jax.tree.map(lambda s: s / stop.approx(s.dtype), self.tiling.total(tally.total))
 
     def _read(
         self, number: Array, span: tuple[Count, Count], is_cut: Array, cache: Cache, in_order: Array

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdbls_jax._core.basis import Basis
-from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.count import Count
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import Query
 from gdbls_jax._objective.sweep import Sweep
@@ -75,4 +75,4 @@ def _used_rows(source: Rows, sweep: Sweep, used: Count) -> Array:
             return is_used
         return is_used.at[shuffle.permute(sweep.seed, positions, source.rows)].set(is_used)
 
-    return lax.cond(sweep.is_whole(ZERO, used), lambda: jnp.ones(source.rows, bool), some)
+    return lax.cond(source.is_covered(used), lambda: jnp.ones(source.rows, bool), some)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core import checks
+from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.status import Status
@@ -159,8 +160,13 @@ class Result:
         """Standard errors, shaped like theta."""
         if (covariance := self.covariance) is None:
             return None
-        variances = covariance.diagonal(axis1=-2, axis2=-1)
-        return self._layout.unflatten(variances.clip(min=0) ** 0.5)
+        layout = self._layout
+
+        def roots(covariance: Array) -> list[Array]:
+            variances = covariance.diagonal(axis1=-2, axis2=-1)
+            return layout.parts(layout.unflatten(variances.clip(min=0) ** 0.5))
+
+        return layout.assemble(at_once(roots, covariance))
 
     @checks.unguarded()
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:

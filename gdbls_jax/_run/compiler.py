@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.ragged import SPARSE_PRODUCT
 from gdbls_jax._core.tracing import Traced
 from gdbls_jax._job.job import Job
@@ -36,6 +37,8 @@ def program_for(
 ) -> Any:
     """A jitted `function(*args, **static)`, which takes the leaves of `args`.
 
+    Keywords of the call go to `function` too; there is a version for each value of `part`.
+
     JAX keeps what it compiles for as long as the jitted function lives. So each program is a
     function of its own, and JAX is shown no pytree that holds a model.
     """
@@ -58,12 +61,18 @@ def program_for(
             for rule in (rule for model in models for rule in model.rules):
                 _ = rule.traced  # now, before the variables that it reads can change
 
-            def program(*leaves: Any) -> Any:
-                return function(*jax.tree.unflatten(structure, leaves), **static)
+            def program(*leaves: Any, **named: Any) -> Any:
+                with on_host(False):
+                    return function(*jax.tree.unflatten(structure, leaves), **static, **named)
 
             owners = [place for place, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
             donated = [leaf for leaf, owner in enumerate(owners) if owner == donate]
-            jitted = jax.jit(program, donate_argnums=donated, compiler_options=dict(options))
+            jitted = jax.jit(
+                program,
+                static_argnames="part",
+                donate_argnums=donated,
+                compiler_options=dict(options),
+            )
             entry = _programs[key] = key, jitted
         _programs.move_to_end(entry[0])
         if len(_programs) > MOST_PROGRAMS:

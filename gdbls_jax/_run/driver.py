@@ -5,20 +5,17 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._job.job import Job
-from gdbls_jax._methods.protocol import Context, Plan, Reply
-from gdbls_jax._objective.query import Answer, Query, zero_sums
+from gdbls_jax._methods.protocol import Context, Plan, Reply, Report
+from gdbls_jax._objective.query import Query
 from gdbls_jax._objective.sums import Objective, Workspace
-from gdbls_jax._objective.sweep import Tally
 from gdbls_jax._results.result import History
 
-# A long evaluation takes several trips, so that a host loop can stop between any two.
-_CHUNKS_PER_TRIP, _LEAST_SAMPLES_PER_TRIP = 64, 2**16
 _HISTORY_THETA_LIMIT = 1000
 _SUPPORT_SHARPNESS = 1e4  # which coordinates are zero turns on far less than a standard error
 
@@ -28,27 +25,28 @@ class Progress(NamedTuple):
 
     state: Any  # the method's
     spent: Count
-    evaluated: Count  # samples of the current query that earlier trips have summed
-    tally: Tally
     last_moving_stage: Array
     history: History
 
 
 class Driver:
-    def __init__(self, job: Job, plan: Plan) -> None:
-        self.job, self.plan, self.objective = job, plan, Objective(job.loss, job.sweep(), job.box)
+    """`objective` answers the queries. By default it is the one for a compiled loop."""
 
-    def start(self, room: Any = None) -> tuple[Progress, Workspace]:
-        """`room` is memory for the cache, with any contents."""
+    def __init__(self, job: Job, plan: Plan, objective: Any = None) -> None:
+        self.job, self.plan = job, plan
+        self.objective = objective or Objective(job.loss, job.sweep(), job.box)
+
+    def begin(self) -> Progress:
         state = self.plan.init(self.job.box.project(self.job.x0), self._context(ZERO))
-        query, _ = self.plan.ask(state, self._context(ZERO))
         history = jax.tree.map(
-            lambda entry: jnp.zeros((self.plan.max_stages, *entry.shape), entry.dtype),
-            self._history_row(state, ZERO),
+            lambda entry: xp.zeros((self.plan.max_stages, *entry.shape), entry.dtype),
+            self._history_row(self.plan.report(state), ZERO),
         )
-        tally, stage = Tally.zeros_like(zero_sums(query)), jnp.zeros((), jnp.int32)
-        progress = Progress(state, ZERO, ZERO, tally, stage, history)
-        return progress, self.objective.empty_workspace(query, room)
+        return Progress(state, ZERO, xp.zeros((), xp.int32), history)
+
+    def empty_workspace(self, progress: Progress, room: Any = None) -> Workspace:
+        query, _ = self.plan.ask(progress.state, self._context(ZERO))
+        return self.objective.empty_workspace(query, room)
 
     def run(self, progress: Progress, workspace: Workspace, trips: Array | None = None) -> tuple:
         """To the end, or for about `trips` trips. One with moments counts as 1 + d."""
@@ -58,51 +56,37 @@ class Driver:
             return is_running if trips is None else is_running & (carry[2] < trips)
 
         def trip(carry: tuple) -> tuple:
-            progress, workspace, query = self._trip(*carry[:2])
-            weight = jnp.where(query.wants_moments(), 1 + query.x.size, 1).astype(jnp.int32)
+            progress, workspace, query = self.trip(*carry[:2])
+            weight = xp.where(query.wants_moments(), 1 + query.x.size, 1).astype(xp.int32)
             return progress, workspace, None if trips is None else carry[2] + weight
 
-        count = None if trips is None else jnp.zeros_like(trips)
+        count = None if trips is None else xp.zeros_like(trips)
         return lax.while_loop(goes_on, trip, (progress, workspace, count))[:2]
 
-    def _trip(self, progress: Progress, workspace: Workspace) -> tuple[Progress, Workspace, Query]:
-        tiling, context = self.job.settings.tiling, self._context(progress.spent, progress.state)
+    def trip(self, progress: Progress, workspace: Workspace) -> tuple[Progress, Workspace, Query]:
+        before = self.plan.report(progress.state)
+        context = self._context(progress.spent, before.allowance)
         query, price = self.plan.ask(progress.state, context)
         granted = price <= context.remaining
-        start = query.start + progress.evaluated
-        stride = Count.of(
-            max(_CHUNKS_PER_TRIP * tiling.chunk, _LEAST_SAMPLES_PER_TRIP) * tiling.devices
-        )
-        stop = query.stop.minimum(start.round_down(tiling.chunk) + stride).where(granted, start)
-        sums, workspace = self.objective.sum(query, (start, stop), workspace)
-        tally = progress.tally.add(sums)
-        is_partial = granted & (stop < query.stop)
-        paid = price.where(granted & ~is_partial, ZERO)
-        spent = progress.spent + paid
-        answer = Answer(query, tally.total, workspace.moments, self.objective.sweep.over_devices)
-        reply = Reply(granted, paid, answer)
-        context = self._context(spent, progress.state)
-        known = self.plan.digest(progress.state, reply, granted & ~is_partial, context)
-        state = lax.cond(is_partial, lambda: known, lambda: self.plan.tell(known, reply, context))
-        spent += self.plan.report(state).billed - self.plan.report(progress.state).billed
-        evaluated = (stop - query.start).where(is_partial, ZERO)
-        tally = jax.tree.map(lambda sums: jnp.where(is_partial, sums, 0), tally)
-        log = self._log(progress, state, spent)
-        return Progress(state, spent, evaluated, tally, *log), workspace, query
-
-    def _log(self, before: Progress, state: Any, spent: Count) -> tuple[Array, History]:
-        report = self.plan.report(state)
-        row = jnp.maximum(report.stage - 1, 0)
+        answer, is_partial, workspace = self.objective.answer(query, granted, workspace)
+        is_due = granted & ~is_partial
+        reply = Reply(granted, price.where(is_due, ZERO), answer)
+        context = self._context(progress.spent + reply.paid, before.allowance)
+        known = self.plan.digest(progress.state, reply, is_due, context)
+        state = xp.cond(is_partial, lambda: known, lambda: self.plan.tell(known, reply, context))
+        after = self.plan.report(state)
+        spent = context.spent + (after.billed - before.billed)
+        row = xp.maximum(after.stage - 1, 0)
         history = jax.tree.map(
-            lambda rows, entry: lax.dynamic_update_index_in_dim(rows, entry, row, 0),
-            before.history,
-            self._history_row(state, spent),
+            lambda rows, entry: xp.set_at(rows, row, entry),
+            progress.history,
+            self._history_row(after, spent),
         )
-        has_moved = (report.point.x != self.plan.report(before.state).point.x).any()
-        return jnp.where(has_moved, report.stage, before.last_moving_stage), history
+        has_moved = (after.point.x != before.point.x).any()
+        last_moving_stage = xp.where(has_moved, after.stage, progress.last_moving_stage)
+        return Progress(state, spent, last_moving_stage, history), workspace, query
 
-    def _history_row(self, state: Any, spent: Count) -> History:
-        report = self.plan.report(state)
+    def _history_row(self, report: Report, spent: Count) -> History:
         x, value, _, grad = report.point
         return History(
             samples=report.samples,
@@ -114,8 +98,7 @@ class Driver:
             theta=x if x.size <= _HISTORY_THETA_LIMIT * self.job.box.parts else None,
         )
 
-    def _context(self, spent: Count, state: Any = None) -> Context:
-        allowance = None if state is None else self.plan.report(state).allowance
+    def _context(self, spent: Count, allowance: Count | None = None) -> Context:
         job = self.job
         remaining = (allowance or job.budget) - spent
         sharpness = job.repeats * (_SUPPORT_SHARPNESS if job.box.parts > 1 else 1)

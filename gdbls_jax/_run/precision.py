@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import optax
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import Status
 from gdbls_jax._job.job import Job
@@ -36,7 +35,7 @@ def _first_allowance(job: Job) -> int:
 
 def begin(job: Job) -> Rounds:
     allowance = job.budget.minimum(Count.of(_first_allowance(job)))
-    return Rounds(allowance, jnp.full((), jnp.nan, jnp.float32), ZERO)
+    return Rounds(allowance, xp.full((), xp.nan, xp.float32), ZERO)
 
 
 def shortened(rounds: Rounds, before: Report, after: Report, spent: Count) -> Rounds:
@@ -49,9 +48,9 @@ def shortened(rounds: Rounds, before: Report, after: Report, spent: Count) -> Ro
 
 def measured(job: Job, rounds: Rounds, inference: Inference) -> Rounds:
     assert job.precision is not None
-    ratios = jnp.sqrt(jnp.diag(inference.covariance).clip(min=0)) / job.precision
-    worst = jnp.where(inference.on_bound, 0, ratios).max().astype(jnp.float32)
-    shortfall = jnp.where(inference.is_valid, worst**2, jnp.nan)
+    ratios = xp.sqrt(xp.diag(inference.covariance).clip(min=0)) / job.precision
+    worst = xp.where(inference.on_bound, 0, ratios).max().astype(xp.float32)
+    shortfall = xp.where(inference.is_valid, worst**2, xp.nan)
     return Rounds(rounds.allowance, shortfall, rounds.measuring + inference.cost)
 
 
@@ -60,14 +59,16 @@ def extended(
 ) -> tuple[Rounds, Any]:
     """After a round that ended with `status`. The method is unchanged if the run is over."""
     assert isinstance(job.plan, Extendable)
-    is_blind = (status > Status.CONVERGED) | jnp.isnan(rounds.shortfall)
-    growth = jnp.minimum(_MARGIN * rounds.shortfall, _MOST_GROWTH)
-    resumed, units = job.plan.extend(method, jnp.where(is_blind, _BLIND_GROWTH, growth))
+    is_blind = (status > Status.CONVERGED) | xp.isnan(rounds.shortfall)
+    growth = xp.minimum(_MARGIN * rounds.shortfall, _MOST_GROWTH)
+    resumed, units = job.plan.extend(method, xp.where(is_blind, _BLIND_GROWTH, growth))
     is_patient = rounds.allowance.approx() < float(_PATIENCE * _first_allowance(job))
-    goes_on = jnp.where(is_blind, is_patient, rounds.shortfall > 1)
-    goes_on &= (rounds.allowance < job.budget) & ~jnp.isnan(units) & (status != Status.NONFINITE)
-    goes_on &= status != Status.INTERRUPTED
-    raised = jnp.fmax(spent.approx() + units, 1.05 * rounds.allowance.approx())
+    goes_on = xp.where(is_blind, is_patient, rounds.shortfall > 1)
+    goes_on = (
+        goes_on & (rounds.allowance < job.budget) & ~xp.isnan(units) & (status != Status.NONFINITE)
+    )
+    goes_on = goes_on & (status != Status.INTERRUPTED)
+    raised = xp.fmax(spent.approx() + units, 1.05 * rounds.allowance.approx())
     allowance = job.budget.minimum(Count.floor(raised))
-    following = Rounds(allowance, jnp.full_like(raised, jnp.nan), rounds.measuring)
-    return optax.tree.where(goes_on, (following, resumed), (rounds, method))
+    following = Rounds(allowance, xp.full_like(raised, xp.nan), rounds.measuring)
+    return xp.choose(goes_on, (following, resumed), (rounds, method))

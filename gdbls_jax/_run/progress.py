@@ -23,10 +23,10 @@ from gdbls_jax._objective.sums import Workspace
 from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
-from gdbls_jax._run.driver import Progress
+from gdbls_jax._run.driver import Driver, Progress
 from gdbls_jax._run.ending import finish
-from gdbls_jax._run.pipeline import make_driver
-from gdbls_jax._run.solve import cache_room
+from gdbls_jax._run.pipeline import Pipeline
+from gdbls_jax._run.room import cache_room
 
 _BURST_SECONDS = 0.1
 _MAX_TRIPS = 64  # trips get longer as the samples grow, so a burst never holds many
@@ -40,59 +40,67 @@ class Glimpse(NamedTuple):
     samples: Any
     grad_norm: Any
 
+    @staticmethod
+    def of(driver: Driver, progress: Progress) -> Glimpse:
+        report = driver.plan.report(progress.state)
+        norm = driver.job.box.grad_norm(report.point.x, report.point.grad)
+        return Glimpse(report.status == RUNNING, progress.spent, report.stage, report.samples, norm)
+
     def describe(self) -> str:
         return f"stage={self.stage}, n={int(self.samples):,}, grad_norm={self.grad_norm:.2e}"
 
 
-def _start(job: Job, room: Any) -> tuple[Progress, Workspace]:
-    return job.spread(lambda job, room: make_driver(job).start(room), outs=_STATE)(job, room)
+class Watch(NamedTuple):
+    stop: threading.Event
+    show: Callable[[Glimpse], None]
 
 
-def _burst(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[tuple, Glimpse]:
-    def advance(job: Job, state: tuple[Progress, Workspace], trips: Array) -> tuple[tuple, Glimpse]:
-        driver = make_driver(job)
-        progress, workspace = driver.run(*state, trips)
-        report = driver.plan.report(progress.state)
-        norm = job.box.grad_norm(report.point.x, report.point.grad)
-        glimpse = Glimpse(
-            report.status == RUNNING, progress.spent, report.stage, report.samples, norm
-        )
-        return (progress, workspace), glimpse
+def _driver(job: Job, is_whole: bool) -> Driver:
+    return Driver(job, Pipeline(job) if is_whole else job.plan)
 
-    ins = (EVERYWHERE, _STATE, EVERYWHERE)
-    return job.spread(advance, ins, (_STATE, EVERYWHERE))(job, state, trips)
+
+def _start(job: Job, progress: Progress | None, room: Any) -> tuple[Progress, Workspace]:
+    def start(job: Job, progress: Progress | None, room: Any) -> tuple[Progress, Workspace]:
+        driver = _driver(job, progress is None)
+        progress = progress or driver.begin()
+        return progress, driver.empty_workspace(progress, room)
+
+    return job.spread(start, (EVERYWHERE,) * 2, _STATE)(job, progress, room)
+
+
+def _burst(job: Job, state: tuple, trips: Array, is_whole: bool) -> tuple[tuple, Glimpse]:
+    def advance(job: Job, state: tuple, trips: Array) -> tuple[tuple, Glimpse]:
+        driver = _driver(job, is_whole)
+        progress, workspace = driver.run(state[0], state[1], trips)
+        return (progress, workspace), Glimpse.of(driver, progress)
+
+    return job.spread(advance, (_STATE, EVERYWHERE), (_STATE, EVERYWHERE))(job, state, trips)
 
 
 def _finish(job: Job, state: tuple[Progress, Workspace]) -> Result:
-    return job.spread(lambda job, state: finish(job, *state), (EVERYWHERE, _STATE))(job, state)
+    return job.spread(lambda job, state: finish(job, *state), (_STATE,))(job, state)
 
 
-class HostLoop:
-    """Compiled up front, so that an interrupt never waits for a compilation."""
+def in_bursts(job: Job, progress: Progress | None, room: Any, watch: Watch) -> tuple:
+    """The method's loop from `progress`; without one, the whole solve's."""
+    job, trips = jax.device_put(job), 1
+    state = run_compiled(_start, job, progress, room, donate=2)
+    options = {"donate": 1, "options": eager_options(job), "is_whole": progress is None}
+    burst = program_for(_burst, job, state, np.int32(1), **options)  # type: ignore[arg-type]
+    while not watch.stop.is_set():
+        began = time.perf_counter()
+        state, glimpse = burst(*jax.tree.leaves((job, state, np.int32(trips))))
+        watch.show(glimpse := jax.device_get(glimpse))
+        if not glimpse.is_running:
+            break
+        pace = _BURST_SECONDS / max(time.perf_counter() - began, 1e-6)
+        trips = int(np.clip(trips * min(pace, 2), 1, _MAX_TRIPS))
+    return state
 
-    def __init__(self, job: Job) -> None:
-        state = run_compiled(_start, job, cache_room(job), donate=1)
 
-        def compile_now(function: Callable, *args: Any, donate: int | None = None) -> Callable:
-            program = program_for(function, *args, donate=donate, options=eager_options(job))
-            compiled = program.lower(*jax.tree.leaves(args)).compile()
-            return lambda *args: compiled(*jax.tree.leaves(args))
-
-        self._burst = compile_now(_burst, job, state, np.int32(1), donate=1)
-        self._finish = compile_now(_finish, job, state)
-
-    def run(self, job: Job, stop: threading.Event, show: Callable[[Glimpse], None]) -> Result:
-        state, trips = run_compiled(_start, job, cache_room(job), donate=1), 1
-        while not stop.is_set():
-            began = time.perf_counter()
-            state, glimpse = self._burst(job, state, np.int32(trips))
-            glimpse = jax.device_get(glimpse)
-            show(glimpse)
-            if not glimpse.is_running:
-                break
-            pace = _BURST_SECONDS / max(time.perf_counter() - began, 1e-6)
-            trips = int(np.clip(trips * min(pace, 2), 1, _MAX_TRIPS))
-        return jax.block_until_ready(self._finish(job, state))
+def whole_in_bursts(job: Job, watch: Watch) -> Result:
+    state = in_bursts(job, None, cache_room(job), watch)
+    return run_compiled(_finish, job, state, options=eager_options(job))
 
 
 def check_host_loop(job: Job, mesh: jax.sharding.Mesh | None) -> None:
@@ -124,15 +132,14 @@ def catching_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous)
 
 
-def solve_with_bar(job: Job) -> Result:
+@contextlib.contextmanager
+def budget_bar(job: Job) -> Iterator[Watch]:
     check_host_loop(job, job.settings.mesh)
-    job, budget = jax.device_put(job), int(job.budget)
-    loop = HostLoop(job)
-    total = budget if budget < MAX_BUDGET else None  # fit has no budget to fill
+    total = int(job.budget) if int(job.budget) < MAX_BUDGET else None  # fit has no budget to fill
     with catching_interrupt() as stop, tqdm(total=total, unit=" units", unit_scale=True) as bar:
 
         def show(glimpse: Glimpse) -> None:
             bar.set_postfix_str(glimpse.describe(), refresh=False)
             bar.update(int(glimpse.spent) - bar.n)
 
-        return loop.run(job, stop, show)
+        yield Watch(stop, show)

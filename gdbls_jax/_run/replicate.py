@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -16,21 +15,19 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from tqdm.auto import tqdm
 
-from gdbls_jax._core.checks import is_eager, unguarded
+from gdbls_jax._core.checks import is_eager
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._job.job import EVERYWHERE, Job
 from gdbls_jax._job.tiling import sample_bytes
 from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import run_compiled
-from gdbls_jax._run.progress import Glimpse, HostLoop, catching_interrupt, check_host_loop
-from gdbls_jax._run.solve import EagerSolver, solve_inline
-from gdbls_jax._samples.sources import Drawn
-from gdbls_jax._samples.storage import count_cores
+from gdbls_jax._run.eager import EagerSolver
+from gdbls_jax._run.progress import Glimpse, Watch, catching_interrupt, check_host_loop
+from gdbls_jax._run.solve import solve_inline
+from gdbls_jax._run.threads import as_here, cpu_workers
 
 _ACCELERATOR_BATCH_BYTES = 2**29
-_FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "hessenberg", "lu", "qr", "schur", "svd"}
-_LAPACK = _FACTORISATIONS | {"triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
 
 def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_bytes: int) -> Result:
@@ -42,24 +39,16 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     on_cpu = job.settings.on_cpu
     if progress or (eager and on_cpu and mesh is None):
         # CPU devices share the same cores, so threads on one of them use all there is.
-        workers = min(count, _cpu_workers(job) if on_cpu else len(devices))
+        workers = min(count, cpu_workers(job) if on_cpu else len(devices))
         job = _sharing_cache(job, workers, cache_bytes)
-        pool = _Threads(job, keys, [None] if on_cpu else devices[:workers], workers)
+        pool = _Threads(job, keys, [None] * workers if on_cpu else devices[:workers])
         return pool.run_with_bar() if progress else pool.run()
     if mesh is None and eager and len(devices) > 1:
         mesh = Mesh(np.array(devices), (AXIS,))
     workers = 1 if mesh is None else len(devices)
-    return run_compiled(_map_runs, _sharing_cache(job, workers, cache_bytes), keys, mesh=mesh)
-
-
-def _cpu_workers(job: Job) -> int:
-    """A batch of factorisations blocks one of XLA's threads until the others have done it.
-
-    With such a run on every thread, all would wait for ever.
-    """
-    traced = [job.loss.function, *([job.source.sampler] if isinstance(job.source, Drawn) else [])]
-    factorises = any(function.program.fingerprint.primitives & _LAPACK for function in traced)
-    return max(1, count_cores() // 2) if factorises else count_cores()
+    return run_compiled(
+        _map_runs, _sharing_cache(job, workers, cache_bytes).stored(), keys, mesh=mesh
+    )
 
 
 def _chunk_bytes(job: Job) -> int:
@@ -90,45 +79,48 @@ def _map_runs(job: Job, keys: Array, mesh: Mesh | None) -> Result:
 
 
 class _Threads:
-    """Each thread takes the next run when it is free; XLA releases the GIL while it computes."""
+    """Each thread takes the next run when it is free."""
 
-    def __init__(self, job: Job, keys: Array, devices: list[Any], workers: int) -> None:
-        self.jobs = [jax.device_put(job, device) for device in devices]
-        self.workers, self.stop = workers, threading.Event()
+    def __init__(self, job: Job, keys: Array, devices: list[Any]) -> None:
+        self.job, self.devices, self.workers = job, devices, len(devices)
+        self.stop = threading.Event()
         self.words, self.impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
 
     def run(self) -> Result:
-        solvers = [EagerSolver() for _ in range(self.workers)]
-        # A run with nothing to spend compiles the solve; threads would each do that again.
-        solvers[0](dataclasses.replace(self.jobs[0], budget=ZERO))
-        return _stack(self._map(solvers))
+        return _stack(self._map(EagerSolver(self.job)))
 
     def run_with_bar(self) -> Result:
-        loops, count = [HostLoop(job) for job in self.jobs], len(self.words)
-        with catching_interrupt() as self.stop, tqdm(total=count, unit=" runs") as bar:
+        with catching_interrupt() as self.stop, tqdm(total=len(self.words), unit=" runs") as bar:
 
             def show(glimpse: Glimpse) -> None:
                 with bar.get_lock():
                     bar.set_postfix_str(glimpse.describe(), refresh=False)
-                    bar.update(int(not glimpse.is_running))
+                    bar.update(0)
 
-            done = self._map([functools.partial(x.run, stop=self.stop, show=show) for x in loops])
+            def count() -> None:
+                with bar.get_lock():
+                    bar.update()
+
+            solver = EagerSolver(self.job, watch=Watch(self.stop, show))
+            done = self._map(solver, count)
             if any(result is None for result in done):
-                unstarted = jax.device_get(loops[0].run(self.jobs[0], self.stop, show))
+                unstarted = jax.device_get(solver())
                 done = [unstarted if result is None else result for result in done]
         return _stack(done)
 
-    def _map(self, runners: Sequence[Callable[[Job], Result]]) -> list[Any]:
+    def _map(self, solver: EagerSolver, count: Callable[[], None] = lambda: None) -> list[Any]:
         results: list[Any] = [None] * len(self.words)
-        pending, x64 = iter(range(len(results))), jax.dtypes.canonicalize_dtype(float) == np.float64
+        pending = iter(range(len(results)))
+        solvers = [solver.for_thread(device) for device in self.devices]
+        # A run with nothing to spend compiles the loop; threads would each do that again.
+        solvers[0](budget=ZERO)
 
+        @as_here
         def work(worker: int) -> None:
-            job, runner = self.jobs[worker % len(self.jobs)], runners[worker % len(runners)]
-            with jax.enable_x64(x64), unguarded():  # such settings stay in their thread
-                while not self.stop.is_set() and (index := next(pending, None)) is not None:
-                    key = jax.random.wrap_key_data(self.words[index], impl=self.impl)
-                    result = runner(dataclasses.replace(job, key=key))
-                    results[index] = jax.tree.map(np.array, result)
+            while not self.stop.is_set() and (index := next(pending, None)) is not None:
+                key = jax.random.wrap_key_data(self.words[index], impl=self.impl)
+                results[index] = jax.tree.map(np.array, solvers[worker](key=key))
+                count()
 
         with ThreadPoolExecutor(self.workers) as pool:
             futures = [pool.submit(work, worker) for worker in range(self.workers)]

@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import Count
 from gdbls_jax._core.tracing import Traced
 from gdbls_jax._samples import batch, shuffle
-from gdbls_jax._samples.storage import Borrowed, is_on_disk, is_wrapped
+from gdbls_jax._samples.storage import Borrowed, is_on_disk, is_wrapped, store
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +42,9 @@ class Drawn:
             return _with_rows(one, size)
 
         return jax.tree.map(shape, self.sample_shapes())
+
+    def is_covered(self, samples: Count) -> Array:
+        return xp.asarray(False)
 
     def seed(self, key: Array) -> Array:
         return key
@@ -85,6 +90,14 @@ class Rows:
     def chunk_shapes(self, size: int) -> Any:
         return jax.tree.map(lambda one: _with_rows(one, size), self.sample_shapes())
 
+    def is_covered(self, samples: Count) -> Array:
+        return Count.of(self.rows) <= samples
+
+    def stored(self, may_borrow: bool = False) -> Rows:
+        """For a compiled loop."""
+        data = jax.tree.map(lambda leaf: store(leaf, may_borrow), self.data, is_leaf=is_wrapped)
+        return dataclasses.replace(self, data=data)
+
     def seed(self, key: Array) -> Array:
         return shuffle.round_keys(key)
 
@@ -92,8 +105,8 @@ class Rows:
         positions = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), self.rows - 1)
         return self.take(shuffle.permute(seed, positions, self.rows))
 
-    def take(self, rows: Array) -> chex.ArrayTree:
-        return jax.tree.map(lambda leaf: _take(leaf, rows), self.data, is_leaf=is_wrapped)
+    def take(self, rows: Any) -> chex.ArrayTree:
+        return jax.tree.map(lambda leaf: take_rows(leaf, rows), self.data, is_leaf=is_wrapped)
 
     def read_for(self, rows: Array) -> Array:
         """The rows of the data that `take` reads."""
@@ -134,8 +147,12 @@ def _entry(array: Array, slot: Array) -> Array:
     return lax.dynamic_index_in_dim(array, slot, 0, False, allow_negative_indices=False)
 
 
-def _take(leaf: Any, rows: Array) -> Array:
-    return leaf[rows] if is_wrapped(leaf) else leaf.at[rows].get(mode="clip")
+def take_rows(leaf: Any, rows: Any) -> Any:
+    """On the host, `rows` may be a slice."""
+    if not xp.is_host:
+        return leaf[rows] if is_wrapped(leaf) else leaf.at[rows].get(mode="clip")
+    is_quick = leaf.flags.c_contiguous and not isinstance(rows, slice)  # else `take` copies it all
+    return leaf.take(rows, axis=0) if is_quick else leaf[rows]
 
 
 class Cache(NamedTuple):

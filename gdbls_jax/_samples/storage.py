@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit
 
-_ALIGNMENT = 64  # XLA adopts a host buffer with this alignment in place of copying it
+ALIGNMENT = 64  # XLA adopts a host buffer with this alignment in place of copying it
 _PARALLEL_COPY_BYTES = 2**24
 
 _open_files: weakref.WeakValueDictionary[int, np.memmap] = weakref.WeakValueDictionary()
@@ -78,8 +78,8 @@ class Borrowed:
 
     @staticmethod
     def of(array: np.ndarray) -> Borrowed:
-        flat, most = array.reshape(-1), _ALIGNMENT // array.itemsize
-        skipped, rows = -array.ctypes.data % _ALIGNMENT // array.itemsize, -(-most // array[0].size)
+        flat, most = array.reshape(-1), ALIGNMENT // array.itemsize
+        skipped, rows = -array.ctypes.data % ALIGNMENT // array.itemsize, -(-most // array[0].size)
         inner = jax.device_put(flat[skipped : skipped + flat.size - most])
         ends = jax.device_put(np.concatenate([array[:rows], array[-rows:]]))
         return Borrowed(inner, np.int32(skipped), ends, array.shape)
@@ -118,7 +118,7 @@ def is_wrapped(node: Any) -> bool:
 
 
 def is_on_disk(node: Any) -> bool:
-    return isinstance(node, OnDisk)
+    return isinstance(node, OnDisk | np.memmap)
 
 
 def pin(data: Any) -> None:
@@ -129,7 +129,7 @@ def pin(data: Any) -> None:
 
 def store(array: Any, may_borrow: bool = False) -> Array | OnDisk | Borrowed:
     """Only a solve that ends before its caller goes on `may_borrow`."""
-    if isinstance(array, jax.Array):
+    if isinstance(array, jax.Array) or is_wrapped(array):
         return array
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
     if isinstance(array, np.memmap):
@@ -144,11 +144,14 @@ def store(array: Any, may_borrow: bool = False) -> Array | OnDisk | Borrowed:
     return jax.device_put(_aligned_copy(array, dtype))
 
 
+def aligned_empty(size: int, dtype: np.dtype) -> np.ndarray:
+    raw = np.empty(size * dtype.itemsize + ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][: size * dtype.itemsize].view(dtype)
+
+
 def _aligned_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """JAX's own copy runs on one core, and takes longer than several passes over the data."""
-    size = array.size * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    copy = raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    copy = aligned_empty(array.size, dtype).reshape(array.shape)
     workers = min(count_cores(), 8)
     with ThreadPoolExecutor(workers) as pool:
         list(pool.map(np.copyto, np.array_split(copy, workers), np.array_split(array, workers)))

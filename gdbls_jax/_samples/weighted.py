@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._samples.sources import Rows
+from gdbls_jax._samples.sources import Rows, take_rows
 
 
 @jax.tree_util.register_dataclass
@@ -21,11 +21,11 @@ class WeightedRows(Rows):
     def sample_shapes(self) -> Any:
         return super().sample_shapes(), jax.ShapeDtypeStruct((), self.weights.dtype)
 
-    def take(self, rows: Array) -> Any:
-        return super().take(self.read_for(rows)), self.weights.at[rows].get(mode="clip")
+    def take(self, rows: Any) -> Any:
+        return super().take(self.read_for(rows)), take_rows(self.weights, rows)
 
     def read_for(self, rows: Array) -> Array:
-        return rows if self.stand_ins is None else self.stand_ins.at[rows].get(mode="clip")
+        return rows if self.stand_ins is None else take_rows(self.stand_ins, rows)
 
     def run_of(self, first: Array, size: int) -> Any:
         if self.stand_ins is not None or self.on_disk or size > self.rows:

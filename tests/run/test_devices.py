@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 import gdbls_jax as gb
 from gdbls_jax._api import solvers
-from gdbls_jax._run import replicate
+from gdbls_jax._run import replicate, threads
 from tests.models import PYTHON, ROOT, assert_same_run, poisson_loss, poisson_rows, run
 
 EXAMPLE = gb.problems.poisson()[:3]
@@ -108,7 +108,7 @@ def test_a_loss_that_factorises_leaves_cores_free(monkeypatch):
         return (theta - jnp.linalg.slogdet(z @ z.T + jnp.eye(4))[1]) ** 2
 
     workers = []
-    monkeypatch.setattr(replicate, "count_cores", lambda: 8)
+    monkeypatch.setattr(threads, "count_cores", lambda: 8)
     monkeypatch.setattr(replicate._Threads, "run", lambda pool: workers.append(pool.workers))
     prepare = solvers.prepare
     monkeypatch.setattr(solvers, "prepare", lambda request: (prepare(request)[0], lambda _: None))

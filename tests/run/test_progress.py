@@ -52,7 +52,7 @@ def test_ctrl_c_returns_the_estimate_so_far(ctrl_c):
 
 
 def test_ctrl_c_keeps_the_runs_under_way_and_marks_the_rest(ctrl_c, monkeypatch):
-    monkeypatch.setattr("gdbls_jax._run.replicate.count_cores", lambda: 1)
+    monkeypatch.setattr("gdbls_jax._run.threads.count_cores", lambda: 1)
     with pytest.warns(gb.ConvergenceWarning, match="5 of 5 runs"):
         runs = gb.replicate(*EXAMPLE, replications=5, budget=1e13, progress=True, **SMALL_CACHE)
     assert (runs.status == gb.Status.INTERRUPTED).all() and abs(runs.theta[0]) < 0.05

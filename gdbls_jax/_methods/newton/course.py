@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._methods.newton.geometry import Geometry
@@ -50,11 +50,11 @@ class Course(NamedTuple):
     @property
     def is_due_review(self) -> Array:
         """After 6, 12, 24, ... steps."""
-        return self.effort.iterations >= jnp.maximum(2 * self.reviewed, 6)
+        return self.effort.iterations >= xp.maximum(2 * self.reviewed, 6)
 
     @staticmethod
     def begin(x: Array, first: Count, sharpness: Array) -> Course:
-        zero = jnp.zeros((), jnp.int32)
+        zero = xp.zeros((), xp.int32)
         return Course(
             status=zero + RUNNING,
             phase=zero + OPENING,
@@ -63,17 +63,17 @@ class Course(NamedTuple):
             following=first,
             here=Point.unknown(x),
             anchor=Point.unknown(x),
-            is_settled=jnp.asarray(False),
-            is_pinned=jnp.asarray(True),
+            is_settled=xp.asarray(False),
+            is_pinned=xp.asarray(True),
             reviewed=zero,
-            was_near=jnp.asarray(False),
-            was_calibrated=jnp.asarray(False),
-            debt=jnp.zeros((), jnp.float32),
-            tolerance=jnp.full((), NEGLIGIBLE / sharpness, x.dtype),
-            refuted=jnp.full((), jnp.inf, x.dtype),
+            was_near=xp.asarray(False),
+            was_calibrated=xp.asarray(False),
+            debt=xp.zeros((), xp.float32),
+            tolerance=xp.full((), NEGLIGIBLE / sharpness, x.dtype),
+            refuted=xp.full((), xp.inf, x.dtype),
             memory=Memory.empty(x),
             region=Region.unknown(x),
-            effort=Effort.none(x, jnp.zeros((), jnp.float32)),
+            effort=Effort.none(x, xp.zeros((), xp.float32)),
         )
 
 

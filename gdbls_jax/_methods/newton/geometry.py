@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import REFINEMENTS, Basis, diagonalise
+from gdbls_jax._core.noise import signs
 from gdbls_jax._methods.moments import SECANT, Moments, has_no_curvature
 from gdbls_jax._objective.query import Answer, Query
 
@@ -40,11 +39,11 @@ class Geometry(NamedTuple):
 
     @staticmethod
     def unknown(x: Array, fits_matrix: bool) -> Geometry:
-        ones, zeros, zero = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        no, none = jnp.asarray(False), jnp.zeros((), jnp.int32)
+        ones, zeros, zero = xp.ones_like(x), xp.zeros_like(x), xp.zeros((), x.dtype)
+        no, none = xp.asarray(False), xp.zeros((), xp.int32)
         basis = Basis.diagonal(ones, fits_matrix)
         return Geometry(
-            basis, ones, zeros, zeros, zero, zero + jnp.nan, no, no, none, zeros, zero, none
+            basis, ones, zeros, zeros, zero, zero + xp.nan, no, no, none, zeros, zero, none
         )
 
     @property
@@ -53,7 +52,7 @@ class Geometry(NamedTuple):
 
     @property
     def is_calibrated(self) -> Array:
-        return ~jnp.isnan(self.share)
+        return ~xp.isnan(self.share)
 
     @property
     def is_kinked(self) -> Array:
@@ -66,52 +65,52 @@ class Geometry(NamedTuple):
         must take. Damping them also makes the score larger, so stopping stays safe.
         """
         # With more parameters than samples an ordinary gradient weighs that much, so allow more.
-        most = jnp.maximum(samples, 4 * self.squares.size) * self.squares
-        return jnp.where(self.squares > 0, 1 / most, 0)
+        most = xp.maximum(samples, 4 * self.squares.size) * self.squares
+        return xp.where(self.squares > 0, 1 / most, 0)
 
     def scanned(self, answer: Answer, grad: Array, n: Array, starts_over: Array) -> Geometry:
         """Take in the squares. The last ones set the damping, so they must become steady."""
         # A rare category may be missing from the subsample. One row would give it this much.
-        unseen = jnp.where(answer.squares == 0, n * grad**2, 0)
+        unseen = xp.where(answer.squares == 0, n * grad**2, 0)
         if answer.query.feels is not None:  # or no sample may be past its kink just now
-            unseen = jnp.where(answer.squares == 0, jnp.maximum(unseen, self.squares), 0)
+            unseen = xp.where(answer.squares == 0, xp.maximum(unseen, self.squares), 0)
         new, old = answer.squares + unseen, self.squares
         is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (self.passes >= _RESCANS)
-        is_steady |= answer.query.damping is None
+        is_steady = is_steady | (answer.query.damping is None)
         scanned = self._replace(
             squares=new,
             unseen=unseen,
             samples=answer.query.stop.approx(new.dtype),
-            passes=jnp.where(is_steady, 0, self.passes + 1),
+            passes=xp.where(is_steady, 0, self.passes + 1),
         )
 
         def by_squares() -> Geometry:
-            is_known = (new > 0) & jnp.isfinite(new)
-            largest = jnp.where(is_known.any(), jnp.where(is_known, new, 0).max(), 1)
-            entries = _smoothed(jnp.where(is_known, new, largest))
-            basis, noise = Basis.diagonal(jnp.sqrt(entries), self.fits_matrix), new / entries
-            return scanned._replace(basis=basis, noise=noise, share=jnp.nan * self.share)
+            is_known = (new > 0) & xp.isfinite(new)
+            largest = xp.where(is_known.any(), xp.where(is_known, new, 0).max(), 1)
+            entries = _smoothed(xp.where(is_known, new, largest))
+            basis, noise = Basis.diagonal(xp.sqrt(entries), self.fits_matrix), new / entries
+            return scanned._replace(basis=basis, noise=noise, share=xp.nan * self.share)
 
         def kept() -> Geometry:
-            noise = jnp.where(self.has_matrix, self.noise, new / self.basis.scales() ** 2)
+            noise = xp.where(self.has_matrix, self.noise, new / self.basis.scales() ** 2)
             return scanned._replace(noise=noise)
 
         # A matrix is bought afresh from the diagonal; a diagonal is improved from the last one.
-        return lax.cond(~self.is_bought | starts_over, by_squares, kept)
+        return xp.cond(~self.is_bought | starts_over, by_squares, kept)
 
     def across_kinks(self, answer: Answer, stage: Array) -> Geometry:
         """Correct `blunt` by secants. A step crosses too few kinks to show their density."""
         assert answer.query.directions is not None
-        curvature = jnp.sum(answer.query.directions * answer.products) / 2
-        ratio = jnp.nan_to_num(jnp.abs(curvature) * self.blunt / self.noise.sum(), nan=30)
+        curvature = xp.sum(answer.query.directions * answer.products) / 2
+        ratio = xp.nan_to_num(xp.abs(curvature) * self.blunt / self.noise.sum(), nan=30)
         # Secants that are too wide cross every kink, and hide how much too wide they are.
-        most = 30 ** (1 / jnp.maximum(self.passes, 1).astype(ratio.dtype))
-        factor = 1 / jnp.clip(ratio * jnp.maximum(ratio / 1.5, 1) ** 2, 1 / most, most)
+        most = 30 ** (1 / xp.maximum(self.passes, 1).astype(ratio.dtype))
+        factor = 1 / xp.clip(ratio * xp.maximum(ratio / 1.5, 1) ** 2, 1 / most, most)
         is_settled = ((ratio > 0.4) & (ratio < 1.8)) | (self.passes >= _RESCANS)
         return self._replace(
             blunt=self.blunt * factor,
-            gauged=jnp.where(is_settled, stage, self.gauged),
-            passes=jnp.where(is_settled, 1, self.passes + 1),
+            gauged=xp.where(is_settled, stage, self.gauged),
+            passes=xp.where(is_settled, 1, self.passes + 1),
         )
 
     def scale(self) -> Array:
@@ -120,18 +119,17 @@ class Geometry(NamedTuple):
 
     def is_overfitted(self, held_out: Array) -> Array:
         """From the squares of fresh gradients: an interpolated sample's own are all but zero."""
-        gaps = jnp.log(held_out / (self.squares - self.unseen))
-        return ~(jnp.nanmean(jnp.clip(gaps, -10, 10)) < jnp.log(_OVERFITTED))
+        gaps = xp.log(held_out / (self.squares - self.unseen))
+        return ~(xp.nanmean(xp.clip(gaps, -10, 10)) < xp.log(_OVERFITTED))
 
     def ask_products(self, query: Query, is_wanted: Array, free: Array, seed: Array) -> Query:
-        key = jax.random.fold_in(jax.random.key(seed), self.passes)
-        signs = jax.random.rademacher(key, (2, free.size), query.x.dtype)
-        directions = jnp.where(free, self.basis.step(signs), 0)
+        random = signs(seed * PROBES + self.passes, (2, free.size), query.x.dtype)
+        directions = xp.where(free, self.basis.step(random), 0)
         return query._replace(products=is_wanted, directions=directions)
 
     def span(self) -> Array:
         """For secants along those directions; zero if no kink has been met."""
-        return SECANT * self.blunt / jnp.sqrt(self.noise.sum())
+        return SECANT * self.blunt / xp.sqrt(self.noise.sum())
 
     def by_matrices(
         self, answer: Answer, free: Array, rebuilds: Array, n: Array, may_shrink: bool, eps: float
@@ -141,64 +139,62 @@ class Geometry(NamedTuple):
         is_curved = ~has_no_curvature(answer) & free
         moments = moments.pinned(basis, ~is_curved, self.squares)
         # Among kinks, as in a tail risk, few samples may have much of a gradient.
-        ridge = jnp.minimum(_PER_PARAMETER * d / moments.scatter_samples, 1) ** 2
-        added = jnp.where(free, self.unseen, self.squares)
-        added = basis.express(added + jnp.where(self.is_kinked, ridge * self.squares, 0))
+        ridge = xp.minimum(_PER_PARAMETER * d / moments.scatter_samples, 1) ** 2
+        added = xp.where(free, self.unseen, self.squares)
+        added = basis.express(added + xp.where(self.is_kinked, ridge * self.squares, 0))
         moments = moments._replace(scatter=moments.scatter + added)
         noise, has_all = moments.noise(), moments.hessian_samples >= moments.scatter_samples
-        is_usable = is_curved.any() & jnp.isfinite(moments.hessians).all()
+        is_usable = is_curved.any() & xp.isfinite(moments.hessians).all()
 
         def plainly() -> tuple[Array, Array]:
-            metric = jnp.where(is_usable, moments.hessian, noise)
-            share = jnp.where(is_usable, 0, jnp.nan).astype(noise.dtype)
-            return optax.tree.where(
-                rebuilds, (metric, share), (jnp.eye(d, dtype=noise.dtype), self.share)
-            )
+            metric = xp.where(is_usable, moments.hessian, noise)
+            share = xp.where(is_usable, 0, xp.nan).astype(noise.dtype)
+            return xp.choose(rebuilds, (metric, share), (xp.eye(d, dtype=noise.dtype), self.share))
 
         shrinks = is_usable & ~has_all & may_shrink
         metric, share = (
-            lax.cond(shrinks, lambda: moments.metric(n)[:2], plainly) if may_shrink else plainly()
+            xp.cond(shrinks, lambda: moments.metric(n)[:2], plainly) if may_shrink else plainly()
         )
         # Only a coordinate that no sample has touched is left with nothing on the diagonal.
-        metric += jnp.diag((metric == 0).all(axis=0).astype(metric.dtype))
+        metric = metric + xp.diag((metric == 0).all(axis=0).astype(metric.dtype))
         is_first = rebuilds & (self.passes == 0)
         found = diagonalise(basis, metric, noise, self.squares, is_first, eps)
-        is_sound = jnp.isfinite(found.basis.axes).all() & jnp.isfinite(metric).all()
+        is_sound = xp.isfinite(found.basis.axes).all() & xp.isfinite(metric).all()
         goes_on = is_sound & ~found.is_resolved & ~shrinks & (self.passes < REFINEMENTS)
         return self._replace(
-            basis=optax.tree.where(is_sound, found.basis, basis),
-            noise=jnp.where(jnp.isfinite(noise).all() & is_sound, found.noise, jnp.nan),
-            share=jnp.where(is_sound, share, self.share),
-            is_bought=jnp.asarray(True),
-            has_matrix=jnp.asarray(True),
-            passes=jnp.where(goes_on, self.passes + 1, 0),
+            basis=xp.choose(is_sound, found.basis, basis),
+            noise=xp.where(xp.isfinite(noise).all() & is_sound, found.noise, xp.nan),
+            share=xp.where(is_sound, share, self.share),
+            is_bought=xp.asarray(True),
+            has_matrix=xp.asarray(True),
+            passes=xp.where(goes_on, self.passes + 1, 0),
         )
 
     def by_products(self, answer: Answer, is_rough: Array) -> Geometry:
         """Scale each axis by its row of H, whose length stays positive where H is indefinite."""
-        probed = self.probed + jnp.sum(self.basis.slopes(answer.products) ** 2, axis=0)
+        probed = self.probed + xp.sum(self.basis.slopes(answer.products) ** 2, axis=0)
 
         def finish() -> Geometry:
-            lengths = jnp.log(probed / PROBES) / 2
-            is_known = jnp.isfinite(lengths)
-            typical = jnp.where(is_known, lengths, 0).sum() / jnp.maximum(is_known.sum(), 1).astype(
+            lengths = xp.log(probed / PROBES) / 2
+            is_known = xp.isfinite(lengths)
+            typical = xp.where(is_known, lengths, 0).sum() / xp.maximum(is_known.sum(), 1).astype(
                 lengths.dtype
             )
-            entries = self.basis.scales() ** 2 * jnp.exp(jnp.where(is_known, lengths, typical))
+            entries = self.basis.scales() ** 2 * xp.exp(xp.where(is_known, lengths, typical))
             # On a handful, a coordinate may be flat only for the moment.
-            floor = jnp.where(is_rough, jnp.exp(jnp.log(entries).mean()), 0)
-            entries = _smoothed(jnp.maximum(entries, floor))
+            floor = xp.where(is_rough, xp.exp(xp.log(entries).mean()), 0)
+            entries = _smoothed(xp.maximum(entries, floor))
             return self._replace(
-                basis=Basis.diagonal(jnp.sqrt(entries), self.fits_matrix),
+                basis=Basis.diagonal(xp.sqrt(entries), self.fits_matrix),
                 noise=self.squares / entries,
-                share=jnp.where(is_known.any(), 1, self.share),
+                share=xp.where(is_known.any(), 1, self.share),
                 is_bought=is_known.any() | self.is_bought,
                 passes=0 * self.passes,
-                probed=jnp.zeros_like(probed),
+                probed=xp.zeros_like(probed),
             )
 
         under_way = self._replace(passes=self.passes + 1, probed=probed)
-        return lax.cond(2 * under_way.passes >= PROBES, finish, lambda: under_way)
+        return xp.cond(2 * under_way.passes >= PROBES, finish, lambda: under_way)
 
 
 def _smoothed(entries: Array) -> Array:
@@ -206,7 +202,7 @@ def _smoothed(entries: Array) -> Array:
 
     On columns that are already of one size, a noisy diagonal is worse than none.
     """
-    logs = jnp.log(entries)
+    logs = xp.log(entries)
     gaps = logs - logs.mean()
-    kept = jnp.maximum(1 - _CHANCE**2 / jnp.mean(jnp.minimum(gaps**2, 1)), 0)
-    return jnp.exp(logs - jnp.where(jnp.abs(gaps) < 3 * _CHANCE, (1 - kept) * gaps, 0))
+    kept = xp.maximum(1 - _CHANCE**2 / xp.mean(xp.minimum(gaps**2, 1)), 0)
+    return xp.exp(logs - xp.where(xp.abs(gaps) < 3 * _CHANCE, (1 - kept) * gaps, 0))

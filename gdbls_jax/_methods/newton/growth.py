@@ -6,9 +6,9 @@ import dataclasses
 import math
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._methods.newton.geometry import PROBES
@@ -73,14 +73,14 @@ class Growth:
         return Reach(task.budget // (2 * self.price), self.is_tight)
 
     def is_small(self, samples: Count) -> Array:
-        return samples < self.enough if self.is_tight else jnp.asarray(False)
+        return samples < self.enough if self.is_tight else xp.asarray(False)
 
     def is_ample(self, task: Task) -> bool:
         """Whether the budget pays for many passes over all rows."""
         return self.rows is not None and task.budget >= _AMPLE_PASSES * self.price * self.rows
 
     def is_whole(self, samples: Count) -> Array:
-        return jnp.asarray(False) if self.rows is None else Count.of(self.rows) <= samples
+        return xp.asarray(False) if self.rows is None else Count.of(self.rows) <= samples
 
     def opens_whole(self, samples: Count, remaining: Count) -> Array:
         """Whether to open on all rows in file order, which is faster but pays for some twice."""
@@ -93,7 +93,7 @@ class Growth:
         # The largest stage that could open and then take `steps` steps.
         largest = (0.985 * remaining + opening * n) / (opening + steps.astype(n.dtype) * self.price)
         is_last = largest <= 2 * _FACTOR * n
-        size = jnp.where(is_last, largest, jnp.minimum(_FACTOR * n, largest / _FACTOR))
+        size = xp.where(is_last, largest, xp.minimum(_FACTOR * n, largest / _FACTOR))
         following = Count.floor(size).where(size >= 1.2 * n, samples)
         if self.rows is None:
             return following
@@ -107,11 +107,11 @@ class Growth:
 
     def measured(self, samples: Count, doublings: Array) -> Count:
         """The subsample for the gradient's noise. It grows while a stage fails to converge."""
-        base = jnp.maximum(
-            jnp.minimum(samples.approx() / 16, 2**17), max(4096, min(20 * self.size, 2**14))
+        base = xp.maximum(
+            xp.minimum(samples.approx() / 16, 2**17), max(4096, min(20 * self.size, 2**14))
         )
         return samples.minimum(
-            Count.floor(base * 2 ** jnp.minimum(doublings, 40).astype(base.dtype))
+            Count.floor(base * 2 ** xp.minimum(doublings, 40).astype(base.dtype))
         )
 
     def hessians(self, measured: Count, samples: Count, remaining: Count) -> Count:
@@ -119,7 +119,7 @@ class Growth:
         if self.is_unlimited:
             return measured
         left = remaining.approx()
-        allowance = jnp.clip(2.0 * self.price * samples.approx(), left / 1000, left / 100)
+        allowance = xp.clip(2.0 * self.price * samples.approx(), left / 1000, left / 100)
         affordable = allowance / float(self.size * self.cost.hvp)
         return measured.minimum(Count.floor(affordable)).where(affordable >= _FEWEST_HESSIANS, ZERO)
 
@@ -141,17 +141,17 @@ class Growth:
         """
         d = self.size
         if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps are dear
-            return jnp.where(2 * measured >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
+            return xp.where(2 * measured >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
         # In time: a few products of matrices per sample, then two eigendecompositions.
         return (samples * d + 2 * _TRIP) / (measured * d * (2 + d / 4) + 2.0 * d**3 + _TRIP)
 
     def diagonal_rent(self, samples: Array, measured: Array, remaining: Array) -> Array:
         """The same, toward a diagonal from Hessian products."""
         price = PROBES * float(self.cost.hvp) * measured
-        return jnp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
+        return xp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
 
     def buys_on_opening(self, measured: Array) -> Array:
         """Whether a matrix costs less than one step on the last stage."""
         if self.is_unlimited and self.rows is not None:
-            return self.rent(jnp.float32(self.rows), measured) >= 1
+            return self.rent(xp.float32(self.rows), measured) >= 1
         return 2 * measured >= self.size

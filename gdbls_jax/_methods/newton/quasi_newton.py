@@ -10,12 +10,12 @@ import dataclasses
 import functools
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.in_place import either, update_if
+from gdbls_jax._core.noise import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.newton.course import (
     MAX_STAGES,
@@ -76,21 +76,19 @@ class Stages(Rules):
         rechecks = is_opening & course.effort.was_hard()
         # The scatter comes from gradients that the trial or the opening has paid for.
         price = ((stop - start) * growth.price).where(phase <= TRYING, ZERO)
-        price += ((stop - start) * cost.value).where(rechecks, ZERO)
+        price = price + ((stop - start) * cost.value).where(rechecks, ZERO)
         query = Query(
-            jnp.where(phase == TRYING, context.box.project(x + course.region.step()), x),
+            xp.where(phase == TRYING, context.box.project(x + course.region.step()), x),
             start,
             stop,
             probes=course.anchor.x[None],
-            num_probes=rechecks.astype(jnp.int32),
+            num_probes=rechecks.astype(xp.int32),
             squares=(phase == SCANNING) | is_reviewing,
         )
         if context.can_kink:
-            step = course.memory.steps[0] + 0.01 * x * jax.random.rademacher(
-                jax.random.key(0), x.shape, x.dtype
-            )
+            step = course.memory.steps[0] + 0.01 * x * signs(0, x.shape, x.dtype)
             feels = (phase == SCANNING) & (state.geometry.samples > 0) & ~state.geometry.is_kinked
-            ends = context.box.project(jnp.stack([x - step, x + step]))
+            ends = context.box.project(xp.stack([x - step, x + step]))
             query = query._replace(feels=feels, ends=ends)
         if context.handles_kinks:
             # The estimate sits on kinks of the samples that it was fitted to. The rest are new.
@@ -109,8 +107,8 @@ class Stages(Rules):
         wants_matrix, free = self.wants_matrix(course, context), self.free(course, context)
         price = ZERO
         if wants_matrix is not True or context.handles_kinks:
-            probes = is_measuring & jnp.logical_not(wants_matrix)
-            probes |= _gauges(state)
+            probes = is_measuring & xp.logical_not(wants_matrix)
+            probes = probes | _gauges(state)
             query = geometry.ask_products(query, probes, free, course.effort.iterations)
             price = ((query.stop - query.start) * (2 * growth.cost.hvp)).where(probes, ZERO)
         if wants_matrix is False:
@@ -118,8 +116,8 @@ class Stages(Rules):
         if not growth.is_unlimited:  # S is then most of the metric
             damping = geometry.damping(measured.approx(query.x.dtype))
             is_known = wants_matrix & ~growth.is_small(Count.floor(geometry.samples))
-            query = query._replace(damping=jnp.where(is_known & ~geometry.is_kinked, damping, 0))
-        is_measuring &= wants_matrix
+            query = query._replace(damping=xp.where(is_known & ~geometry.is_kinked, damping, 0))
+        is_measuring = is_measuring & wants_matrix
         hessians = growth.hessians(measured, course.samples, context.remaining)
         # Across kinks, S gives the shape and L-BFGS's own differences the rest.
         hessians = hessians.where(is_measuring & (course.debt >= 1) & ~geometry.is_kinked, ZERO)
@@ -137,15 +135,15 @@ class Stages(Rules):
             if context.can_kink:
                 # Slight kinks, which rounding can make too, only get in the way of an exact answer.
                 is_exact = self.growth.is_unlimited | self.growth.is_whole(course.samples)
-                matters = jnp.where(is_exact, answer.has_kink, answer.is_mostly_kinks)
-                guess = jnp.where(matters, course.here.magnitude, 0)
+                matters = xp.where(is_exact, answer.has_kink, answer.is_mostly_kinks)
+                guess = xp.where(matters, course.here.magnitude, 0)
                 scanned = scanned._replace(
-                    blunt=jnp.where(geometry.is_kinked, geometry.blunt, guess)
+                    blunt=xp.where(geometry.is_kinked, geometry.blunt, guess)
                 )
             if not context.handles_kinks:
                 return scanned
             gauged = geometry.across_kinks(answer, course.stage)
-            return optax.tree.where(_gauges(state), gauged, scanned)
+            return xp.choose(_gauges(state), gauged, scanned)
 
         def by_matrices(geometry: Geometry) -> Geometry:
             free, may_shrink = self.free(course, context), not self.growth.is_unlimited
@@ -157,7 +155,7 @@ class Stages(Rules):
             return either(wants_matrix, by_matrices, by_products, geometry)
 
         def learn(geometry: Geometry, live: Array) -> Geometry:
-            return lax.cond(course.phase == SCANNING, scan, measure, geometry)
+            return xp.cond(course.phase == SCANNING, scan, measure, geometry)
 
         return State(course, update_if(is_due & (course.phase >= SCANNING), learn, state.geometry))
 
@@ -167,15 +165,15 @@ class Stages(Rules):
             lambda: self.open(course, reply.answer, before),
             lambda: self.judge(state, reply.answer.point, context),
             lambda: after_learning(*state),
-            lambda: course._replace(status=jnp.int32(Status.BUDGET_SPENT)),
+            lambda: course._replace(status=xp.int32(Status.BUDGET_SPENT)),
         ]
         if self.growth.is_tight:
             steps.append(lambda: self.review(state, reply.answer, context))
-        choice = jnp.where(course.phase == REVIEWING, 4, jnp.minimum(course.phase, SCANNING))
-        choice = jnp.where(reply.granted, choice, 3)
-        after = state._replace(course=lax.switch(choice, steps))
+        choice = xp.where(course.phase == REVIEWING, 4, xp.minimum(course.phase, SCANNING))
+        choice = xp.where(reply.granted, choice, 3)
+        after = state._replace(course=xp.switch(choice, steps))
         is_due = after.course.phase >= STEPPED
-        decided = lax.cond(is_due, lambda: self.decide(after, context), lambda: after.course)
+        decided = xp.cond(is_due, lambda: self.decide(after, context), lambda: after.course)
         return state._replace(course=decided)
 
     def resume(self, state: State, step: Array, is_offered: Array, context: Context) -> State:
@@ -183,30 +181,30 @@ class Stages(Rules):
         here = course.here
         has_gained = here.value < course.refuted - self.rounding(state, context)
         resumed = course._replace(
-            status=jnp.int32(RUNNING),
-            phase=jnp.int32(TRYING),
+            status=xp.int32(RUNNING),
+            phase=xp.int32(TRYING),
             debt=course.debt + 0.5,
             tolerance=course.tolerance / 4,
             refuted=here.value,
-            region=Region(course.region.scales, jnp.full_like(here.value, jnp.inf), step, step),
+            region=Region(course.region.scales, xp.full_like(here.value, xp.inf), step, step),
             effort=course.effort._replace(futile=0 * course.effort.futile),
         )
         is_stuck = course.effort.is_creeping | (
             course.effort.is_stalled(state.geometry.has_matrix) & ~has_gained
         )
         helps = (
-            is_offered & ~is_stuck & (course.tolerance > context.eps**2) & jnp.isfinite(step).all()
+            is_offered & ~is_stuck & (course.tolerance > context.eps**2) & xp.isfinite(step).all()
         )
-        return State(optax.tree.where(helps, resumed, course), state.geometry)
+        return State(xp.choose(helps, resumed, course), state.geometry)
 
     def extend(self, state: State, factor: Array) -> tuple[State, Array]:
         course, growth = state.course, self.growth
         is_unopened = course.samples <= ZERO
-        phase = jnp.where(is_unopened, OPENING, SCANNING).astype(jnp.int32)
-        resumed = course._replace(status=jnp.int32(RUNNING), phase=phase)
-        units = 4.0 * growth.price * jnp.maximum(factor, 1.5) * course.samples.approx()
+        phase = xp.where(is_unopened, OPENING, SCANNING).astype(xp.int32)
+        resumed = course._replace(status=xp.int32(RUNNING), phase=phase)
+        units = 4.0 * growth.price * xp.maximum(factor, 1.5) * course.samples.approx()
         is_over = growth.is_whole(course.samples) & (course.status == Status.CONVERGED)
-        return state._replace(course=resumed), jnp.where(is_over, jnp.nan, units)
+        return state._replace(course=resumed), xp.where(is_over, xp.nan, units)
 
     def report(self, state: State) -> Report:
         course, geometry = state
@@ -217,12 +215,12 @@ class Stages(Rules):
             residual=course.here.grad,
             samples=course.samples,
             effective=n,
-            settled=jnp.where(
+            settled=xp.where(
                 course.effort.was_hard() | (course.status == Status.CONVERGED), n, n / 4
             ),
-            strict=jnp.asarray(False),
+            strict=xp.asarray(False),
             stage=course.stage,
-            tolerance=jnp.zeros((), x.dtype),
+            tolerance=xp.zeros((), x.dtype),
             iterations=course.effort.iterations,
             is_exact=course.status == Status.CONVERGED,
             has_met_kink=geometry.is_kinked,

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 
-import jax.numpy as jnp
-import optax
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.in_place import either
 from gdbls_jax._core.status import RUNNING, Status
@@ -60,23 +59,23 @@ class Rules:
     def rounding(self, state: State, context: Context) -> Array:
         """Of the value. Terms that cancel inside `f` show in how it would feel x's own rounding."""
         here = state.course.here
-        felt = context.eps * jnp.sqrt(state.geometry.squares @ here.x**2)
-        return here.rounding(context.eps) + jnp.minimum(jnp.nan_to_num(felt), 0.01 * here.magnitude)
+        felt = context.eps * xp.sqrt(state.geometry.squares @ here.x**2)
+        return here.rounding(context.eps) + xp.minimum(xp.nan_to_num(felt), 0.01 * here.magnitude)
 
     def open(self, course: Course, answer: Answer, context: Context) -> Course:
         fresh, dtype = answer.point, course.here.x.dtype
         count = course.following - self.first_fresh(course, context)
         here = course.here.extended(fresh, count.approx(dtype) / course.following.approx(dtype))
-        here = optax.tree.where(course.following <= count, fresh, here)
+        here = xp.choose(course.following <= count, fresh, here)
         effort = Effort.none(here.x, context.remaining.approx())
         opened = course._replace(
-            phase=jnp.int32(SCANNING),
-            stage=jnp.minimum(course.stage + 1, MAX_STAGES),
+            phase=xp.int32(SCANNING),
+            stage=xp.minimum(course.stage + 1, MAX_STAGES),
             samples=course.following,
             here=here,
             anchor=here,
             reviewed=0 * course.reviewed,
-            region=Region.unknown(here.x, jnp.where(course.is_settled, jnp.inf, jnp.nan)),
+            region=Region.unknown(here.x, xp.where(course.is_settled, xp.inf, xp.nan)),
             effort=effort,
         )
         buys = either(
@@ -84,21 +83,19 @@ class Rules:
             lambda: self.growth.buys_on_opening(self.measured(opened).approx()),
             lambda: self.growth.is_small(opened.samples) & (course.stage == 0),
         )
-        opened = opened._replace(debt=jnp.where(buys, 1, course.debt))
+        opened = opened._replace(debt=xp.where(buys, 1, course.debt))
         undone = _undone(course)._replace(effort=effort)
-        failed = course._replace(status=jnp.int32(Status.NONFINITE))
+        failed = course._replace(status=xp.int32(Status.NONFINITE))
         is_worse = course.effort.was_hard() & (fresh.value > answer.probes[0])
-        is_worse |= (course.effort.iterations > 0) & ~here.is_finite()
-        return optax.tree.where(
-            is_worse, undone, optax.tree.where(here.is_finite(), opened, failed)
-        )
+        is_worse = is_worse | (course.effort.iterations > 0) & ~here.is_finite()
+        return xp.choose(is_worse, undone, xp.choose(here.is_finite(), opened, failed))
 
     def review(self, state: State, answer: Answer, context: Context) -> Course:
         """Drop a small stage that has fitted its own samples alone."""
         course = state.course
         dropped = _undone(course)._replace(
             following=self.growth.after_overfit(course.samples, context.remaining),
-            is_pinned=jnp.asarray(False),
+            is_pinned=xp.asarray(False),
             effort=Effort.none(course.here.x, course.effort.budget),
         )
         # One long step can make any sample look overfitted, so there is a second chance.
@@ -107,8 +104,8 @@ class Rules:
             course.effort.iterations,
         )
         is_excused = course.is_pinned & course.is_due_review
-        kept = course._replace(phase=jnp.int32(MEASURED), reviewed=steps, is_pinned=~is_overfitted)
-        return optax.tree.where(is_overfitted & ~is_excused, dropped, kept)
+        kept = course._replace(phase=xp.int32(MEASURED), reviewed=steps, is_pinned=~is_overfitted)
+        return xp.choose(is_overfitted & ~is_excused, dropped, kept)
 
     def judge(self, state: State, trial: Point, context: Context) -> Course:
         (course, geometry), here = state, state.course.here
@@ -116,9 +113,9 @@ class Rules:
         course = course._replace(region=course.region.after(step))
         memory = course.memory.after(trial.x - here.x, trial.grad - here.grad)
         if context.can_kink:  # between kinks there is no curvature, so no pair lengthens the steps
-            memory = memory.stretched(jnp.where((trial.grad == here.grad).all(), 4, 1))
+            memory = memory.stretched(xp.where((trial.grad == here.grad).all(), 4, 1))
         accepted = course._replace(
-            phase=jnp.int32(STEPPED),
+            phase=xp.int32(STEPPED),
             here=trial,
             memory=memory,
             effort=effort.stepped(step.is_flat()),
@@ -126,25 +123,23 @@ class Rules:
         # So poor a step suggests that the subsample has missed a direction.
         widens = (effort.rejections >= 2) & (geometry.samples < course.samples.approx(here.x.dtype))
         # On a kink, no step along the gradient may be short enough.
-        is_stuck = (effort.rejections >= _MOST_REJECTIONS) & (jnp.abs(step.rise) <= step.rounding)
+        is_stuck = (effort.rejections >= _MOST_REJECTIONS) & (xp.abs(step.rise) <= step.rounding)
         rejected = course._replace(
-            phase=jnp.where(widens, SCANNING, jnp.where(is_stuck, MEASURED, TRYING)).astype(
-                jnp.int32
-            ),
-            debt=jnp.where(widens & geometry.has_matrix, 1, course.debt),
+            phase=xp.where(widens, SCANNING, xp.where(is_stuck, MEASURED, TRYING)).astype(xp.int32),
+            debt=xp.where(widens & geometry.has_matrix, 1, course.debt),
             effort=effort._replace(
-                rejections=jnp.where(widens, 0, effort.rejections + 1),
-                doublings=effort.doublings + 4 * widens.astype(jnp.int32),
+                rejections=xp.where(widens, 0, effort.rejections + 1),
+                doublings=effort.doublings + 4 * widens.astype(xp.int32),
                 is_creeping=effort.is_creeping | is_stuck,
             ),
         )
-        return optax.tree.where(step.is_acceptable(), accepted, rejected)
+        return xp.choose(step.is_acceptable(), accepted, rejected)
 
     def decide(self, state: State, context: Context) -> Course:
         """Take another step, measure again, open the next stage, or end."""
         (course, geometry), growth, here = state, self.growth, state.course.here
         grad, has_stepped = (
-            jnp.where(self.free(course, context), here.grad, 0),
+            xp.where(self.free(course, context), here.grad, 0),
             course.phase == STEPPED,
         )
         newton, scale = course.memory.direction(here, geometry.basis, context.box)
@@ -158,17 +153,17 @@ class Rules:
             lambda: growth.diagonal_rent(n, measured, remaining),
         )
         # Such a stage has no more samples to measure, so it waits longer each time.
-        rent /= jnp.where(is_small, 1 + course.effort.doublings, 1).astype(rent.dtype)
+        rent = rent / xp.where(is_small, 1 + course.effort.doublings, 1).astype(rent.dtype)
         # Steps across kinks make the curvature look ever larger, and so the errors smaller.
-        least = jnp.where(geometry.is_kinked, here.magnitude / n.astype(grad.dtype), 0)
-        unit = jnp.maximum(score.unit, least) / context.sharpness
+        least = xp.where(geometry.is_kinked, here.magnitude / n.astype(grad.dtype), 0)
+        unit = xp.maximum(score.unit, least) / context.sharpness
         effort = course.effort.scored(
             score._replace(unit=unit), here.value, has_stepped, geometry.is_kinked
         )
-        debt = course.debt + jnp.where(is_slow, rent, 0) * 1.001
+        debt = course.debt + xp.where(is_slow, rent, 0) * 1.001
         # Nothing is bought for a run that will be done before that could pay.
         is_nearly_done = effort.steps_to(course.tolerance).astype(rent.dtype) * rent < 1
-        debt = jnp.where(is_nearly_done & (course.debt < 1), jnp.minimum(debt, 0.999), debt)
+        debt = xp.where(is_nearly_done & (course.debt < 1), xp.minimum(debt, 0.999), debt)
 
         is_final, is_stalled = (
             growth.is_whole(course.samples),
@@ -176,9 +171,7 @@ class Rules:
         )
         is_exact = is_stalled | (score.worst <= course.tolerance)
         # Steps on a handful are cheap, and their score misses the gentle directions.
-        is_settled = is_exact | (
-            jnp.where(is_small, score.worst <= 0.1, score.is_small) & ~is_final
-        )
+        is_settled = is_exact | (xp.where(is_small, score.worst <= 0.1, score.is_small) & ~is_final)
         following = growth.following(
             course.samples, remaining, effort.expected_steps(is_settled), effort.was_hard()
         )
@@ -186,23 +179,23 @@ class Rules:
         # The last stage that the budget allows goes on polishing while it can.
         is_done = ~grows & is_exact
         # S changes with x, so an old one may tell the run to go on, but never to stop.
-        was_near = jnp.where(
+        was_near = xp.where(
             has_stepped, course.was_near, score.worst <= 1e-3 * n.astype(grad.dtype)
         )
         confirms = has_stepped & ~was_near & (is_done | (grows & is_settled))
         reviews = is_small & (effort.iterations > course.reviewed)
-        reviews &= grows | is_done | course.is_due_review
-        confirms |= reviews & has_stepped
+        reviews = reviews & (grows | is_done | course.is_due_review)
+        confirms = confirms | reviews & has_stepped
         buys = (debt >= 1) & ~grows & ~is_done & ~(reviews & ~has_stepped)
-        status = jnp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
-        phase = jnp.where(confirms | buys, SCANNING, jnp.where(grows, OPENING, TRYING))
-        phase = jnp.where(reviews & ~has_stepped, REVIEWING, phase)
+        status = xp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
+        phase = xp.where(confirms | buys, SCANNING, xp.where(grows, OPENING, TRYING))
+        phase = xp.where(reviews & ~has_stepped, REVIEWING, phase)
         # Lengths in S's units cannot be compared from one measurement to the next.
         forgets = ~has_stepped & ~(geometry.is_calibrated & course.was_calibrated & ~is_small)
         region = course.region.rescaled(geometry.basis, forgets)
         return course._replace(
-            status=jnp.where(is_done & ~confirms & ~reviews, status, RUNNING).astype(jnp.int32),
-            phase=phase.astype(jnp.int32),
+            status=xp.where(is_done & ~confirms & ~reviews, status, RUNNING).astype(xp.int32),
+            phase=phase.astype(xp.int32),
             following=following,
             is_settled=is_settled,
             was_near=was_near,
@@ -210,7 +203,7 @@ class Rules:
             debt=debt,
             region=region.aimed(here.x, grad, newton, geometry.basis, scale),
             effort=effort._replace(
-                doublings=effort.doublings + 2 * (buys & geometry.is_bought).astype(jnp.int32)
+                doublings=effort.doublings + 2 * (buys & geometry.is_bought).astype(xp.int32)
             ),
         )
 
@@ -218,9 +211,9 @@ class Rules:
 def _undone(course: Course) -> Course:
     """The anchor's means are on the stage's samples too, so the next can open from there."""
     return course._replace(
-        phase=jnp.int32(OPENING),
+        phase=xp.int32(OPENING),
         here=course.anchor,
-        is_settled=jnp.asarray(False),
+        is_settled=xp.asarray(False),
         memory=Memory.empty(course.here.x),
     )
 
@@ -229,14 +222,12 @@ def after_learning(course: Course, geometry: Geometry) -> Course:
     """Go on with the scan or the measurement, or on from it."""
     buys, has_measured = course.debt >= 1, course.phase == MEASURING
     # The better the new metric, the fewer old pairs can add to it.
-    count = jnp.where(geometry.share < 0.5, 0, _PAIRS_BESIDE_S)
-    memory = course.memory.latest(jnp.where(geometry.has_matrix, count, PAIRS))
-    memory = memory._replace(scale=jnp.where(geometry.is_calibrated, 1, geometry.share))
-    rebuilt = course._replace(debt=jnp.zeros_like(course.debt), memory=memory)
-    after = optax.tree.where(has_measured & buys, rebuilt, course)
+    count = xp.where(geometry.share < 0.5, 0, _PAIRS_BESIDE_S)
+    memory = course.memory.latest(xp.where(geometry.has_matrix, count, PAIRS))
+    memory = memory._replace(scale=xp.where(geometry.is_calibrated, 1, geometry.share))
+    rebuilt = course._replace(debt=xp.zeros_like(course.debt), memory=memory)
+    after = xp.choose(has_measured & buys, rebuilt, course)
     fresh = Memory.empty(course.here.x)._replace(scale=geometry.scale())
-    after = after._replace(memory=optax.tree.where(geometry.is_kinked, fresh, after.memory))
-    phase = jnp.where(~has_measured & (buys | geometry.has_matrix), MEASURING, MEASURED)
-    return optax.tree.where(
-        geometry.passes > 0, course, after._replace(phase=phase.astype(jnp.int32))
-    )
+    after = after._replace(memory=xp.choose(geometry.is_kinked, fresh, after.memory))
+    phase = xp.where(~has_measured & (buys | geometry.has_matrix), MEASURING, MEASURED)
+    return xp.choose(geometry.passes > 0, course, after._replace(phase=phase.astype(xp.int32)))

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._objective.query import Point
 
@@ -22,16 +22,16 @@ class Region(NamedTuple):
     newton: Array  # its best step of all
 
     @staticmethod
-    def unknown(x: Array, radius: Array | float = jnp.nan) -> Region:
-        zeros = jnp.zeros_like(x)
-        return Region(zeros, jnp.asarray(radius, x.dtype), zeros, zeros)
+    def unknown(x: Array, radius: Array | float = xp.nan) -> Region:
+        zeros = xp.zeros_like(x)
+        return Region(zeros, xp.asarray(radius, x.dtype), zeros, zeros)
 
     def rescaled(self, basis: Basis, forgets: Array) -> Region:
         """If it `forgets` the old scales, the radius keeps its share of the last Newton step."""
         scales = basis.scales()
-        ratio = jnp.linalg.norm(scales * self.newton) / jnp.linalg.norm(self.scales * self.newton)
-        radius = self.radius * jnp.where(forgets & jnp.isfinite(ratio), ratio, 1)
-        scales = jnp.where(forgets, scales, jnp.maximum(self.scales, scales))
+        ratio = xp.norm(scales * self.newton) / xp.norm(self.scales * self.newton)
+        radius = self.radius * xp.where(forgets & xp.isfinite(ratio), ratio, 1)
+        scales = xp.where(forgets, scales, xp.maximum(self.scales, scales))
         return self._replace(scales=scales, radius=radius)
 
     def aimed(self, x: Array, grad: Array, newton: Array, basis: Basis, scale: Array) -> Region:
@@ -40,39 +40,35 @@ class Region(NamedTuple):
         downhill = -grad / scales**2
         slope = grad @ downhill
         # The model agrees with `newton`, which bounds its curvature from below.
-        curvature = jnp.sum(basis.coordinates(downhill) ** 2) / scale
-        curvature = jnp.fmax(curvature, slope * (slope / -(grad @ newton)))
-        cauchy = jnp.nan_to_num(-slope / curvature * downhill, posinf=0, neginf=0)
+        curvature = xp.sum(basis.coordinates(downhill) ** 2) / scale
+        curvature = xp.fmax(curvature, slope * (slope / -(grad @ newton)))
+        cauchy = xp.nan_to_num(-slope / curvature * downhill, posinf=0, neginf=0)
         # A start says what size the parameters are, unless it is zero.
-        size = jnp.linalg.norm(scales * x)
-        first = jnp.where(size > 0, jnp.maximum(size, jnp.linalg.norm(scales * cauchy)), jnp.inf)
-        return Region(scales, jnp.where(jnp.isnan(self.radius), first, self.radius), cauchy, newton)
+        size = xp.norm(scales * x)
+        first = xp.where(size > 0, xp.maximum(size, xp.norm(scales * cauchy)), xp.inf)
+        return Region(scales, xp.where(xp.isnan(self.radius), first, self.radius), cauchy, newton)
 
     def shares(self) -> tuple[Array, Array]:
         """Of the Cauchy and Newton steps, in the point where the dogleg leaves the region."""
         near, far = (self.scales * step / self.radius for step in (self.cauchy, self.newton))
         leg, room = far - near, 1 - near @ near
-        along = room / (near @ leg + jnp.sqrt((near @ leg) ** 2 + room * (leg @ leg)))
-        along = jnp.where(far @ far <= 1, 1, jnp.where((room > 0) & (along > 0), along, 0))
-        return jnp.nan_to_num((1 - along) / jnp.maximum(jnp.linalg.norm(near), 1)), along
+        along = room / (near @ leg + xp.sqrt((near @ leg) ** 2 + room * (leg @ leg)))
+        along = xp.where(far @ far <= 1, 1, xp.where((room > 0) & (along > 0), along, 0))
+        return xp.nan_to_num((1 - along) / xp.maximum(xp.norm(near), 1)), along
 
     def step(self) -> Array:
         cauchy, newton = self.shares()
-        return jnp.nan_to_num(cauchy * self.cauchy + newton * self.newton, posinf=0, neginf=0)
+        return xp.nan_to_num(cauchy * self.cauchy + newton * self.newton, posinf=0, neginf=0)
 
     def after(self, step: Step) -> Region:
         cauchy, newton = self.shares()
         near, far = (step.here.grad @ move for move in (self.cauchy, self.newton))
         forecast = near * cauchy * (1 - cauchy / 2 - newton) + far * newton * (1 - newton / 2)
-        quality, length = step.change() / forecast, jnp.linalg.norm(self.scales * self.step())
-        wider = jnp.maximum(self.radius, 2 * length)
-        radius = jnp.where(
-            quality > 0.75, wider, jnp.where(quality < 0.25, length / 2, self.radius)
-        )
-        shorter = jnp.nan_to_num(
-            step.shrinkage() * length, posinf=jnp.finfo(length.dtype).max ** 0.5
-        )
-        return self._replace(radius=jnp.where(step.is_acceptable(), radius, shorter))
+        quality, length = step.change() / forecast, xp.norm(self.scales * self.step())
+        wider = xp.maximum(self.radius, 2 * length)
+        radius = xp.where(quality > 0.75, wider, xp.where(quality < 0.25, length / 2, self.radius))
+        shorter = xp.nan_to_num(step.shrinkage() * length, posinf=xp.finfo(length.dtype).max ** 0.5)
+        return self._replace(radius=xp.where(step.is_acceptable(), radius, shorter))
 
 
 class Step(NamedTuple):
@@ -91,14 +87,14 @@ class Step(NamedTuple):
     def change(self) -> Array:
         """In the value; by the slopes where rounding hides it."""
         by_slopes = (self.slope(self.here) + self.slope(self.trial)) / 2
-        return jnp.where(jnp.abs(self.rise) > 4 * self.rounding, self.rise, by_slopes)
+        return xp.where(xp.abs(self.rise) > 4 * self.rounding, self.rise, by_slopes)
 
     def is_acceptable(self) -> Array:
         first, last = self.slope(self.here), self.slope(self.trial)
         by_value = (self.rise <= 1e-4 * first) & (self.rise < -self.rounding)
         # Where rounding hides the decrease, slopes show it: still downhill, or not far past.
         by_slope = (last <= 0) & (self.rise <= self.eps**0.5 * self.here.magnitude)
-        by_slope |= (last <= -0.8 * first) & (self.rise <= self.rounding)
+        by_slope = by_slope | (last <= -0.8 * first) & (self.rise <= self.rounding)
         return self.trial.is_finite() & (first <= 0) & (by_value | by_slope)
 
     def is_flat(self) -> Array:
@@ -108,4 +104,4 @@ class Step(NamedTuple):
         """To the minimum of the parabola through what is known, within [0.1, 0.5]."""
         slope = self.slope(self.here)
         best = -slope / (2 * (self.change() - slope))
-        return jnp.where(best > 0.1, jnp.minimum(best, 0.5), 0.1)
+        return xp.where(best > 0.1, xp.minimum(best, 0.5), 0.1)

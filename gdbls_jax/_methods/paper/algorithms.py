@@ -10,9 +10,9 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import optax
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._methods.paper.descent import (
     CONVERGED,
@@ -56,11 +56,11 @@ class Algorithm3:
     def lines_11_to_27(self, run: Descent, trials: Trials) -> Descent:
         """`trials` are the next few of v = 1, beta, beta^2, ...; only the last can have passed."""
         price = self.stage.value_price
-        run = lax.fori_loop(0, trials.made, lambda _, run: run.pay(price), run)  # 12, 16
+        run = xp.fori_loop(0, trials.made, lambda _, run: run.pay(price), run)  # 12, 16
         backtracks = run.end_if(trials.step_size == 0, STALLED).require(price)  # 13
         steps = run.step_to(trials.point, self.context.eps)  # 19, 20
         steps = self.after_step(steps, run.here, trials)
-        return optax.tree.where(trials.has_passed, steps, backtracks)  # 18
+        return xp.choose(trials.has_passed, steps, backtracks)  # 18
 
     def after_step(self, run: Descent, origin: Point, trials: Trials) -> Descent:
         return run.pay(self.stage.grad_price).go_to(LINE_10)  # 21-26: G_t

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import optax
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._objective.query import Point
 
@@ -50,7 +49,7 @@ class Descent(NamedTuple):
     @staticmethod
     def begin(here: Point, budget: Count, memory: Any) -> Descent:
         """Line 1."""
-        zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, here.x.dtype)
+        zero, unknown = xp.zeros((), xp.int32), xp.full((), xp.inf, here.x.dtype)
         return Descent(zero + LINE_2, here, budget, zero, memory, unknown, zero)
 
     @property
@@ -58,10 +57,10 @@ class Descent(NamedTuple):
         return self.line >= CONVERGED
 
     def go_to(self, line: Array | int) -> Descent:
-        return self._replace(line=jnp.where(self.has_ended, self.line, line))
+        return self._replace(line=xp.where(self.has_ended, self.line, line))
 
     def end_if(self, condition: Array, ending: int) -> Descent:
-        return self.go_to(jnp.where(condition, ending, self.line))
+        return self.go_to(xp.where(condition, ending, self.line))
 
     def require(self, price: Count) -> Descent:
         return self.end_if(self.left < price, UNAFFORDABLE)
@@ -71,27 +70,27 @@ class Descent(NamedTuple):
         return run._replace(left=run.left.where(run.has_ended, run.left - price))
 
     def place(self, point: Point) -> Descent:
-        return self._replace(here=optax.tree.where(self.has_ended, self.here, point))
+        return self._replace(here=xp.choose(self.has_ended, self.here, point))
 
     def step_to(self, point: Point, eps: float) -> Descent:
         """One iteration. A step that rounding has swallowed would be repeated for ever."""
-        is_flat = jnp.abs(point.value - self.here.value) <= point.rounding(eps)
+        is_flat = xp.abs(point.value - self.here.value) <= point.rounding(eps)
         return (
             self.place(point)
             ._replace(
-                iterations=self.iterations + (~self.has_ended).astype(jnp.int32),
-                futile=jnp.where(is_flat, self.futile + 1, 0),
+                iterations=self.iterations + (~self.has_ended).astype(xp.int32),
+                futile=xp.where(is_flat, self.futile + 1, 0),
             )
             .end_if((point.x == self.here.x).all(), STALLED)
         )
 
     def watch_rounding(self, norm: Array) -> Descent:
         """End a descent that has long improved neither the value nor the gradient's `norm`."""
-        futile = jnp.where(norm < self.best_norm, 0, self.futile)
-        is_stalled = futile > jnp.maximum(_PATIENCE, self.iterations // 2)
+        futile = xp.where(norm < self.best_norm, 0, self.futile)
+        is_stalled = futile > xp.maximum(_PATIENCE, self.iterations // 2)
         # A gradient of exactly zero, after steps, is rounding too.
-        is_stalled |= (norm == 0) & (self.iterations > 0) & (futile < self.futile)
-        watched = self._replace(best_norm=jnp.minimum(norm, self.best_norm), futile=futile)
+        is_stalled = is_stalled | (norm == 0) & (self.iterations > 0) & (futile < self.futile)
+        watched = self._replace(best_norm=xp.minimum(norm, self.best_norm), futile=futile)
         return watched.end_if(is_stalled, STALLED)
 
     def idle(self, stage: Stage) -> Descent:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.query import Point
 
@@ -36,11 +36,11 @@ class Line(NamedTuple):
         """The decrease that a step must bring, and its direction after projection."""
         grad = self.here.grad
         direction = self.context.box.shorten(self.here.x, grad, step)
-        return jnp.sum(step * direction * (grad - direction / 2), axis=-1), direction
+        return xp.sum(step * direction * (grad - direction / 2), axis=-1), direction
 
     def test_value(self, value: Array, required: Array) -> tuple[Array, Array]:
         """Whether the value passes a trial, and whether it is too coarse to say."""
         slack, decrease = self.here.rounding(self.context.eps), self.here.value - value
         is_coarse = required <= slack
-        by_value = ~is_coarse & jnp.isfinite(value) & (decrease >= required)
+        by_value = ~is_coarse & xp.isfinite(value) & (decrease >= required)
         return by_value, is_coarse & (decrease >= -slack)

@@ -7,11 +7,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.paper import descent
@@ -61,7 +60,7 @@ class Schedule:
         return self.tolerances.shape[0]
 
     def init(self, x: Array, context: Context) -> State:
-        zero, here = jnp.zeros((), jnp.int32), Point.unknown(x)
+        zero, here = xp.zeros((), xp.int32), Point.unknown(x)
         first = self._algorithm(zero, x, context)
         budget = context.remaining.minimum(first.stage.allowance)
         return State(
@@ -70,9 +69,9 @@ class Schedule:
             started=zero,
             billed=ZERO,
             stage_budget=budget,
-            settled=jnp.zeros((), jnp.float32),
+            settled=xp.zeros((), xp.float32),
             iterations=zero,
-            strict=jnp.asarray(False),
+            strict=xp.asarray(False),
             descent=Descent.begin(here, budget, first.blank_memory(here)),
             search=Search.init(x),
         )
@@ -85,13 +84,13 @@ class Schedule:
         affordable = run.left.approx() / stage.value_price.approx()
         trials = state.search.ask(self._line(run, context), stage.samples, affordable)
         if algorithm.proposes:
-            x = jnp.where(
+            x = xp.where(
                 run.line == descent.PROPOSAL, context.box.project(algorithm.propose(run)), x
             )
         # A stage opens by evaluating only the samples that are new to it.
         start = stage.known.where(run.line == descent.LINE_2, ZERO)
-        point = Query(x, start, stage.samples, trials.probes, jnp.zeros((), jnp.int32))
-        return optax.tree.where(run.line == descent.LINE_11, trials, point), ZERO
+        point = Query(x, start, stage.samples, trials.probes, xp.zeros((), xp.int32))
+        return xp.choose(run.line == descent.LINE_11, trials, point), ZERO
 
     def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
         return state
@@ -116,8 +115,8 @@ class Schedule:
         pieces = [start, backtrack]
         if algorithm.proposes:
             pieces.append(lambda: (algorithm.judge(before, found), search))
-        run, after = lax.switch(before.line, pieces)
-        run, after = lax.cond(run.line == descent.LINE_10, iterate, lambda *same: same, run, after)
+        run, after = xp.switch(before.line, pieces)
+        run, after = xp.cond(run.line == descent.LINE_10, iterate, lambda *same: same, run, after)
         state = state._replace(
             descent=run, search=after, started=state.row + 1, iterations=run.iterations
         )
@@ -130,7 +129,7 @@ class Schedule:
             left = context.remaining - (before.left - run.left)
             return self._end_stage(bill(run), stage, context._replace(remaining=left))
 
-        return lax.cond(run.has_ended, end_stage, lambda: bill(run))
+        return xp.cond(run.has_ended, end_stage, lambda: bill(run))
 
     def _end_stage(self, state: State, stage: Stage, context: Context) -> State:
         ended, row = state.descent, state.row + 1
@@ -139,21 +138,21 @@ class Schedule:
         has_stalled, met_tolerance = ended.line == descent.STALLED, ended.line == descent.CONVERGED
         has_converged = met_tolerance | has_stalled
         is_done = has_converged & self.is_complete & ~has_more
-        status = jnp.where(is_done, Status.CONVERGED, Status.BUDGET_SPENT)
-        status = jnp.where(ended.line == descent.NONFINITE, Status.NONFINITE, status)
+        status = xp.where(is_done, Status.CONVERGED, Status.BUDGET_SPENT)
+        status = xp.where(ended.line == descent.NONFINITE, Status.NONFINITE, status)
         spent = state.stage_budget - ended.left
         is_ample = spent.approx() >= _AMPLE_PASSES * stage.value_price.approx()
         return state._replace(
-            status=jnp.where(goes_on, RUNNING, status).astype(jnp.int32),
+            status=xp.where(goes_on, RUNNING, status).astype(xp.int32),
             row=row,
             stage_budget=begun.left,
-            settled=jnp.where(has_converged, stage.samples.approx(), state.settled),
+            settled=xp.where(has_converged, stage.samples.approx(), state.settled),
             strict=~met_tolerance & (state.strict | is_ample | has_stalled),
             descent=begun,
         )
 
     def report(self, state: State) -> Report:
-        row, here = jnp.maximum(state.started - 1, 0), state.descent.here
+        row, here = xp.maximum(state.started - 1, 0), state.descent.here
         samples, tolerance = self.counts[row, 1], self.tolerances[row].astype(here.x.dtype)
         n = samples.approx()
         return Report(
@@ -162,7 +161,7 @@ class Schedule:
             residual=here.grad,
             samples=samples,
             effective=n,
-            settled=jnp.where(state.settled > 0, state.settled, n),
+            settled=xp.where(state.settled > 0, state.settled, n),
             strict=state.strict,
             stage=state.started,
             tolerance=tolerance,
@@ -176,7 +175,7 @@ class Schedule:
         return self.variant(stage, context)
 
     def _line(self, run: Descent, context: Context) -> Line:
-        return Line(run.here, jnp.asarray(self.beta, run.here.x.dtype), context)
+        return Line(run.here, xp.asarray(self.beta, run.here.x.dtype), context)
 
 
 def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tuple[Schedule, Reach]:
@@ -196,7 +195,7 @@ def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tupl
         tolerances.append(tolerance)
         known, left = samples, left - grad_price
         if value_price <= min(left, allowance - grad_price):
-            left -= value_price
+            left = left - value_price
             revisited = samples if value_price <= left else revisited
     length, padding = len(table), -len(table) % _TABLE_STEP
     schedule = Schedule(

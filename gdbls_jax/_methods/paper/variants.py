@@ -7,10 +7,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import optax
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._methods.paper.algorithms import Algorithm3
 from gdbls_jax._methods.paper.descent import LINE_10, PROPOSAL, Descent, Trials
 from gdbls_jax._objective.query import Point
@@ -32,14 +31,14 @@ class Nesterov(Algorithm3):
     proposes = True
 
     def blank_memory(self, here: Point) -> Momentum:
-        return Momentum(here.x, jnp.zeros((), here.x.dtype), jnp.zeros((), jnp.int32))
+        return Momentum(here.x, xp.zeros((), here.x.dtype), xp.zeros((), xp.int32))
 
     def first_trial(self, run: Descent) -> Array:
         return run.memory.first_trial
 
     def after_step(self, run: Descent, origin: Point, trials: Trials) -> Descent:
-        landed = jnp.where(run.memory.streak == 0, origin.x, run.memory.landed)
-        memory = Momentum(landed, run.memory.streak + 1, jnp.maximum(trials.number - 1, 0))
+        landed = xp.where(run.memory.streak == 0, origin.x, run.memory.landed)
+        memory = Momentum(landed, run.memory.streak + 1, xp.maximum(trials.number - 1, 0))
         return run._replace(memory=memory).require(self.stage.value_price).go_to(PROPOSAL)
 
     def propose(self, run: Descent) -> Array:
@@ -48,9 +47,9 @@ class Nesterov(Algorithm3):
 
     def judge(self, run: Descent, proposal: Point) -> Descent:
         is_kept = proposal.is_finite() & (proposal.value <= run.here.value)
-        streak = jnp.where(is_kept, run.memory.streak, 0)
+        streak = xp.where(is_kept, run.memory.streak, 0)
         run = run._replace(memory=run.memory._replace(landed=run.here.x, streak=streak))
-        run = run.pay(self.stage.value_price).place(optax.tree.where(is_kept, proposal, run.here))
+        run = run.pay(self.stage.value_price).place(xp.choose(is_kept, proposal, run.here))
         return run.pay(self.stage.grad_price).go_to(LINE_10)
 
 
@@ -72,17 +71,17 @@ class Adaptive(Algorithm3):
     proposes = True
 
     def blank_memory(self, here: Point) -> LastStep:
-        one = jnp.ones((), here.x.dtype)
-        return LastStep(here.x, here.grad, one, jnp.inf * one, jnp.asarray(False))
+        one = xp.ones((), here.x.dtype)
+        return LastStep(here.x, here.grad, one, xp.inf * one, xp.asarray(False))
 
     def after_step(self, run: Descent, origin: Point, trials: Trials) -> Descent:
         memory = self.blank_memory(origin)
-        memory = memory._replace(step_size=trials.step_size, is_known=jnp.asarray(True))
+        memory = memory._replace(step_size=trials.step_size, is_known=xp.asarray(True))
         return super().after_step(run._replace(memory=memory), origin, trials)
 
     def next_step(self, run: Descent) -> Descent:
         proposes = run.require(self.stage.grad_price).go_to(PROPOSAL)
-        return optax.tree.where(run.memory.is_known, proposes, super().next_step(run))
+        return xp.choose(run.memory.is_known, proposes, super().next_step(run))
 
     def propose(self, run: Descent) -> Array:
         return run.here.x - self._step_size(run) * run.here.grad
@@ -93,13 +92,13 @@ class Adaptive(Algorithm3):
         memory = LastStep(here.x, here.grad, step_size, step_size / run.memory.step_size, is_kept)
         run = run._replace(memory=memory).pay(self.stage.grad_price)
         kept, dropped = run.step_to(proposal, self.context.eps), run.pay(self.stage.value_price)
-        return optax.tree.where(is_kept, kept, dropped).go_to(LINE_10)
+        return xp.choose(is_kept, kept, dropped).go_to(LINE_10)
 
     def _step_size(self, run: Descent) -> Array:
         here, last = run.here, run.memory
-        local = jnp.linalg.norm(here.x - last.x) / (2 * jnp.linalg.norm(here.grad - last.grad))
-        step_size = jnp.minimum(jnp.sqrt(1 + last.growth) * last.step_size, local)
-        return jnp.where(jnp.isfinite(step_size), step_size, last.step_size)
+        local = xp.norm(here.x - last.x) / (2 * xp.norm(here.grad - last.grad))
+        step_size = xp.minimum(xp.sqrt(1 + last.growth) * last.step_size, local)
+        return xp.where(xp.isfinite(step_size), step_size, last.step_size)
 
 
 DESCENTS = {"backtracking": Algorithm3, "nesterov": Nesterov, "adaptive": Adaptive}

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._methods.newton.growth import HESSIAN_SHARE, Growth
 from gdbls_jax._methods.protocol import Context
@@ -38,33 +38,34 @@ def next_block(
     n, left = used.approx(), context.remaining.approx() * (1 - 1e-6)
     budget = context.spent.approx() + left
     # A rough metric needs many steps. Blocks still grow, or the steps' noise would leave a bias.
-    wanted = jnp.where(metric.has_matrix, _BLOCK_SHARE * n, n ** (2 / 3) / 64)
-    probes = jnp.asarray(False)
+    wanted = xp.where(metric.has_matrix, _BLOCK_SHARE * n, n ** (2 / 3) / 64)
+    probes = xp.asarray(False)
     if growth.probes_stream:
         most = _PROBE_SHARE * budget / float(2 * cost.hvp)
-        most = jnp.where(metric.has_matrix, jnp.minimum(most, _MOST_PROBED), most)
+        most = xp.where(metric.has_matrix, xp.minimum(most, _MOST_PROBED), most)
         length = n + left / float(cost.grad)
         # A matrix gets as many in each doubling. A diagonal needs a good part of them at once.
-        by_doublings = jnp.log(n / probing.first) / jnp.log(length / probing.first)
-        due = most * jnp.where(metric.has_matrix, by_doublings, (1 + 3 * n / length) / 4)
-        due += _LEAST_BLOCK + wanted * (probing.done == 0) - probing.done
+        by_doublings = xp.log(n / probing.first) / xp.log(length / probing.first)
+        due = most * xp.where(metric.has_matrix, by_doublings, (1 + 3 * n / length) / 4)
+        due = due + (_LEAST_BLOCK + wanted * (probing.done == 0) - probing.done)
         probes = (
             due
-            >= jnp.where(metric.has_matrix, jnp.minimum(wanted / 4, most / 64), wanted)
-            + _LEAST_BLOCK
+            >= xp.where(metric.has_matrix, xp.minimum(wanted / 4, most / 64), wanted) + _LEAST_BLOCK
         )
-        probes &= ~is_first | (probing.done == 0)
-        probes &= metric.apply(lambda matrix: matrix.share > 0.1, lambda _: jnp.asarray(True))
-        wanted = jnp.where(probes, jnp.minimum(wanted, due - _LEAST_BLOCK), wanted)
+        probes = probes & (~is_first | (probing.done == 0))
+        probes = probes & metric.apply(
+            lambda matrix: matrix.share > 0.1, lambda _: xp.asarray(True)
+        )
+        wanted = xp.where(probes, xp.minimum(wanted, due - _LEAST_BLOCK), wanted)
     size = (used + Count.floor(wanted + _LEAST_BLOCK)).round_down(_LEAST_BLOCK) - used
     if growth.rows is not None:
         size = size.minimum(Count.of(growth.rows) - used)
 
-    hessians, scatters = ZERO, jnp.asarray(False)
+    hessians, scatters = ZERO, xp.asarray(False)
     if growth.fits_matrix:
         price, moments = float(d * cost.hvp), metric.matrix.moments
-        most = jnp.minimum(HESSIAN_SHARE * budget / price, 2**17)
-        count = jnp.minimum((most - moments.hessian_samples.astype(n.dtype)) / 2, left / 10 / price)
+        most = xp.minimum(HESSIAN_SHARE * budget / price, 2**17)
+        count = xp.minimum((most - moments.hessian_samples.astype(n.dtype)) / 2, left / 10 / price)
         buys = is_first & metric.has_matrix & growth.affords_hessians(Count.floor(budget))
         hessians = Count.floor(count).minimum(size).round_down(2).where(buys & (count >= 2), ZERO)
         # Beyond this, S gains little and costs d^2 a sample.
@@ -74,7 +75,7 @@ def next_block(
         )
     extra = hessians * (d * cost.hvp)
     products = size * (2 * cost.hvp)
-    probes &= (extra + products + size * cost.grad).approx() <= left
-    extra += products.where(probes, ZERO)
+    probes = probes & ((extra + products + size * cost.grad).approx() <= left)
+    extra = extra + products.where(probes, ZERO)
     size = size.minimum(Count.floor((left - extra.approx()) / float(cost.grad)))
     return Block(size, hessians.minimum(size), scatters, probes, size * cost.grad + extra)

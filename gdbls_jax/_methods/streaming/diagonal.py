@@ -7,11 +7,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
 from jax import Array
 
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.noise import signs
 from gdbls_jax._objective.query import Answer, Point
 
 _RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions that products probe
@@ -28,9 +27,9 @@ class Diagonal(NamedTuple):
 
     @staticmethod
     def of(scales: Array, is_pinned: Array) -> Diagonal:
-        ones, none = jnp.ones(3, scales.dtype), jnp.zeros((), jnp.int32)
+        ones, none = xp.ones(3, scales.dtype), xp.zeros((), xp.int32)
         # Not all equal: a loss that feels only differences has no curvature that way.
-        stiffest = _unit(jnp.linspace(1, 2, scales.size, dtype=scales.dtype))
+        stiffest = _unit(xp.linspace(1, 2, scales.size, dtype=scales.dtype))
         return Diagonal(scales, ones, ones, none, stiffest, is_pinned)
 
     @property
@@ -47,53 +46,52 @@ class Diagonal(NamedTuple):
 
     def stable_step(self) -> Array:
         """A quarter of the step at which a block's noisy Hessian would make errors grow."""
-        return 0.5 * jnp.min(self.curvatures[:_DRIFT] / self.growths[:_DRIFT])
+        return 0.5 * xp.min(self.curvatures[:_DRIFT] / self.growths[:_DRIFT])
 
     def momentum(self) -> Array:
         """It gives typical directions the step that the stiffest denies them.
 
         Where the limit on the step is the noise of the Hessians, it would only be unstable.
         """
-        return jnp.where(
-            self.is_pinned, jnp.clip(1 - 4 * self.stable_step() * self.size, 0, 0.98), 0
-        )
+        return xp.where(self.is_pinned, xp.clip(1 - 4 * self.stable_step() * self.size, 0, 0.98), 0)
 
     def directions(self, drift: Array) -> Array:
         """A random one, and in turns the other two kinds."""
-        signs = _unit(jax.random.rademacher(jax.random.key(self.probes), drift.shape, drift.dtype))
-        other = jnp.where(self._kind() == _DRIFT, _unit(drift * self.scales), self.stiffest)
-        return jnp.stack([signs, jnp.where(jnp.isfinite(other).all(), other, signs)]) / self.scales
+        random = _unit(signs(self.probes, drift.shape, drift.dtype))
+        other = xp.where(self._kind() == _DRIFT, _unit(drift * self.scales), self.stiffest)
+        return xp.stack([random, xp.where(xp.isfinite(other).all(), other, random)]) / self.scales
 
     def learned(self, answer: Answer, mean: Point) -> Diagonal:
         assert answer.query.directions is not None
         products = answer.products / self.scales
-        curvatures = jnp.abs(jnp.sum(answer.query.directions * answer.products, axis=1))
-        growths = jnp.sum(products**2, axis=1)
+        curvatures = xp.abs(xp.sum(answer.query.directions * answer.products, axis=1))
+        growths = xp.sum(products**2, axis=1)
         # Each scale moves toward the length of its row of H, as the pilot's did.
-        logs = jnp.log(jnp.where(products[0] == 0, jnp.nan, products[0] ** 2))
-        ratios = jnp.exp(logs - jnp.nanmean(logs) - 1.27)  # minus the mean log of a chi-square
-        changes = jnp.log1p(_RATE * (ratios - 1)) / 4
-        factors = jnp.exp(jnp.nan_to_num(changes - jnp.nanmean(changes), posinf=0, neginf=0))
-        kinds = jnp.stack([jnp.int32(_RANDOM), self._kind()])
+        logs = xp.log(xp.where(products[0] == 0, xp.nan, products[0] ** 2))
+        ratios = xp.exp(logs - xp.nanmean(logs) - 1.27)  # minus the mean log of a chi-square
+        changes = xp.log1p(_RATE * (ratios - 1)) / 4
+        factors = xp.exp(xp.nan_to_num(changes - xp.nanmean(changes), posinf=0, neginf=0))
+        kinds = xp.stack([xp.int32(_RANDOM), self._kind()])
         # The drift changes its direction, and the first probes have nothing to correct.
-        rate = jnp.where(self.probes < 2, 1, jnp.where(kinds == _DRIFT, 0.5, _RATE))
+        rate = xp.where(self.probes < 2, 1, xp.where(kinds == _DRIFT, 0.5, _RATE))
         rate = rate.astype(growths.dtype)
-        known = jnp.where(self.probes < 2, curvatures[0], self.curvatures)
+        known = xp.where(self.probes < 2, curvatures[0], self.curvatures)
+        grown = self.growths[kinds]
         after = Diagonal(
             self.scales * factors,
-            known.at[kinds].add(rate * (curvatures - known[kinds])),
-            self.growths.at[kinds].add(rate * (growths - self.growths[kinds])),
+            xp.set_at(known, kinds, known[kinds] + rate * (curvatures - known[kinds])),
+            xp.set_at(self.growths, kinds, grown + rate * (growths - grown)),
             self.probes,
-            jnp.where(self._kind() == _STIFFEST, _unit(products[1]), self.stiffest),
+            xp.where(self._kind() == _STIFFEST, _unit(products[1]), self.stiffest),
             self.is_pinned,
         )
-        is_sound = jnp.isfinite(growths).all() & (growths > 0).all()
-        return optax.tree.where(is_sound, after, self)._replace(probes=self.probes + 1)
+        is_sound = xp.isfinite(growths).all() & (growths > 0).all()
+        return xp.choose(is_sound, after, self)._replace(probes=self.probes + 1)
 
     def _kind(self) -> Array:
         measures_drift = (self.probes > 4) & (self.probes % 2 == 0)
-        return jnp.where(measures_drift, _DRIFT, _STIFFEST).astype(jnp.int32)
+        return xp.where(measures_drift, _DRIFT, _STIFFEST).astype(xp.int32)
 
 
 def _unit(vector: Array) -> Array:
-    return vector / jnp.linalg.norm(vector)
+    return vector / xp.norm(vector)

@@ -6,11 +6,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp, zeros_like
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._methods.newton import course, quasi_newton
@@ -64,8 +63,8 @@ class Handover:
 
     def init(self, x: Array, context: Context) -> State:
         pilot = self.pilot.init(x, context)
-        unused = optax.tree.zeros_like(jax.eval_shape(lambda: self._begin(pilot, context)))
-        return State(jnp.asarray(False), pilot, *unused)
+        unused = zeros_like(self._begin(pilot, context))
+        return State(xp.asarray(False), pilot, *unused)
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
         query, price = self.stream.ask(state.flow, state.metric, context)
@@ -84,17 +83,17 @@ class Handover:
         def steer() -> State:
             pilot = self.pilot.tell(state.pilot, reply, context)
             is_ready = self._is_ready(pilot, context)
-            begun = lax.cond(is_ready, lambda: self._begin(pilot, context), lambda: state[2:])
+            begun = xp.cond(is_ready, lambda: self._begin(pilot, context), lambda: state[2:])
             return State(is_ready, pilot, *begun)
 
         def flow() -> State:
             return state._replace(flow=self.stream.tell(state.flow, state.metric, reply, context))
 
-        return lax.cond(state.is_streaming, flow, steer)
+        return xp.cond(state.is_streaming, flow, steer)
 
     def report(self, state: State) -> Report:
         streamed = self.stream.report(state.flow, state.metric)
-        return optax.tree.where(state.is_streaming, streamed, self.pilot.report(state.pilot))
+        return xp.choose(state.is_streaming, streamed, self.pilot.report(state.pilot))
 
     def resume(self, state: State, step: Array, is_offered: Array, context: Context) -> State:
         """A stream never claims to be exact, so this is for the pilot."""
@@ -104,9 +103,9 @@ class Handover:
         (pilot, by_pilot), flow = self.pilot.extend(state.pilot, factor), state.flow
         growth, keep = self.pilot.growth, state.is_streaming
         units = (factor - 1) * flow.samples.approx() * float(growth.cost.grad)
-        units = jnp.where(growth.is_whole(flow.samples), jnp.nan, units)
-        resumed = state._replace(pilot=pilot, flow=flow._replace(status=jnp.int32(RUNNING)))
-        return resumed, jnp.where(keep, units, by_pilot)
+        units = xp.where(growth.is_whole(flow.samples), xp.nan, units)
+        resumed = state._replace(pilot=pilot, flow=flow._replace(status=xp.int32(RUNNING)))
+        return resumed, xp.where(keep, units, by_pilot)
 
     def _is_ready(self, state: course.State, context: Context) -> Array:
         """The more of the budget the pilot has spent, the less is asked of it."""
@@ -121,26 +120,28 @@ class Handover:
             & (pilot.stage > 1 + growth.is_tight)
             & (pilot.effort.iterations < 2 * pilot.stage)
         )
-        is_calm &= pilot.is_settled & (n >= self.least_pilot) & (geometry.squares > 0).all()
-        is_calm &= geometry.is_calibrated | (geometry.gauged > 0) | growth.probes_stream
+        is_calm = (
+            is_calm & pilot.is_settled & (n >= self.least_pilot) & (geometry.squares > 0).all()
+        )
+        is_calm = is_calm & (geometry.is_calibrated | (geometry.gauged > 0) | growth.probes_stream)
         is_ready = is_calm & ~growth.is_small(pilot.samples)
         if growth.probes_stream:
             is_full = geometry.has_matrix & (n >= 4 * pilot.here.x.size) | (not growth.fits_matrix)
             # Steps on a gradient that is below its own noise only overfit.
             is_noise = (pilot.effort.best_score < pilot.here.x.size / 2) & (n >= _SCORED_SAMPLES)
-            ahead = jnp.where(is_between, 3.0 * growth.price * pilot.following.approx(), 0)
+            ahead = xp.where(is_between, 3.0 * growth.price * pilot.following.approx(), 0)
             is_late = (is_between | (has_decided & is_noise)) & is_full
-            is_late &= spent + ahead >= _PATIENT * budget
-            is_late |= (is_between | has_decided) & (spent >= _LATEST * budget)
+            is_late = is_late & (spent + ahead >= _PATIENT * budget)
+            is_late = is_late | (is_between | has_decided) & (spent >= _LATEST * budget)
             # A handful has done what it can, and no matrix is to come.
             grown = pilot._replace(samples=growth.enough)
             is_done = is_between & pilot.is_pinned & (pilot.stage > 1) & growth.is_tight
-            is_done &= jnp.logical_not(self.pilot.wants_matrix(grown, context))
-            is_ready |= is_done | (is_late & ~growth.is_small(pilot.samples))
+            is_done = is_done & xp.logical_not(self.pilot.wants_matrix(grown, context))
+            is_ready = is_ready | is_done | (is_late & ~growth.is_small(pilot.samples))
         # Where the loss has flattened out, a small gradient hides an enormous Newton step.
-        reach = 10 * (jnp.linalg.norm(pilot.here.x) + jnp.linalg.norm(pilot.anchor.x))
-        is_ready &= (jnp.linalg.norm(pilot.region.newton) <= reach) & (
-            pilot.effort.best_score < jnp.inf
+        reach = 10 * (xp.norm(pilot.here.x) + xp.norm(pilot.anchor.x))
+        is_ready = (
+            is_ready & (xp.norm(pilot.region.newton) <= reach) & (pilot.effort.best_score < xp.inf)
         )
         has_room = (context.remaining.approx() >= float(growth.price) * n) & ~growth.is_whole(
             pilot.samples
@@ -150,7 +151,7 @@ class Handover:
     def _begin(self, pilot: course.State, context: Context) -> tuple[Flow, Metric]:
         last, geometry = pilot
         scale = last.memory.direction(last.here, geometry.basis, context.box)[1]
-        scale = jnp.where(geometry.is_kinked, geometry.scale(), scale)
+        scale = xp.where(geometry.is_kinked, geometry.scale(), scale)
         noise = geometry.noise.sum() * scale
         flow = Flow.begin(last.here, last.samples, last.stage, noise)
         return flow, Metric.of(self.pilot.growth, geometry, scale, last.is_pinned)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._methods.newton.geometry import Geometry
 from gdbls_jax._methods.newton.growth import Growth
 from gdbls_jax._methods.streaming.diagonal import Diagonal
@@ -36,6 +37,6 @@ class Metric(NamedTuple):
         by_diagonal = by_diagonal or by_matrix
         if self.matrix is None or self.diagonal is None:
             return by_diagonal(self.diagonal) if self.matrix is None else by_matrix(self.matrix)
-        return lax.cond(
+        return xp.cond(
             self.has_matrix, lambda: by_matrix(self.matrix), lambda: by_diagonal(self.diagonal)
         )

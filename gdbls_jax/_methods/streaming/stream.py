@@ -12,10 +12,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
+from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
@@ -74,26 +73,26 @@ class Flow(NamedTuple):
     @staticmethod
     def begin(here: Point, samples: Count, stage: Array, noise: Array) -> Flow:
         """The pilot's samples are the first block."""
-        n, zero = samples.approx(), jnp.zeros((), jnp.int32)
+        n, zero = samples.approx(), xp.zeros((), xp.int32)
         start = Checkpoint(here.x, n, noise)
         return Flow(
             status=zero + RUNNING,
             stage=stage,
             blocks=zero,
-            is_retry=jnp.asarray(False),
+            is_retry=xp.asarray(False),
             samples=samples,
             probing=Probing(n, 0 * n),
             x=here.x,
-            move=jnp.zeros_like(here.x),
-            overshoot=jnp.zeros_like(here.x),
+            move=xp.zeros_like(here.x),
+            overshoot=xp.zeros_like(here.x),
             mean=here,
             weight=n,
             weight_squares=n,
             noise=noise,
             estimate=here.x,
-            drift=jnp.zeros_like(here.x),
-            is_steady=jnp.asarray(False),
-            is_stale=jnp.asarray(False),
+            drift=xp.zeros_like(here.x),
+            is_steady=xp.asarray(False),
+            is_stale=xp.asarray(False),
             checkpoints=(start, start),
         )
 
@@ -120,7 +119,7 @@ class Stream:
                 damping=matrix.damping,
                 hessian_stop=start + block.hessians,
                 axes=matrix.frame.axes,
-                widths=jnp.where(metric.is_kinked, matrix.widths(), 0)
+                widths=xp.where(metric.is_kinked, matrix.widths(), 0)
                 if context.handles_kinks
                 else None,
             )
@@ -128,16 +127,16 @@ class Stream:
             directions = metric.apply(lambda m: m.directions, lambda m: m.directions(flow.gap))
             query = query._replace(products=block.probes, directions=directions)
             if context.handles_kinks:
-                size = metric.apply(lambda _: jnp.ones_like(flow.noise), lambda kind: kind.size)
-                span = SECANT * jnp.sqrt(flow.noise / flow.x.size) / size
-                query = query._replace(span=jnp.where(metric.is_kinked, span, 0))
+                size = metric.apply(lambda _: xp.ones_like(flow.noise), lambda kind: kind.size)
+                span = SECANT * xp.sqrt(flow.noise / flow.x.size) / size
+                query = query._replace(span=xp.where(metric.is_kinked, span, 0))
         return query, block.price
 
     def digest(self, flow: Flow, metric: Metric, reply: Reply, is_due: Array) -> Metric:
         def learn(kind: Any, live: Array) -> Any:
-            return lax.cond(live, lambda: kind.learned(reply.answer, flow.mean), lambda: kind)
+            return xp.cond(live, lambda: kind.learned(reply.answer, flow.mean), lambda: kind)
 
-        is_due &= reply.answer.query.wants_moments() & _is_finite(reply)
+        is_due = is_due & reply.answer.query.wants_moments() & _is_finite(reply)
         return metric._replace(
             matrix=update_if(is_due & metric.has_matrix, learn, metric.matrix),
             diagonal=update_if(is_due & ~metric.has_matrix, learn, metric.diagonal),
@@ -145,22 +144,22 @@ class Stream:
 
     def tell(self, flow: Flow, metric: Metric, reply: Reply, context: Context) -> Flow:
         def retry() -> Flow:
-            status = jnp.where(flow.is_retry, int(Status.NONFINITE), flow.status)
+            status = xp.where(flow.is_retry, int(Status.NONFINITE), flow.status)
             x = context.box.project(flow.mean.x)
-            return flow._replace(status=status, is_retry=jnp.asarray(True), x=x, move=0 * x)
+            return flow._replace(status=status, is_retry=xp.asarray(True), x=x, move=0 * x)
 
         def absorb() -> Flow:
             return self._absorb(flow, metric, reply.answer, excess, context)
 
         query, grad = reply.answer.query, reply.answer.point.grad
         squared = grad @ metric.apply(lambda kind: kind.solve(grad))
-        squared *= (query.stop - query.start).approx(grad.dtype)
-        excess = jnp.sqrt(jnp.where(squared > 0, squared / flow.noise, 0))  # over a typical one
+        squared = squared * (query.stop - query.start).approx(grad.dtype)
+        excess = xp.sqrt(xp.where(squared > 0, squared / flow.noise, 0))  # over a typical one
         is_tame = _is_finite(reply) & (flow.is_retry | (excess <= _WILD))
-        after = lax.cond(reply.granted & is_tame, absorb, retry)
+        after = xp.cond(reply.granted & is_tame, absorb, retry)
         is_over = (context.remaining <= Count.of(2 * self.growth.cost.grad)) | ~reply.granted
         ends = (is_over | self.growth.is_whole(after.samples)) & (after.status == RUNNING)
-        return after._replace(status=jnp.where(ends, int(Status.BUDGET_SPENT), after.status))
+        return after._replace(status=xp.where(ends, int(Status.BUDGET_SPENT), after.status))
 
     def report(self, flow: Flow, metric: Metric) -> Report:
         basis, noise = _known_curvature(flow, metric)
@@ -171,11 +170,11 @@ class Stream:
             samples=flow.samples,
             effective=flow.weight * (flow.weight / flow.weight_squares),
             settled=flow.samples.approx(),
-            strict=jnp.asarray(False),
+            strict=xp.asarray(False),
             stage=flow.stage,
-            tolerance=jnp.zeros_like(flow.noise),
+            tolerance=xp.zeros_like(flow.noise),
             iterations=flow.blocks,
-            is_streamed=jnp.asarray(True),
+            is_streamed=xp.asarray(True),
             is_steady=flow.is_steady,
             is_rough=~metric.has_matrix,
             has_met_kink=metric.is_kinked,
@@ -195,18 +194,18 @@ class Stream:
         before, n, size = (c.approx() for c in (query.start, query.stop, query.stop - query.start))
         is_early = n < self._burn_in(n, metric, context)
         # A diagonal's pilot leaves more to forget.
-        decay = jnp.where(is_early, before / n, 1) ** jnp.where(metric.has_matrix, 1, 2)
+        decay = xp.where(is_early, before / n, 1) ** xp.where(metric.has_matrix, 1, 2)
         is_stale = flow.is_stale & metric.has_matrix & self.growth.is_tight
-        decay, is_early = jnp.where(is_stale, (before / n) ** 6, decay), is_early | is_stale
-        clipped = 1 / jnp.maximum(excess / jnp.where(is_early, _EARLY_CLIP, _CLIP), 1)
-        each = jnp.where(is_early, clipped**2, 1).astype(n.dtype)
+        decay, is_early = xp.where(is_stale, (before / n) ** 6, decay), is_early | is_stale
+        clipped = 1 / xp.maximum(excess / xp.where(is_early, _EARLY_CLIP, _CLIP), 1)
+        each = xp.where(is_early, clipped**2, 1).astype(n.dtype)
         weight = decay * flow.weight + each * size
         share = (each * size / weight).astype(dtype)
         mean = flow.mean.extended(found, share)
         mean = mean._replace(x=flow.mean.x + share * (flow.x - flow.mean.x))
 
         def advance(matrix: Any) -> tuple[Array, Array, Array]:
-            x = matrix.descend(flow.x, jnp.minimum(rate, 1) * clipped * found.grad, box)
+            x = matrix.descend(flow.x, xp.minimum(rate, 1) * clipped * found.grad, box)
             return x, flow.overshoot, matrix.descend(box.project(mean.x), mean.grad, box)
 
         def coast(diagonal: Any) -> tuple[Array, Array, Array]:
@@ -214,28 +213,28 @@ class Stream:
             # presses on. So they must first make up for what the bound has cut off.
             length = diagonal.stable_step()
             target = flow.x + diagonal.momentum() * flow.move + (1 - share) * flow.overshoot
-            target -= diagonal.solve(length * clipped * found.grad)
+            target = target - diagonal.solve(length * clipped * found.grad)
             estimate = box.project(box.project(mean.x) - diagonal.solve(length * mean.grad))
             return box.project(target), box.overshoot(target), estimate
 
         # One sample's Hessian may be d times the mean, so the first steps are held back.
         d = flow.x.size
-        roughness = jnp.where(is_stale, 1, 1 / (1 + n / (20 * d)))
+        roughness = xp.where(is_stale, 1, 1 / (1 + n / (20 * d)))
         gain = _GAIN + (_EARLY_GAIN - _GAIN) * roughness
         rate = (gain * size / (n + gain * d)).astype(dtype)
         x, overshoot, estimate = metric.apply(advance, coast)
-        is_finite = jnp.isfinite(estimate).all() & jnp.isfinite(x).all()
+        is_finite = xp.isfinite(estimate).all() & xp.isfinite(x).all()
         is_new, started = flow.starts_stage, Checkpoint(flow.estimate, before, flow.noise)
-        probed = 0 if query.products is None else jnp.where(query.products, size, 0)
-        pace = jnp.clip(2 * size / n, 0.02, 0.5).astype(dtype)
-        noise = flow.noise * (1 + pace * (jnp.minimum(excess, _CLIP) ** 2 - 1))
+        probed = 0 if query.products is None else xp.where(query.products, size, 0)
+        pace = xp.clip(2 * size / n, 0.02, 0.5).astype(dtype)
+        noise = flow.noise * (1 + pace * (xp.minimum(excess, _CLIP) ** 2 - 1))
         if self.growth.is_tight:  # steps that have gone wild must not become the standard
-            noise = metric.apply(lambda m: jnp.fmin(noise, 3 * m.noise), lambda _: noise)
+            noise = metric.apply(lambda m: xp.fmin(noise, 3 * m.noise), lambda _: noise)
         flow = flow._replace(
-            status=jnp.where(is_finite, flow.status, int(Status.NONFINITE)),
-            stage=flow.stage + is_new.astype(jnp.int32),
-            blocks=jnp.where(is_new, 1, flow.blocks + 1),
-            is_retry=jnp.asarray(False),
+            status=xp.where(is_finite, flow.status, int(Status.NONFINITE)),
+            stage=flow.stage + is_new.astype(xp.int32),
+            blocks=xp.where(is_new, 1, flow.blocks + 1),
+            is_retry=xp.asarray(False),
             samples=query.stop,
             probing=flow.probing._replace(done=flow.probing.done + probed),
             x=x,
@@ -245,8 +244,8 @@ class Stream:
             weight=weight,
             weight_squares=decay**2 * flow.weight_squares + each**2 * size,
             noise=noise,
-            estimate=jnp.where(is_finite, estimate, flow.estimate),
-            checkpoints=optax.tree.where(is_new, (started, flow.checkpoints[0]), flow.checkpoints),
+            estimate=xp.where(is_finite, estimate, flow.estimate),
+            checkpoints=xp.choose(is_new, (started, flow.checkpoints[0]), flow.checkpoints),
         )
         return _judged(flow, metric, box)
 
@@ -254,22 +253,22 @@ class Stream:
         growth = self.growth
         length = samples + context.remaining.approx() / float(growth.cost.grad)
         by_matrix = _TIGHT_BURN_IN if growth.is_tight else _BURN_IN
-        share = jnp.where(metric.has_matrix, by_matrix, _ROUGH_BURN_IN)
-        return share * jnp.minimum(length, float(growth.rows or jnp.inf))
+        share = xp.where(metric.has_matrix, by_matrix, _ROUGH_BURN_IN)
+        return share * xp.minimum(length, float(growth.rows or xp.inf))
 
 
 def _judged(flow: Flow, metric: Metric, box: Box) -> Flow:
     """With what the estimate's recent movement, and its correction, say of it."""
     drift = metric.apply(lambda kind: kind.times(flow.gap))
-    grad = jnp.where(box.touches(flow.estimate), 0, flow.mean.grad)
+    grad = xp.where(box.touches(flow.estimate), 0, flow.mean.grad)
     dtype, unit = drift.dtype, flow.noise
     moved = flow.checkpoints[1].samples.astype(dtype) * (flow.gap @ drift)
-    moved *= metric.apply(lambda _: jnp.ones_like(moved), lambda diagonal: diagonal.size)
+    moved = moved * metric.apply(lambda _: xp.ones_like(moved), lambda diagonal: diagonal.size)
     lag = flow.weight.astype(dtype) * (grad @ metric.apply(lambda kind: kind.solve(grad)))
-    is_stale, limit = lag > _LAG**2 * unit, jnp.where(metric.has_matrix, _DRIFT, _ROUGH_DRIFT)
+    is_stale, limit = lag > _LAG**2 * unit, xp.where(metric.has_matrix, _DRIFT, _ROUGH_DRIFT)
     is_calm = unit <= _STORM * flow.checkpoints[1].noise
     return flow._replace(
-        drift=jnp.where(moved > _DRIFT**2 * unit, drift, 0),
+        drift=xp.where(moved > _DRIFT**2 * unit, drift, 0),
         is_steady=(moved <= limit.astype(dtype) ** 2 * unit) & ~is_stale & is_calm,
         is_stale=is_stale,
     )
@@ -277,12 +276,12 @@ def _judged(flow: Flow, metric: Metric, box: Box) -> Flow:
 
 def _is_finite(reply: Reply) -> Array:
     """The value comes free with the gradient. Unless it is NaN, it steers nothing."""
-    return jnp.isfinite(reply.answer.point.grad).all() & ~jnp.isnan(reply.answer.point.value)
+    return xp.isfinite(reply.answer.point.grad).all() & ~xp.isnan(reply.answer.point.value)
 
 
 def _known_curvature(flow: Flow, metric: Metric) -> tuple[Basis, Array]:
     """A basis, and the trace of S along it."""
     return metric.apply(
-        lambda matrix: (matrix.frame, jnp.trace(matrix.moments.scatter)),
+        lambda matrix: (matrix.frame, xp.trace(matrix.moments.scatter)),
         lambda diagonal: (Basis.diagonal(diagonal.scales, metric.matrix is not None), flow.noise),
     )

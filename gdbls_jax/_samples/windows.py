@@ -1,0 +1,154 @@
+"""Samples in the host's memory, in windows of one size, which a kernel reads with no copy.
+
+Shuffling, caching, converting and reading from disk are then NumPy's work, and compile nothing.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gdbls_jax._core.arrays import check_integers_fit
+from gdbls_jax._samples import shuffle
+from gdbls_jax._samples.sources import Cache, Rows, Source
+from gdbls_jax._samples.storage import ALIGNMENT, aligned_empty
+
+_WINDOW_BYTES = 2**23
+
+
+def plain(leaf: Any) -> Any:
+    """Keys as the words that they hold, since NumPy has no type for them."""
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asanyarray(plain(leaf)), tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """The form of a window: so many slots, each of which holds `size` samples."""
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]  # of one slot
+    size: int
+    slots: int
+
+    @staticmethod
+    def of(source: Source, size: int) -> Frame:
+        leaves, structure = jax.tree.flatten(source.chunk_shapes(size))
+        slots = _WINDOW_BYTES // max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in leaves))
+        if source.rows is not None:
+            slots = min(slots, 1 << ((source.rows - 1) // size).bit_length())
+        return Frame(structure, tuple(leaves), size, max(slots, 1))
+
+    @functools.cached_property
+    def plain_leaves(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.eval_shape(plain, leaf) if _is_key(leaf) else leaf for leaf in self.leaves]
+
+    def read(self, flats: list[Array], skipped: Array, slot: Array) -> Any:
+        """Inside a kernel."""
+        parts = []
+        for k, (leaf, held) in enumerate(zip(self.leaves, self.plain_leaves, strict=True)):
+            first = skipped[k] + slot * held.size
+            part = lax.dynamic_slice(flats[k], [first], [held.size], allow_negative_indices=False)
+            part = part.reshape(held.shape)
+            parts.append(
+                jax.random.wrap_key_data(part, dtype=leaf.dtype) if _is_key(leaf) else part
+            )
+        return jax.tree.unflatten(self.structure, parts)
+
+
+class Window(NamedTuple):
+    flats: list[np.ndarray]  # aligned, so a view of the data starts a few numbers early
+    skipped: np.ndarray
+    copied: list[int]  # the leaves that are not such views
+    is_filled: np.ndarray  # per slot
+
+
+class Windows:
+    """One run's. Threads may ask at once for samples of different slots."""
+
+    def __init__(self, source: Source, key: Array, size: int, kept: int, draw: Callable) -> None:
+        """The first `kept` slots of a shuffle stay in memory. `draw` gives a sampler's slot."""
+        self.source = _on_host(source) if isinstance(source, Rows) else source
+        self.frame, self.key, self.draw, self.kept_slots = Frame.of(source, size), key, draw, kept
+        self.keeps_rows = isinstance(source, Rows) and not source.on_disk
+        self.kept: dict[tuple[int, bool], Window] = {}
+        self.cache: Any = None
+
+    def borrow(self, cache: Cache | None) -> None:
+        """Read what a compiled loop has cached, and keep no second copy."""
+        self.cache, self.kept_slots = cache and _on_host(cache), 0
+
+    def get(self, start: int, stop: int, is_whole: bool) -> Window:
+        """The window that holds these samples, in file order if all rows are wanted."""
+        frame, in_order = self.frame, is_whole or not self.source.is_cached
+        number, first = divmod(start // frame.size, frame.slots)
+        origin = number * frame.slots
+        if (window := self.kept.get((number, in_order))) is None:
+            window = self._blank(origin * frame.size, in_order)
+            if self.keeps_rows if in_order else origin < self.kept_slots:
+                window = self.kept.setdefault((number, in_order), window)
+        end = math.ceil(stop / frame.size) - origin
+        if window.copied and not window.is_filled[first:end].all():
+            first += int(window.is_filled[first:end].argmin())
+            leaves = self._read(origin + first, origin + end, in_order)
+            for k in window.copied:
+                target = window.flats[k][first * frame.plain_leaves[k].size :][: leaves[k].size]
+                if isinstance(leaves[k], np.memmap):
+                    check_integers_fit(leaves[k], "memory-mapped data")
+                np.copyto(target.reshape(leaves[k].shape), leaves[k], casting="unsafe")
+            window.is_filled[first:end] = True
+        return window
+
+    def _blank(self, start: int, in_order: bool) -> Window:
+        frame, source, count = self.frame, self.source, len(self.frame.leaves)
+        window = Window([], np.zeros(count, np.int32), [], np.zeros(frame.slots, bool))
+        first, stop = start - ALIGNMENT, start + frame.slots * frame.size + ALIGNMENT
+        around: list[Any] = [None] * count
+        if in_order and isinstance(source, Rows) and first >= 0 and stop <= source.rows:
+            around = jax.tree.leaves(source.take(slice(first, stop)))
+        for k, (rows, leaf) in enumerate(zip(around, frame.plain_leaves, strict=True)):
+            length = frame.slots * leaf.size + ALIGNMENT // leaf.dtype.itemsize
+            if rows is not None and rows.dtype == leaf.dtype and _is_packed(rows):
+                window.skipped[k] = rows[ALIGNMENT:].ctypes.data % ALIGNMENT // rows.itemsize
+                flat = np.asarray(rows).reshape(-1)[ALIGNMENT * rows[0].size - window.skipped[k] :]
+                window.flats.append(flat[:length])
+            else:
+                window.flats.append(aligned_empty(length, leaf.dtype))
+                window.copied.append(k)
+        return window
+
+    def _read(self, first: int, end: int, in_order: bool) -> list[Any]:
+        source, size, cache = self.source, self.frame.size, self.cache
+        if cache and not in_order and np.array_equal(cache.held[first:end], np.arange(first, end)):
+            return [leaf[first:end] for leaf in jax.tree.leaves(cache.chunks)]
+        if not isinstance(source, Rows):
+            drawn = [self.draw(np.int32(slot)) for slot in range(first, end)]
+            return [np.array(leaves) for leaves in zip(*drawn, strict=True)]
+        start, stop = first * size, min(end * size, source.rows)
+        if in_order:
+            return jax.tree.leaves(source.take(slice(start, stop)))
+        rows = shuffle.permute(self._seed, np.arange(start, stop), source.rows)
+        return jax.tree.leaves(source.take(rows))
+
+    @functools.cached_property
+    def _seed(self) -> Any:
+        return np.asarray(self.source.seed(self.key))
+
+
+def _is_packed(rows: np.ndarray) -> bool:
+    return rows.flags.c_contiguous and rows.flags.aligned and rows.size > 0
