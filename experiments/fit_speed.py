@@ -103,16 +103,28 @@ def fit(data: Any, covariance: bool = False) -> jax.Array:
     return gb.fit(f, np.zeros(data[0].shape[1]), data, covariance=covariance).theta
 
 
+def distance_from_exact(data: Any) -> Callable[[Any], float]:
+    """In standard errors."""
+    exact, errors = newton(*data, np.asarray(fit(data)))
+    return lambda theta: float(np.max(np.abs(theta - exact) / errors))
+
+
+def loosest(solve: Callable[[float], Any], distance: Callable[[Any], float]) -> float:
+    """By bisection on the ladder. The last rung is taken if none is accurate enough."""
+    loose, tight = -1, len(TOLERANCES) - 1
+    while tight - loose > 1:
+        middle = (loose + tight) // 2
+        is_accurate = distance(solve(TOLERANCES[middle])) <= 0.01
+        loose, tight = (loose, middle) if is_accurate else (middle, tight)
+    return TOLERANCES[tight]
+
+
 def compare(data: tuple[np.ndarray, np.ndarray], names: Sequence[str] = ()) -> None:
     """With the peers in `names`, or all of them."""
     rows, d = data[0].shape
     on_device = jax.block_until_ready(jax.device_put(data))
     first_call = common.seconds(lambda: fit(data))
-    exact, errors = newton(*data, np.asarray(fit(data)))
-
-    def distance(theta: Any) -> float:
-        return float(np.max(np.abs(theta - exact) / errors))
-
+    distance = distance_from_exact(data)
     contestants: dict[str, Callable[[], Any]] = {
         "`fit`": lambda: fit(data),
         "`fit`, data on the device": lambda: fit(on_device),
@@ -122,13 +134,7 @@ def compare(data: tuple[np.ndarray, np.ndarray], names: Sequence[str] = ()) -> N
     for name, solve in peers(data, on_device).items():
         if names and name not in names:
             continue
-        # Bisection on the ladder: the last rung is taken if none is accurate enough.
-        loose, tight = -1, len(TOLERANCES) - 1
-        while tight - loose > 1:
-            middle = (loose + tight) // 2
-            is_accurate = distance(solve(TOLERANCES[middle])) <= 0.01
-            loose, tight = (loose, middle) if is_accurate else (middle, tight)
-        tolerance = TOLERANCES[tight]
+        tolerance = loosest(solve, distance)
         contestants[f"{name}, {tolerance:g}"] = functools.partial(solve, tolerance)
         if name == "Optax L-BFGS":
             contestants[f"{name}, from NumPy"] = functools.partial(optax_lbfgs, data, tolerance)

@@ -26,6 +26,8 @@ _SHARED = """abs arange argmin array asarray ceil clip concatenate cos diag exp 
     log1p logical_not logical_or max maximum mean min minimum nan nan_to_num nanmean ones ones_like
     outer pad roll sqrt stack sum tile trace where zeros zeros_like"""
 
+_SCALARS = {np.float32, np.float64, np.int32}
+
 _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()} | {
     "is_host": False,
     "norm": jnp.linalg.norm,
@@ -47,10 +49,18 @@ _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()}
 
 
 def _where(flag: Any, first: Any, second: Any) -> Any:
-    if type(flag) is np.bool_ and type(first) is type(second) is not np.ndarray:
-        chosen = first if flag else second
-        # Two Python integers must not widen the floats that they go on to meet.
-        return np.int16(chosen) if type(chosen) is int else _asarray(chosen)
+    """Most choices are between two scalars, and `np.where` takes ten times as long over them."""
+    if type(flag) is np.bool_:
+        chosen, other = (first, second) if flag else (second, first)
+        kind, rival = type(chosen), type(other)
+        if kind is np.bool_ is rival:
+            return chosen
+        if kind is int is rival:  # two Python integers must not widen the floats that they meet
+            return np.int16(chosen)
+        if kind in _SCALARS and (rival is kind or rival is int):
+            return chosen
+        if rival in _SCALARS and kind is int:
+            return rival(chosen)
     return np.where(flag, first, second)[()]
 
 

@@ -1,7 +1,8 @@
 """An eager call, which compiles as little as it can.
 
 On one CPU the host runs the check and the covariance, and `fit`'s steps too. Any other method runs
-in its compiled loop. Elsewhere, and for a requested precision, the whole solve is one program.
+in its compiled loop. Elsewhere, and for a requested precision, the whole solve is one program. So
+it is for a small model that is solved again and again, where the host's trips are all the cost.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import functools
-import itertools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 
 from gdbls_jax._core.backend import on_host, xp
-from gdbls_jax._core.status import Status
+from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._job.job import Job
 from gdbls_jax._job.tiling import sample_bytes
 from gdbls_jax._results.result import Result
@@ -34,8 +35,28 @@ from gdbls_jax._samples.sources import Cache
 
 # After so many trips on so little data, the host has lost about what compiling the loop costs.
 _HOST_TRIPS, _LITTLE_DATA = 3000, 2**23
+_TRIPS_PER_RUN = 10  # what a check on the host costs, with its share of the run's other work
 
-_kinked: collections.deque[int] = collections.deque(maxlen=MOST_PROGRAMS)  # it only saves time
+
+@dataclasses.dataclass
+class _Record:
+    """What calls like this one have shown. It only saves time."""
+
+    trips: int = 0  # on the host
+    has_kinks: bool = False
+
+
+_records: collections.OrderedDict[int, _Record] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def _record(job: Job) -> _Record:
+    kind = hash((job.loss.function.program, job.settings, job.source.rows, type(job.plan)))
+    with _lock:
+        record = _records[kind] = _records.pop(kind, _Record())
+        if len(_records) > MOST_PROGRAMS:
+            _records.popitem(last=False)
+    return record
 
 
 def _run_method(job: Job, progress: Progress, room: Any) -> tuple[Progress, Cache]:
@@ -51,18 +72,23 @@ def _spread(job: Job, *args: Any, task: Callable) -> Any:
 class EagerSolver:
     """Runs one job, with any key. The runs share a cache, since fresh pages are slow to touch."""
 
-    def __init__(self, job: Job, steps_on_host: bool = False, watch: Watch | None = None) -> None:
+    def __init__(
+        self, job: Job, steps_on_host: bool = False, watch: Watch | None = None, runs: int = 1
+    ) -> None:
         self.job, self.watch, self.workers = job, watch, cpu_workers(job)
-        is_plain = job.settings.on_cpu and job.settings.mesh is None
-        self.uses_host, self.may_borrow = is_plain and job.precision is None, is_plain
+        self.record, self.room = _record(job), None
+        self.may_borrow = job.settings.on_cpu and job.settings.mesh is None
         is_little = (job.source.rows or 0) * sample_bytes(job.source) <= _LITTLE_DATA
-        self.host_trips = (_HOST_TRIPS if is_little else np.inf) if steps_on_host else 0
-        self.room: Any = None
+        is_frequent = self.record.trips + runs * _TRIPS_PER_RUN > _HOST_TRIPS
+        prefers_program = is_little and is_frequent and watch is None
+        self.uses_host = self.may_borrow and job.precision is None and not prefers_program
+        self.steps_left = (_HOST_TRIPS if is_little else np.inf) if steps_on_host else 0
 
     def for_thread(self, device: Any = None) -> EagerSolver:
         """One of several that run side by side, on the same stored rows."""
         twin = EagerSolver(self.job, watch=self.watch)
-        twin.stored, twin.workers = jax.device_put(self.stored, device), 1
+        twin.stored = jax.device_put(self.stored, device)
+        twin.workers, twin.uses_host = 1, self.uses_host
         return twin
 
     @functools.cached_property
@@ -78,11 +104,11 @@ class EagerSolver:
         if self.watch is not None:
             return whole_in_bursts(job, self.watch)
         # Most losses that could have kinks show none, so their handling is compiled on demand.
-        if (model := hash(job.loss.function.program)) not in _kinked:
+        if not self.record.has_kinks:
             result = self._whole(job.with_settings(hopes_smooth=True))
             if np.asarray(result._details.status) != Status.INTERRUPTED:
                 return result
-            _kinked.append(model)
+            self.record.has_kinks = True
         return self._whole(job)
 
     def _whole(self, job: Job) -> Result:
@@ -97,33 +123,52 @@ class EagerSolver:
     def _with_host(self, changes: dict[str, Any], team: Team) -> Result:
         job = dataclasses.replace(self.job, **changes)
         pipeline, objective = Pipeline(job), HostObjective(job, team)
-        driver, workspace = Driver(job, pipeline, objective), objective.empty_workspace()
-        progress = driver.begin()
-        conform = _conformer(progress)
+        checker, stepper = Driver(job, pipeline, objective), Driver(job, job.plan, objective)
+        progress = jax.tree.map(_in_jax_type, checker.begin())
+        workspace = objective.empty_workspace()
+        if not self.record.trips:
+            objective.compile_ahead(pipeline.check(progress.state.method).ask(progress.state.walk))
+        self.record.trips += _TRIPS_PER_RUN
+
+        def stored() -> Job:
+            return dataclasses.replace(self.stored, **changes)
 
         def read(task: Callable, *args: Any) -> Any:
-            stored = dataclasses.replace(self.stored, **changes)
-            return np.asarray(
-                run_compiled(_spread, stored, *args, options=eager_options(job), task=task)
-            )
+            options = eager_options(job)
+            return np.asarray(run_compiled(_spread, stored(), *args, options=options, task=task))
 
-        for trips in itertools.count():
-            if progress.state.is_done or (self.watch and self.watch.stop.is_set()):
-                break
-            if progress.state.is_solving and trips >= self.host_trips:
-                objective.windows.borrow(None)  # a cache that is in view cannot be donated
-                stored = dataclasses.replace(self.stored, **changes)
-                after, cache = self._advance(stored, progress._replace(state=progress.state.method))
-                progress = after._replace(state=pipeline.after_method(progress.state, after.state))
-                objective.windows.borrow(cache)
-            else:
-                progress, workspace, _ = driver.trip(progress, workspace)
-            progress = conform(progress)
+        def trip(driver: Driver, progress: Progress) -> Progress:
+            nonlocal workspace
+            after, workspace, _ = driver.trip(progress, workspace)
+            self.record.trips += 1
             if self.watch:
-                self.watch.show(Glimpse.of(driver, progress))
+                self.watch.show(Glimpse.of(driver, after))
+            return _with_types_of(progress, after)
+
+        def take_steps(progress: Progress) -> Progress:
+            while job.plan.report(progress.state).status == RUNNING and not self._is_stopped():
+                if self.steps_left > 0:
+                    progress, self.steps_left = trip(stepper, progress), self.steps_left - 1
+                else:
+                    objective.windows.borrow(None)  # a cache that is in view cannot be donated
+                    progress, cache = self._advance(stored(), progress)
+                    objective.windows.borrow(cache)
+            return progress
+
+        while not (progress.state.is_done or self._is_stopped()):
+            if progress.state.is_solving:
+                after = take_steps(progress._replace(state=progress.state.method))
+                state = pipeline.after_method(progress.state, after.state)
+                progress = _with_types_of(progress, after._replace(state=state))
+            else:
+                progress = trip(checker, progress)
+        self.record.has_kinks |= bool(job.plan.report(progress.state.method).has_met_kink)
         result = finish(job, progress, workspace, read)
         objective.windows.borrow(None)
         return result
+
+    def _is_stopped(self) -> bool:
+        return self.watch is not None and self.watch.stop.is_set()
 
     def _advance(self, job: Job, progress: Progress) -> tuple[Progress, Cache]:
         """The method's own loop, to its end."""
@@ -144,10 +189,14 @@ class EagerSolver:
         return cache_room(self.job) if room is None else room
 
 
-def _conformer(like: Any) -> Callable[[Any], Any]:
-    """Holds a state to its first types, as a compiled loop does. NumPy would widen some."""
-    leaves, structure = jax.tree.flatten(like)
-    dtypes = [jax.dtypes.canonicalize_dtype(np.result_type(leaf)) for leaf in leaves]
-    return lambda state: jax.tree.unflatten(
-        structure, map(xp.asarray, jax.tree.leaves(state), dtypes)
+def _in_jax_type(leaf: Any) -> Any:
+    return xp.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+
+
+def _with_types_of(before: Any, after: Any) -> Any:
+    """A state keeps its types, as in a compiled loop. NumPy would widen some."""
+    leaves, structure = jax.tree.flatten(after)
+    return structure.unflatten(
+        new if new is old else xp.asarray(new, old.dtype)
+        for old, new in zip(jax.tree.leaves(before), leaves, strict=True)
     )

@@ -23,7 +23,7 @@ from gdbls_jax._objective.sums import Workspace
 from gdbls_jax._objective.sweep import Chunk, Tally
 from gdbls_jax._objective.terms import READS, Terms, uses_buckets
 from gdbls_jax._run.compiler import eager_options, program_for
-from gdbls_jax._run.threads import Team
+from gdbls_jax._run.threads import Team, as_here
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.windows import Frame, Window, Windows, plain
@@ -120,6 +120,19 @@ class HostObjective:
         answer = Answer(query, first_order, workspace.moments, self.job.settings.tiling.total)
         return answer, np.False_, workspace
 
+    def compile_ahead(self, query: Any) -> None:
+        """On a spare core, the kernels that such a query will need."""
+        if self.team.workers > 1:
+            work = [("first_order", {"x": self._cast(query.x)}, 0), *self._moments(query).values()]
+            window, call = self.windows.blank(0, False), as_here(self._call)
+            self.team.submit(lambda: [call(*term[:2], window, 0, 0) for term in work[::-1]])
+
+    def _call(self, part: str, fields: Any, window: Window, low: int, high: int) -> Any:
+        frame, size = self.windows.frame, self.job.settings.tiling.chunk
+        origin = low - low % (frame.slots * frame.size)
+        places = np.array([low - origin, high - origin, origin // size, *window.skipped], np.int32)
+        return self.kernel(part=part, fields=fields, flats=window.flats, places=places)
+
     def _cast(self, array: Any) -> np.ndarray:
         return np.asarray(array, self.dtype)
 
@@ -136,19 +149,10 @@ class HostObjective:
         return work
 
     def _sum(self, work: dict[str, _Sum], start: int, stop: int, is_whole: bool) -> dict[str, Any]:
-        frame, size = self.windows.frame, self.job.settings.tiling.chunk
-
-        def call(part: str, fields: Any, window: Window, low: int, high: int) -> Any:
-            origin = low - low % (frame.slots * frame.size)
-            places = [low - origin, high - origin, origin // size, *window.skipped]
-            return self.kernel(
-                part=part, fields=fields, flats=window.flats, places=np.array(places, np.int32)
-            )
-
         def add_up(share: tuple[int, int]) -> list[Any]:
             (low, high), window = share, self.windows.get(*share, is_whole)
             sums = [
-                call(part, fields, window, low, min(high, end)) if low < end else 0
+                self._call(part, fields, window, low, min(high, end)) if low < end else 0
                 for part, fields, end in work.values()
             ]
             return [np.asarray(total) for total in sums]

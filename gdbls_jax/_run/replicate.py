@@ -87,7 +87,7 @@ class _Threads:
         self.words, self.impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
 
     def run(self) -> Result:
-        return _stack(self._map(EagerSolver(self.job)))
+        return _stack(self._map(EagerSolver(self.job, runs=len(self.words))))
 
     def run_with_bar(self) -> Result:
         with catching_interrupt() as self.stop, tqdm(total=len(self.words), unit=" runs") as bar:

@@ -1,5 +1,6 @@
 """A random permutation of the rows, computed for the positions asked and never stored."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,17 +19,40 @@ def round_keys(key: Array) -> Array:
 
 def permute(keys: Array, positions: Any, rows: int) -> Array:
     """A Feistel network on a grid just larger than `rows`, repeated until it lands on a row."""
-    bits = rows.bit_length() // 2
-    height, low_bits = np.uint32(-(-rows >> bits)), np.uint32((1 << bits) - 1)
+    bits, height, low_bits = _grid(rows)
 
-    def feistel_round(index: Array, pair: tuple) -> tuple[Array, None]:
+    def forward(index: Array, pair: tuple) -> tuple[Array, None]:
         high = ((index >> bits) + mix((index & low_bits) ^ pair[0]) % height) % height
         return (high << bits) | ((index + mix(high ^ pair[1])) & low_bits), None
 
-    def walk(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _walk(lambda index: xp.scan(forward, index, tuple(keys.T))[0], positions, rows)
+
+
+def positions_of(keys: Array, indices: Any, rows: int) -> Array:
+    """The inverse of `permute`."""
+    bits, height, low_bits = _grid(rows)
+
+    def back(index: Array, pair: tuple) -> tuple[Array, None]:
+        low = (index - mix((index >> bits) ^ pair[1])) & low_bits
+        high = ((index >> bits) + height - mix(low ^ pair[0]) % height) % height
+        return (high << bits) | low, None
+
+    return _walk(lambda index: xp.scan(back, index, tuple(keys.T), reverse=True)[0], indices, rows)
+
+
+def _grid(rows: int) -> tuple[int, Any, Any]:
+    bits = rows.bit_length() // 2
+    return bits, np.uint32(-(-rows >> bits)), np.uint32((1 << bits) - 1)
+
+
+def _walk(network: Callable, start: Any, rows: int) -> Array:
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, pending = state
-        index = xp.where(pending, xp.scan(feistel_round, index, (keys[:, 0], keys[:, 1]))[0], index)
+        if xp.is_host:
+            index = xp.set_at(index, pending, network(index[pending]))
+        else:
+            index = xp.where(pending, network(index), index)
         return index, index >= rows
 
-    start = positions.astype(np.uint32), xp.ones(positions.shape, bool)
-    return xp.while_loop(lambda state: state[1].any(), walk, start)[0].astype(xp.int32)
+    first = start.astype(np.uint32), xp.ones(start.shape, bool)
+    return xp.while_loop(lambda state: state[1].any(), step, first)[0].astype(xp.int32)

@@ -99,7 +99,7 @@ class Windows:
         number, first = divmod(start // frame.size, frame.slots)
         origin = number * frame.slots
         if (window := self.kept.get((number, in_order))) is None:
-            window = self._blank(origin * frame.size, in_order)
+            window = self.blank(origin * frame.size, in_order)
             if self.keeps_rows if in_order else origin < self.kept_slots:
                 window = self.kept.setdefault((number, in_order), window)
         end = math.ceil(stop / frame.size) - origin
@@ -114,7 +114,7 @@ class Windows:
             window.is_filled[first:end] = True
         return window
 
-    def _blank(self, start: int, in_order: bool) -> Window:
+    def blank(self, start: int, in_order: bool) -> Window:
         frame, source, count = self.frame, self.source, len(self.frame.leaves)
         window = Window([], np.zeros(count, np.int32), [], np.zeros(frame.slots, bool))
         first, stop = start - ALIGNMENT, start + frame.slots * frame.size + ALIGNMENT

@@ -54,6 +54,8 @@ class Growth:
         first = _HANDFUL if is_tight else enough
         task.require(2 * price * first, first)
         is_unlimited = task.budget >= _UNLIMITED_HESSIANS * rows * d * task.cost.hvp
+        if is_unlimited:  # smaller stages would save a sliver of a pass, and take many trips
+            first = max(first, int(rows) // _FACTOR**4)
         flags = is_unlimited, is_tight, fits_matrix
         return Growth(Count.of(first), Count.of(enough), task.cost, d, task.rows, *flags)
 

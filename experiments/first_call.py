@@ -1,0 +1,155 @@
+"""What a user waits for who calls once per model: Poisson regression in float64, from NumPy arrays.
+
+Every time comes from a fresh process with no cache on disk, after its imports. The processes take
+turns, and each figure is the median over the rounds.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gdbls_jax as gb
+from experiments import common, fit_speed
+
+SMALL, LARGE = (1_000, 8), (2_000_000, 20)
+OPTIMISTIX = "Optimistix BFGS"
+
+
+def poisson(theta: jax.Array, row: Any) -> jax.Array:
+    return jnp.exp(row[0] @ theta) - row[1] * (row[0] @ theta)
+
+
+def logistic(theta: jax.Array, row: Any) -> jax.Array:
+    return jax.nn.softplus(row[0] @ theta) - (row[1] > 0) * (row[0] @ theta)
+
+
+def fit(data: Any, f: Callable = poisson, covariance: bool = True) -> Any:
+    result = gb.fit(f, np.zeros(data[0].shape[1]), data, covariance=covariance)
+    assert result.success
+    return result.stderr if covariance else result.theta
+
+
+def minimize(data: Any) -> jax.Array:
+    return gb.minimize(poisson, np.zeros(data[0].shape[1]), data, budget=1e6).theta
+
+
+def peer(data: Any, name: str, tolerance: float) -> Any:
+    return fit_speed.peers(data, data)[name](tolerance)
+
+
+def _time_calls(shape: tuple, calls: list[Callable], cores: int | None, cache: str | None) -> list:
+    if cores is not None:
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), sorted(os.sched_getaffinity(0))[:cores])
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.simplefilter("ignore")
+    data = fit_speed.draw(*shape)
+    return [common.seconds(functools.partial(call, data)) for call in calls]
+
+
+def afresh(shape: tuple, *calls: Callable, cores: int | None = None, cache: Any = None) -> Callable:
+    """Times the calls, one after another, in a new process."""
+
+    def run() -> list[float]:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return pool.apply(_time_calls, (shape, calls, cores, cache))
+
+    return run
+
+
+def medians(processes: dict[str, Callable], rounds: int) -> dict[str, np.ndarray]:
+    laps = [{name: run() for name, run in processes.items()} for _ in range(rounds)]
+    return {name: np.median([lap[name] for lap in laps], axis=0) for name in processes}
+
+
+def small(rounds: int) -> None:
+    bfgs, other = functools.partial(peer, name=OPTIMISTIX, tolerance=1e-6), {"f": logistic}
+    with tempfile.TemporaryDirectory() as folder:
+        afresh(SMALL, fit, minimize, cache=folder)()
+        processes = {
+            OPTIMISTIX: afresh(SMALL, bfgs, bfgs),
+            "`fit`, with its errors": afresh(SMALL, fit, fit, functools.partial(fit, **other)),
+            "`minimize`": afresh(SMALL, minimize, minimize),
+            "`fit`, cache on disk": afresh(SMALL, fit, fit, cache=folder),
+            "`minimize`, cache on disk": afresh(SMALL, minimize, minimize, cache=folder),
+        }
+        times = medians(processes, rounds)
+    times["`fit` of a second model"] = np.array([times["`fit`, with its errors"][2], np.nan])
+    common.print_table(
+        ["1,000 rows, d = 8", "first call (s)", "over Optimistix's", "second call (s)"],
+        [(name, t[0], t[0] / times[OPTIMISTIX][0], t[1]) for name, t in times.items()],
+    )
+
+
+def large(rounds: int) -> None:
+    data = fit_speed.draw(*LARGE)
+    distance = fit_speed.distance_from_exact(data)
+    bare = functools.partial(fit, covariance=False)
+    processes = {
+        "`fit`": afresh(LARGE, *[bare] * 4),
+        "`fit` on one core": afresh(LARGE, *[bare] * 4, cores=1),
+        "`fit` with its errors": afresh(LARGE, *[fit] * 4),
+        "`fit` with its errors on one core": afresh(LARGE, *[fit] * 4, cores=1),
+    }
+    for name, solve in fit_speed.peers(data, jax.device_put(data)).items():
+        call = functools.partial(peer, name=name, tolerance=fit_speed.loosest(solve, distance))
+        processes[name] = afresh(LARGE, call, call)
+    times = {name: (t[0], np.median(t[1:])) for name, t in medians(processes, rounds).items()}
+    common.print_table(
+        ["2,000,000 rows, d = 20", "first call (s)", "over `fit`", "later (s)", "over `fit`"],
+        [
+            (name, first, first / times["`fit`"][0], later, later / times["`fit`"][1])
+            for name, (first, later) in times.items()
+        ],
+    )
+
+
+def branches(_: int) -> None:
+    """Each may cost a GPU a round trip to the host. The budget loop itself is left out."""
+    data, rows = fit_speed.draw(*SMALL), []
+    for method in (gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()):
+        solve = functools.partial(gb.minimize, poisson, np.zeros(8), budget=1e6, method=method)
+        traced = jax.jit(lambda data, solve=solve: solve(data).theta).trace(data)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        rows.append((type(method).__name__, *_count_in_largest_loop(text)))
+    common.print_table(["lowered for CUDA", "conditionals", "inner loops"], rows)
+
+
+def _count_in_largest_loop(module: str) -> tuple[int, int]:
+    module = module.replace("func.call", "call")
+    functions = {re.search(r"@(\w+)", f)[1]: f for f in module.split("func.func")[1:]}
+
+    def count(text: str) -> np.ndarray:
+        own = [len(re.findall(rf"stablehlo\.{op}\b", text)) for op in ("(?:case|if)", "while")]
+        called = re.findall(r" call @(\w+)", text)
+        return sum((count(functions[name]) for name in called), np.array(own))
+
+    loops = re.findall(r"^(    \S[^\n]* stablehlo\.while.*?^    \}$)", module, re.M | re.S)
+    conditionals, whiles = max((count(loop) for loop in loops), key=sum)
+    return conditionals, whiles - 1
+
+
+STUDIES = {"small": small, "large": large, "branches": branches}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # peers warn at tolerances that they cannot reach
+    print(common.machine())
+    for study in options.studies or STUDIES:
+        STUDIES[study](options.rounds)
