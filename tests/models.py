@@ -50,6 +50,12 @@ def poisson_rows(seed=0, rows=3000):
     return x, rng.poisson(np.exp(x @ [1.0, 0.5, -0.3])).astype(float)
 
 
+def sorted_rows(rows):
+    """By the response, so that no part of them is like the whole."""
+    x, y = poisson_rows(rows=rows)
+    return x[np.argsort(y)], np.sort(y)
+
+
 def run(runs, index):
     return jax.tree.map(lambda leaf: leaf[index], runs)
 

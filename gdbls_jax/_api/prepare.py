@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 
 from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.sampler import trace_sampler
+from gdbls_jax._api.sharding import flat_mesh, placed
 from gdbls_jax._core import checks
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.box import flatten_bounds
@@ -29,11 +30,11 @@ from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
 from gdbls_jax._methods.protocol import Cost, Method, Task
 from gdbls_jax._methods.streaming.handover import Streaming
 from gdbls_jax._objective.loss import checked, make_loss
-from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import sparse
 from gdbls_jax._samples.dataset import Dataset
+from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import pin
 from gdbls_jax._samples.weighted import weighted
@@ -61,6 +62,7 @@ class Request:
     l1: Any = None
     frequencies: Any = None
     clusters: Any = None
+    spreads_runs: bool = False  # over the mesh, unless the rows are
 
     @staticmethod
     def of(arguments: dict[str, Any], **changes: Any) -> Request:
@@ -96,6 +98,11 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     present: Callable = functools.partial(dataclasses.replace, _layout=named)
     cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
     f, samples = _make_source(f, source, key, budget, layout)
+    given = {"frequencies": request.frequencies, "clusters": request.clusters}
+    if isinstance(samples, Rows) and not (request.spreads_runs and checks.is_traced(samples)):
+        samples = placed(samples, mesh, given)
+    if request.spreads_runs and not isinstance(samples, Shards):
+        mesh = None
     if request.l1 is not None:
         _require_own_method(method, "l1", "needs a smooth loss")
         strengths, rename = lasso.check_strengths(request.l1, named), present
@@ -108,8 +115,7 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     units = None
     if request.frequencies is not None or request.clusters is not None:
         assert isinstance(samples, Rows)
-        given = request.frequencies, request.clusters
-        samples, units = per_row.with_units(samples, source, *given, layout.dtype)
+        samples, units = per_row.with_units(samples, source, dtype=layout.dtype, **given)
         f = f if request.frequencies is None else weighted(f)
     with _explaining_frames(source):
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
@@ -131,7 +137,7 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
         is_scale_free=isinstance(method, QuasiNewton | Streaming),
     )
     job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
-    return job, present
+    return job.with_key(key), present
 
 
 def _check_budget(budget: Any) -> int:
@@ -175,13 +181,6 @@ def _check_key(key: Any) -> Array:
         f"key must be one JAX key or an integer seed, got {key!r}. For many keys, use "
         "gb.replicate or jax.vmap."
     )
-
-
-def flat_mesh(mesh: Any) -> Mesh | None:
-    if mesh is None:
-        return None
-    checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
-    return Mesh(mesh.devices.ravel(), (AXIS,))
 
 
 def _make_source(

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from gdbls_jax._api.prepare import CACHE_BYTES, Request, flat_mesh, prepare
+from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
+from gdbls_jax._api.sharding import flat_mesh
 from gdbls_jax._core import checks
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.parameters import flatten_start
@@ -67,7 +68,7 @@ def minimize(
         bounds: `(lower, upper)`, each a scalar, None or a pytree like theta.
         covariance: Also compute the sandwich covariance, outside the budget.
         progress: Show a bar, and let Ctrl-C return the estimate so far. Eager calls only.
-        mesh: Spread the samples over these devices.
+        mesh: Spread the samples over these devices. Data that is sharded by row stays so.
         cache_bytes: The most memory, per process, for samples kept between evaluations. Those
             past it are drawn again; no result depends on it.
         precision: The standard error wanted: a number, or a pytree like theta. The run ends once
@@ -104,12 +105,12 @@ def replicate(
 ) -> Result:
     """Independent runs of `minimize`, on every core or device, as one batched `Result`.
 
-    Run i uses `jax.random.split(key, replications)[i]`. `mesh` spreads the runs, not the
-    samples, and the runs under way share `cache_bytes`. The other options are `minimize`'s.
+    Run i uses `jax.random.split(key, replications)[i]`. `mesh` spreads the runs, unless the data
+    is sharded, and the runs under way share `cache_bytes`. The other options are `minimize`'s.
     """
     count, progress = checks.whole("replications", replications), checks.flag("progress", progress)
     with checks.unguarded():
-        job, present = prepare(Request.of(locals(), mesh=None))
+        job, present = prepare(Request.of(locals(), spreads_runs=True))
         return _warn(present(run_many(job, count, flat_mesh(mesh), progress, cache_bytes)))
 
 

@@ -35,6 +35,11 @@ class Count:
         return Count(np.stack([exact >> _BITS, exact % _BASE], axis=-1).astype(np.int32))
 
     @staticmethod
+    def small(value: Array) -> Count:
+        """From an int32."""
+        return _carried(0, value)
+
+    @staticmethod
     def floor(value: Array) -> Count:
         """From a non-negative float."""
         value = xp.fmin(xp.where(value > 0, value, 0), float(MAX_BUDGET))

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
@@ -18,9 +18,8 @@ from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.sweep import Sweep, Tiling
 from gdbls_jax._objective.units import Units
+from gdbls_jax._samples.shards import EVERYWHERE, Shards, specs_of
 from gdbls_jax._samples.sources import Rows, Source
-
-EVERYWHERE = PartitionSpec()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +75,10 @@ class Job:
             return self
         return dataclasses.replace(self, source=self.source.stored(may_borrow))
 
+    def with_key(self, key: Array) -> Job:
+        source = self.source.ordered(key) if isinstance(self.source, Shards) else self.source
+        return dataclasses.replace(self, source=source, key=key)
+
     def with_settings(self, **changes: Any) -> Job:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
@@ -89,7 +92,7 @@ class Job:
 
         def everywhere(job: Job, *args: Any) -> Any:
             specs = {
-                "in_specs": (EVERYWHERE, *(ins or [EVERYWHERE] * len(args))),
+                "in_specs": (specs_of(job), *(ins or [EVERYWHERE] * len(args))),
                 "out_specs": outs,
             }
             return jax.shard_map(precisely(function), mesh=mesh, check_vma=False, **specs)(

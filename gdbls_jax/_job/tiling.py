@@ -10,6 +10,7 @@ from gdbls_jax._core.parameters import Layout
 from gdbls_jax._methods.protocol import Reach
 from gdbls_jax._objective.sweep import Tiling
 from gdbls_jax._objective.terms import uses_buckets
+from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sources import Drawn, Rows, Source
 
 # Small budgets have small stages, and the padding of a stage's last block is real work. From
@@ -21,6 +22,7 @@ _BLOCK_BYTES, _WIDE_BLOCK_BYTES, _WIDE_BLOCK = 2**18, 2**21, 256
 _DISK_CHUNK_BYTES = 2**23  # each read is a call into Python
 _ACCELERATOR_CHUNK_BYTES = 2**26
 _LEAST_CACHE_BYTES = 2**21
+_CACHED_SHARE_OF_SHARD = 1 / 4  # whoever shards the data is short of memory
 _LEAST_PIECE = 8
 
 
@@ -59,8 +61,8 @@ def choose(
     if not on_cpu or (isinstance(source, Rows) and source.on_disk):
         room = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
         chunk = max(chunk, min(_fitting(room, layout, source), _round_up(budget / 256), 2**17))
-    if source.rows is not None:
-        chunk = min(chunk, max(2, _round_up(source.rows)))
+    if isinstance(source, Rows):
+        chunk = min(chunk, max(2, _round_up(source.held)))
     devices = 1 if mesh is None else mesh.size
     pieces = 1
     if reach.is_piecemeal and on_cpu and mesh is None and not getattr(source, "on_disk", False):
@@ -75,7 +77,8 @@ def choose(
         # Here unused slots cost nothing, and a round number lets budgets share a compilation.
         wanted = max(_round_up(wanted ** (1 / 3)) ** 3, _LEAST_CACHE_BYTES // chunk_bytes)
     if source.rows is not None:
-        wanted = min(wanted, math.ceil(source.rows / chunk / devices))
+        share = _CACHED_SHARE_OF_SHARD if isinstance(source, Shards) else 1
+        wanted = min(wanted, math.ceil(share * source.rows / chunk / devices))
     sharing = 1 if mesh is None else len(mesh.local_devices)
     # XLA sees through a cache of one slot, and may then round differently.
     slots = min(wanted, max(1 + on_cpu, cache_bytes // sharing // chunk_bytes))

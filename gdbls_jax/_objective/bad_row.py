@@ -16,13 +16,13 @@ _MOST_DRAWN = 2**16
 _MOST_NUMBERS = 2**22  # in the gradients of the rows that are looked at together
 
 
-def has_unseen_nan(source: Rows, used: Count) -> Array:
+def has_unseen_nan(source: Rows, used: Count, total: Callable) -> Array:
     """A NaN among rows that the run never reached is not passed over in silence."""
 
     def has_nan() -> Array:
         leaves = [] if source.on_disk else jax.tree.leaves(source.data)
         floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
-        return xp.array([xp.isnan(leaf).any() for leaf in floats], bool).any()
+        return total(xp.array([xp.isnan(leaf).any() for leaf in floats], xp.int32).sum()) > 0
 
     return xp.cond(source.is_covered(used), lambda: xp.asarray(False), has_nan)
 
@@ -36,7 +36,7 @@ def find_bad_row(loss: Loss, sweep: Sweep, x: Array) -> Array:
         values, grads = loss.each_with_grad(x, source.take(rows))
         return ~(jnp.isfinite(values) & jnp.isfinite(grads).all(axis=1))
 
-    return _first_row(source, is_bad, size, source.rows)
+    return _first_row(source, is_bad, size)
 
 
 def find_bad_index(loss: Loss, sweep: Sweep, x: Array, used: Count) -> Array:
@@ -45,14 +45,14 @@ def find_bad_index(loss: Loss, sweep: Sweep, x: Array, used: Count) -> Array:
     differ = loss.find_bad_indexes(source.sample_shapes())
     assert differ is not None
     if isinstance(source, Rows):
-        return _first_row(source, lambda rows: differ(x, source.take(rows)), size, source.rows)
+        return _first_row(source, lambda rows: differ(x, source.take(rows)), size)
     count = jnp.minimum(used.approx() / 16, _MOST_DRAWN).astype(jnp.int32)
     return _first(lambda k: differ(x, source.chunk(sweep.seed, k[0] // size, size)), size, count)
 
 
-def _first_row(source: Rows, is_bad: Callable, size: int, count: Array | int) -> Array:
-    row = _first(lambda rows: is_bad(jnp.minimum(rows, source.rows - 1)), size, count)
-    return jnp.where(row < 0, row, source.read_for(row))
+def _first_row(source: Rows, is_bad: Callable, size: int) -> Array:
+    row = _first(lambda rows: is_bad(jnp.minimum(rows, source.held - 1)), size, source.held)
+    return source.first_of(row)
 
 
 def _first(is_bad: Callable[[Array], Array], size: int, count: Array | int) -> Array:

@@ -67,28 +67,31 @@ class Objective:
         """Over `span`, a part of the query's range. Moments add up in place."""
         wants_moments, rows = query.wants_moments(), self.sweep.source.rows
         moments = _cleared(workspace.moments, query, span[0] <= query.start)
+        in_order = query.is_whole(rows)
+        hessian_stop = query.hessian_stop and self.sweep.own(query.hessian_stop, in_order)
 
         def update(sums: tuple[Tally, MomentSums], chunk: Chunk) -> tuple[Tally, MomentSums]:
             terms = Terms(self.loss, self.box, query, chunk, uses_buckets(query.x.size, rows))
-            add = functools.partial(self._add_moments, terms)
+            add = functools.partial(self._add_moments, terms, hessian_stop)
             return sums[0].add(terms.first_order()), update_if(wants_moments, add, sums[1])
 
         start = Tally.zeros_like(zero_sums(query)), moments
-        in_order = query.is_whole(rows)
         (tally, moments), cache = self.sweep.fold(update, start, span, workspace.cache, in_order)
         return self.sweep.tiling.total(tally.total), moments, cache
 
-    def _add_moments(self, terms: Terms, sums: MomentSums, live: Array) -> MomentSums:
+    def _add_moments(
+        self, terms: Terms, hessian_stop: Any, sums: MomentSums, live: Array
+    ) -> MomentSums:
         def add(total: Any, wanted: Any, compute: Callable[[], Array]) -> Any:
             def update(total: Array, live: Array) -> Array:
                 return total + lax.cond(live, compute, lambda: jnp.zeros_like(total))
 
             return None if total is None else update_if(live & wanted, update, total)
 
-        query, wanted = terms.query, terms.query.wanted()
+        wanted = terms.query.wanted()
         computes = MomentSums(*(getattr(terms, name) for name in MomentSums._fields))
         if wanted.hessians is not None:
-            room = terms.chunk.room_before(query.hessian_stop)
+            room = terms.chunk.room_before(hessian_stop)
             wanted = wanted._replace(hessians=wanted.hessians & (room > 0))
             computes = computes._replace(hessians=functools.partial(terms.hessians, room))
         return MomentSums(*map(add, sums, wanted, computes))

@@ -15,9 +15,8 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._samples import batch
+from gdbls_jax._samples.shards import AXIS, Shards
 from gdbls_jax._samples.sources import Cache, Rows, Source
-
-AXIS = "devices"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +52,7 @@ class Chunk(NamedTuple):
     samples: chex.ArrayTree
     number: Array
     weights: Array  # 1 inside the range and 0 outside
+    is_odd: Array | None = None  # of each position, where they are not consecutive
 
     def room_before(self, stop: Count) -> Array:
         """How many of the chunk's places come before a position."""
@@ -84,11 +84,17 @@ class Tally(NamedTuple):
 
 
 class Sweep:
-    """One run's sample sequence. Chunk k belongs to device k modulo the number of devices."""
+    """One run's sample sequence. Devices take its chunks in turn, or else their own rows."""
 
     def __init__(self, source: Source, key: Array, tiling: Tiling, dtype: Any) -> None:
         self.source, self.tiling, self.dtype = source, tiling, dtype  # of the weights
         self.seed = source.seed(key)
+        self.turns = 1 if isinstance(source, Shards) else tiling.devices
+
+    def own(self, position: Count, in_file_order: Array) -> Count:
+        """A position in the sequence, as this device's chunks count it."""
+        source = self.source
+        return source.own(position, in_file_order) if isinstance(source, Shards) else position
 
     def empty_cache(self, room: Any = None) -> Cache:
         if room is None:
@@ -104,18 +110,19 @@ class Sweep:
         in_file_order: Array,
     ) -> tuple[Any, Cache]:
         """Apply `update` to `start` for each of this device's chunks in a range of samples."""
-        size, devices = self.tiling.chunk, self.tiling.devices
+        size, turns = self.tiling.chunk, self.turns
+        span = self.own(span[0], in_file_order), self.own(span[1], in_file_order)
         (first, skipped), (last, overhang) = (position.split(size) for position in span)
         whole_from = first + (skipped > 0).astype(jnp.int32)
         end = jnp.where(span[0] < span[1], last + (overhang > 0).astype(jnp.int32), 0)
-        if devices > 1:
-            first += (lax.axis_index(AXIS) - first) % devices
+        if turns > 1:
+            first += (lax.axis_index(AXIS) - first) % turns
 
         def visit(state: tuple[Array, Any, Cache]) -> tuple[Array, Any, Cache]:
             number, folded, cache = state
             is_cut = (number < whole_from) | (number >= last)
             chunk, cache = self._read(number, span, is_cut, cache, in_file_order)
-            return number + devices, update(folded, chunk), cache
+            return number + turns, update(folded, chunk), cache
 
         return lax.while_loop(lambda state: state[0] < end, visit, (first, start, cache))[1:]
 
@@ -136,7 +143,7 @@ class Sweep:
         source, size, dtype = self.source, self.tiling.chunk, self.dtype
         tiling = self.tiling
         held = number if tiling.pieces == 1 else number // tiling.pieces
-        slot = jnp.minimum(held // tiling.devices, tiling.slots - 1)
+        slot = jnp.minimum(held // self.turns, tiling.slots - 1)
 
         def cached() -> chex.ArrayTree:
             if tiling.pieces == 1:
@@ -165,4 +172,7 @@ class Sweep:
                 lambda: cut(functools.partial(source.padded_run, number * size)),
             ]
         samples, weights = lax.switch(choice, readers)
-        return Chunk(samples, number, weights), cache
+        is_odd = None
+        if isinstance(source, Shards):
+            is_odd = source.is_odd(number * size + jnp.arange(size, dtype=jnp.int32), in_order)
+        return Chunk(samples, number, weights, is_odd), cache

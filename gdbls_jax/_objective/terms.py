@@ -89,7 +89,18 @@ class Terms:
 
         is_wide = widths is not None and (widths > 0).any()
         measure = functools.partial(either, is_wide, by_secants, by_hessians)
-        return lax.map(measure, halves((self.samples, weights)))
+        if self.chunk.is_odd is None:
+            return lax.map(measure, halves((self.samples, weights)))
+        parts = halves((self.samples, weights, self.chunk.is_odd))
+
+        def add(k: Array, totals: Array) -> Array:
+            """Either half of a shard's chunk may hold even and odd samples."""
+            samples, weights, is_odd = jax.tree.map(lambda leaf: leaf[k >> 1], parts)
+            half = samples, jnp.where(is_odd == k & 1, weights, 0)
+            more = lax.cond(half[1].any(), measure, lambda _: jnp.zeros_like(totals[0]), half)
+            return totals.at[k & 1].add(more)
+
+        return lax.fori_loop(0, 4, add, jnp.zeros((2, self.x.size, self.x.size), self.x.dtype))
 
     def products(self) -> Array:
         """Two products of a matrix with a vector are faster than one with two columns."""

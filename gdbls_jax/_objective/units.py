@@ -11,7 +11,6 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import Query
 from gdbls_jax._objective.sweep import Sweep
-from gdbls_jax._samples import shuffle
 from gdbls_jax._samples.sources import Rows
 
 
@@ -73,6 +72,6 @@ def _used_rows(source: Rows, sweep: Sweep, used: Count) -> Array:
         is_used = positions < used.split(1)[0]
         if not source.shuffle:
             return is_used
-        return is_used.at[shuffle.permute(sweep.seed, positions, source.rows)].set(is_used)
+        return is_used.at[source.shuffled(sweep.seed, positions)].set(is_used)
 
     return lax.cond(source.is_covered(used), lambda: jnp.ones(source.rows, bool), some)

@@ -101,6 +101,7 @@ class EagerSolver:
             with on_host(), Team(self.workers) as team:
                 return self._with_host(changes, team)
         job = dataclasses.replace(self.stored, **changes)
+        job = job.with_key(job.key) if "key" in changes else job
         if self.watch is not None:
             return whole_in_bursts(job, self.watch)
         # Most losses that could have kinks show none, so their handling is compiled on demand.
@@ -196,7 +197,6 @@ def _in_jax_type(leaf: Any) -> Any:
 def _with_types_of(before: Any, after: Any) -> Any:
     """A state keeps its types, as in a compiled loop. NumPy would widen some."""
     leaves, structure = jax.tree.flatten(after)
-    return structure.unflatten(
-        new if new is old else xp.asarray(new, old.dtype)
-        for old, new in zip(jax.tree.leaves(before), leaves, strict=True)
-    )
+    pairs = zip(jax.tree.leaves(before), leaves, strict=True)
+    typed = [new if new is old else xp.asarray(new, old.dtype) for old, new in pairs]
+    return jax.tree.unflatten(structure, typed)

@@ -39,7 +39,8 @@ def finish(job: Job, progress: Progress, workspace: Workspace, read: Any = None)
     status = xp.where(report.status == RUNNING, int(Status.INTERRUPTED), report.status)
     bad_row = bad_index = none
     if isinstance(job.source, Rows):
-        is_suspect = has_unseen_nan(job.source, report.samples) | (status == Status.NONFINITE)
+        has_nan = has_unseen_nan(job.source, report.samples, settings.tiling.total)
+        is_suspect = has_nan | (status == Status.NONFINITE)
         bad_row = xp.cond(is_suspect, lambda: read(_bad_row, report.point.x), lambda: none)
     if job.loss.find_bad_indexes(job.source.sample_shapes()) is not None:
         bad_index = read(_bad_index, report.point.x, report.samples)

@@ -12,25 +12,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 from tqdm.auto import tqdm
 
 from gdbls_jax._core.checks import is_eager
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.status import RUNNING
-from gdbls_jax._job.job import EVERYWHERE, Job
+from gdbls_jax._job.job import Job
 from gdbls_jax._objective.sums import Workspace
-from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Driver, Progress
 from gdbls_jax._run.ending import finish
 from gdbls_jax._run.pipeline import Pipeline
 from gdbls_jax._run.room import cache_room
+from gdbls_jax._samples.shards import BY_DEVICE, EVERYWHERE
 
 _BURST_SECONDS = 0.1
 _MAX_TRIPS = 64  # trips get longer as the samples grow, so a burst never holds many
-_STATE = (EVERYWHERE, PartitionSpec(AXIS))  # each device keeps its own workspace
+_STATE = (EVERYWHERE, BY_DEVICE)  # each device keeps its own workspace
 
 
 class Glimpse(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -12,20 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
 from gdbls_jax._core.checks import is_eager
 from gdbls_jax._core.count import ZERO
-from gdbls_jax._job.job import EVERYWHERE, Job
+from gdbls_jax._job.job import Job
 from gdbls_jax._job.tiling import sample_bytes
-from gdbls_jax._objective.sweep import AXIS
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import run_compiled
 from gdbls_jax._run.eager import EagerSolver
 from gdbls_jax._run.progress import Glimpse, Watch, catching_interrupt, check_host_loop
 from gdbls_jax._run.solve import solve_inline
 from gdbls_jax._run.threads import as_here, cpu_workers
+from gdbls_jax._samples.shards import AXIS, BY_DEVICE, EVERYWHERE
 
 _ACCELERATOR_BATCH_BYTES = 2**29
 
@@ -36,6 +35,10 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     eager = is_eager(job)
     if progress:
         check_host_loop(job, mesh)
+    if job.settings.mesh is not None:  # the rows are sharded, so each run takes every device
+        if progress:
+            return _Threads(job, keys, [None]).run_with_bar()
+        return run_compiled(_map_runs, job, keys, mesh=None)
     on_cpu = job.settings.on_cpu
     if progress or (eager and on_cpu and mesh is None):
         # CPU devices share the same cores, so threads on one of them use all there is.
@@ -63,8 +66,9 @@ def _sharing_cache(job: Job, workers: int, cache_bytes: int) -> Job:
 def _map_runs(job: Job, keys: Array, mesh: Mesh | None) -> Result:
     def run_each(job: Job, keys: Array) -> Result:
         lanes = min(len(keys), max(1, _ACCELERATOR_BATCH_BYTES // _chunk_bytes(job)))
-        one = lambda key: solve_inline(dataclasses.replace(job, key=key))  # noqa: E731
-        return lax.map(one, keys, batch_size=None if job.settings.on_cpu else lanes)
+        one = lambda key: solve_inline(job.with_key(key))  # noqa: E731
+        is_in_turn = job.settings.on_cpu or job.settings.mesh is not None
+        return lax.map(one, keys, batch_size=None if is_in_turn else lanes)
 
     if mesh is None:
         return run_each(job, keys)
@@ -73,7 +77,7 @@ def _map_runs(job: Job, keys: Array, mesh: Mesh | None) -> Result:
         return lax.all_gather(run_each(job, keys), AXIS, tiled=True)
 
     padded = keys[jnp.arange(len(keys) + -len(keys) % mesh.size) % len(keys)]
-    specs: dict[str, Any] = {"in_specs": (EVERYWHERE, PartitionSpec(AXIS)), "out_specs": EVERYWHERE}
+    specs: dict[str, Any] = {"in_specs": (EVERYWHERE, BY_DEVICE), "out_specs": EVERYWHERE}
     results = jax.shard_map(run_share, mesh=mesh, check_vma=False, **specs)(job, padded)
     return jax.tree.map(lambda leaf: leaf[: len(keys)], results)
 

@@ -81,6 +81,11 @@ class Rows:
         return self.shuffle
 
     @property
+    def held(self) -> int:
+        """By one device."""
+        return self.rows
+
+    @property
     def on_disk(self) -> bool:
         return any(map(is_on_disk, jax.tree.leaves(self.data, is_leaf=is_on_disk)))
 
@@ -102,8 +107,16 @@ class Rows:
         return shuffle.round_keys(key)
 
     def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
-        positions = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), self.rows - 1)
-        return self.take(shuffle.permute(seed, positions, self.rows))
+        places = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), self.held - 1)
+        return self.take(self.shuffled(seed, places))
+
+    def shuffled(self, seed: Array, places: Any) -> Array:
+        """The rows at these places of the sample sequence."""
+        return shuffle.permute(seed, places, self.rows)
+
+    def first_of(self, row: Array) -> Array:
+        """The number, in the caller's data, of the first row that any device has found; or -1."""
+        return jnp.where(row < 0, row, self.read_for(row))
 
     def take(self, rows: Any) -> chex.ArrayTree:
         return jax.tree.map(lambda leaf: take_rows(leaf, rows), self.data, is_leaf=is_wrapped)
@@ -114,7 +127,7 @@ class Rows:
 
     def run_of(self, first: Array, size: int) -> chex.ArrayTree:
         """`size` consecutive rows, all of which exist."""
-        if self.on_disk or size > self.rows:
+        if self.on_disk or size > self.held:
             return self.take(first + jnp.arange(size, dtype=jnp.int32))
 
         def run(leaf: Any) -> Array:

@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit
-from gdbls_jax._samples import shuffle
 from gdbls_jax._samples.sources import Cache, Rows, Source
 from gdbls_jax._samples.storage import ALIGNMENT, aligned_empty
 
@@ -142,8 +141,7 @@ class Windows:
         start, stop = first * size, min(end * size, source.rows)
         if in_order:
             return jax.tree.leaves(source.take(slice(start, stop)))
-        rows = shuffle.permute(self._seed, np.arange(start, stop), source.rows)
-        return jax.tree.leaves(source.take(rows))
+        return jax.tree.leaves(source.take(source.shuffled(self._seed, np.arange(start, stop))))
 
     @functools.cached_property
     def _seed(self) -> Any:

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 import gdbls_jax as gb
 from gdbls_jax._api import solvers
 from gdbls_jax._run import replicate, threads
-from tests.models import PYTHON, ROOT, assert_same_run, poisson_loss, poisson_rows, run
+from tests.models import PYTHON, ROOT, assert_same_run, poisson_loss, poisson_rows, run, sorted_rows
 
 EXAMPLE = gb.problems.poisson()[:3]
 
@@ -67,8 +67,10 @@ def test_two_processes_over_loopback():
             process.kill()
     alone = gb.minimize(*EXAMPLE, budget=1e6)
     runs = gb.replicate(*EXAMPLE, replications=3, budget=1e6)
+    whole = gb.fit(poisson_loss, np.zeros(3), sorted_rows(20_002))
     for output in outputs:
-        theta, spent, thetas = json.loads(output.splitlines()[-1])
+        theta, spent, thetas, *from_halves = json.loads(output.splitlines()[-1])
+        np.testing.assert_allclose(from_halves, [whole.theta, whole.stderr], rtol=1e-8)
         assert theta == pytest.approx(float(alone.theta), abs=1e-12) and spent == alone.spent
         np.testing.assert_allclose(thetas, runs.theta, rtol=0, atol=1e-12)
 

@@ -1,0 +1,104 @@
+"""Rows that stay on the devices of a mesh, each of which holds one run of them.
+
+The sample sequence is the one that a single device would use. Each device takes from any range of
+it the rows that it holds, so sorted or unlike shards bias no stage, and only sums need to cross.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.count import Count
+from gdbls_jax._samples import shuffle
+from gdbls_jax._samples.sources import Rows
+
+AXIS = "devices"
+EVERYWHERE, BY_DEVICE = PartitionSpec(), PartitionSpec(AXIS)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shards(Rows):
+    """Under `shard_map`, `data` is one device's, and rows are numbered from its first."""
+
+    mesh: Mesh = dataclasses.field(metadata={"static": True})
+    positions: Any = None  # where in the shuffled sequence each device's rows come, ascending
+
+    @staticmethod
+    def of(rows: Rows, mesh: Mesh) -> Shards:
+        data = jax.tree.map(functools.partial(_by_device, mesh=mesh), rows.data)
+        return Shards(data, rows.rows, rows.shuffle, mesh)
+
+    @property
+    def held(self) -> int:
+        return self.rows // self.mesh.size
+
+    def ordered(self, key: Array) -> Shards:
+        """For a run with this key."""
+        positions = _positions(key, self.rows, self.mesh) if self.shuffle else None
+        return dataclasses.replace(self, positions=positions)
+
+    def own(self, position: Count, is_whole: Array) -> Count:
+        """How many of this device's rows come before. In a pass over all, any order will do."""
+        place = position.minimum(Count.of(self.rows)).split(1)[0]
+        if self.shuffle:
+            before = jnp.searchsorted(self.positions, place).astype(jnp.int32)
+        else:
+            before = jnp.clip(place - self._offset(), 0, self.held)
+        return Count.small(jnp.where(is_whole, place // self.mesh.size, before))
+
+    def is_odd(self, places: Array, is_whole: Array) -> Array:
+        """Of the positions that one device would give these samples."""
+        positions = places + self._offset()
+        if self.shuffle:
+            positions = jnp.where(is_whole, positions, self.positions.at[places].get(mode="clip"))
+        return positions & 1 == 1
+
+    def shuffled(self, seed: Array, places: Array) -> Array:
+        return super().shuffled(seed, self.positions[places]) - self._offset()
+
+    def first_of(self, row: Array) -> Array:
+        first = lax.pmin(jnp.where(row < 0, self.rows, row + self._offset()), AXIS)
+        return jnp.where(first < self.rows, first, -1)
+
+    def _offset(self) -> Array:
+        return lax.axis_index(AXIS) * self.held
+
+
+def is_split_by_row(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array) or is_traced(leaf):
+        return False
+    return leaf.sharding.shard_shape(leaf.shape)[0] < len(leaf)
+
+
+def specs_of(tree: Any) -> Any:
+    """For `shard_map`."""
+    is_shards = lambda node: isinstance(node, Shards)  # noqa: E731
+    return jax.tree.map(
+        lambda n: BY_DEVICE if is_shards(n) else EVERYWHERE, tree, is_leaf=is_shards
+    )
+
+
+def _by_device(leaf: Any, mesh: Mesh) -> Array:
+    if isinstance(leaf, np.ndarray):
+        leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("=")), copy=False)
+    return leaf if is_traced(leaf) else jax.device_put(leaf, NamedSharding(mesh, BY_DEVICE))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _positions(key: Array, rows: int, mesh: Mesh) -> Array:
+    def of_own_rows(keys: Array) -> Array:
+        own = lax.axis_index(AXIS) * (held := rows // mesh.size) + jnp.arange(held, dtype=jnp.int32)
+        return lax.sort(shuffle.positions_of(keys, own, rows), is_stable=False)
+
+    specs: dict[str, Any] = {"in_specs": EVERYWHERE, "out_specs": BY_DEVICE}
+    return jax.shard_map(of_own_rows, mesh=mesh, check_vma=False, **specs)(shuffle.round_keys(key))
