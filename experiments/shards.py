@@ -1,12 +1,12 @@
 """What each of four CPU devices holds during a `fit` of data that is sharded by row."""
 
 import functools
-import resource
+import re
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import psutil
 from jax.sharding import NamedSharding, PartitionSpec
 
 import gdbls_jax as gb
@@ -48,12 +48,14 @@ def resident_share() -> float:
 
     data = jax.make_array_from_callback((ROWS, COLUMNS + 1), by_row(), draw)
     assert fit(data).success
-    with open("/proc/self/clear_refs", "w") as file:
-        file.write("5")  # forget the peak so far
-    before = psutil.Process().memory_info().rss
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    before = _resident("VmRSS")
     assert fit(data).success
-    growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
-    return (1 + growth / BYTES) / DEVICES
+    return (1 + (_resident("VmHWM") - before) / BYTES) / DEVICES
+
+
+def _resident(field: str) -> int:
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 if __name__ == "__main__":

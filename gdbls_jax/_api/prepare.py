@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 
 from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.sampler import trace_sampler
-from gdbls_jax._api.sharding import flat_mesh, placed
+from gdbls_jax._api.sharding import placed
 from gdbls_jax._core import checks
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.box import flatten_bounds
@@ -78,7 +78,8 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     checks.instance("cost", cost, Cost, "a gb.Cost(...)")
     checks.instance("args", request.args, tuple, "a tuple; write args=(value,) for a single one")
     budget, key = _check_budget(request.budget), _check_key(request.key)
-    mesh = flat_mesh(request.mesh)
+    if (mesh := request.mesh) is not None:
+        checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
     layout, x0 = flatten_start(request.theta0)
     d = layout.size
     precision = _check_precision(request.precision, layout, method)

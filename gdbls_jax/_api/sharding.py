@@ -1,4 +1,4 @@
-"""`mesh=`: check it, and decide whether the rows are split between its devices."""
+"""Whether the rows are split between the devices of a mesh, and what cannot be done then."""
 
 import warnings
 from typing import Any
@@ -7,15 +7,8 @@ import jax
 from jax.sharding import Mesh
 
 from gdbls_jax._core import checks
-from gdbls_jax._samples.shards import AXIS, Shards, is_split_by_row
+from gdbls_jax._samples.shards import Shards, is_split_by_row
 from gdbls_jax._samples.sources import Rows
-
-
-def flat_mesh(mesh: Any) -> Mesh | None:
-    if mesh is None:
-        return None
-    checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
-    return Mesh(mesh.devices.ravel(), (AXIS,))
 
 
 def placed(rows: Rows, mesh: Mesh | None, per_row: dict[str, Any]) -> Rows:

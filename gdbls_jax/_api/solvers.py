@@ -7,13 +7,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
-from gdbls_jax._api.sharding import flat_mesh
 from gdbls_jax._core import checks
+from gdbls_jax._core.backend import on_device
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning, Status
@@ -111,7 +110,7 @@ def replicate(
     count, progress = checks.whole("replications", replications), checks.flag("progress", progress)
     with checks.unguarded():
         job, present = prepare(Request.of(locals(), spreads_runs=True))
-        return _warn(present(run_many(job, count, flat_mesh(mesh), progress, cache_bytes)))
+        return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
 
 
 def fit(
@@ -163,7 +162,7 @@ def _solve_one(request: Request, progress: bool, steps_on_host: bool = False) ->
     if not checks.flag("progress", progress) and not checks.is_eager(job):
         return present(solve(job))
     with budget_bar(job) if progress else contextlib.nullcontext() as watch:
-        return present(jax.device_put(EagerSolver(job, steps_on_host, watch)()))
+        return present(on_device(EagerSolver(job, steps_on_host, watch)()))
 
 
 def _warn(result: Result) -> Result:

@@ -163,6 +163,12 @@ def zeros_like(tree: Any) -> Any:
     return jax.tree.map(xp.zeros_like, tree)
 
 
+def on_device(tree: Any) -> Any:
+    """What the host has computed. Arrays that span processes could not be put anywhere."""
+    is_there = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+    return tree if is_there else jax.device_put(tree)
+
+
 def at_once(function: Callable, *args: Any) -> Any:
     """A little work on JAX arrays, with nothing compiled for it unless they are traced."""
     if is_traced(args):

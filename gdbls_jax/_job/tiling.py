@@ -63,14 +63,14 @@ def choose(
         chunk = max(chunk, min(_fitting(room, layout, source), _round_up(budget / 256), 2**17))
     if isinstance(source, Rows):
         chunk = min(chunk, max(2, _round_up(source.held)))
-    devices = 1 if mesh is None else mesh.size
+    devices, axes = (1, ()) if mesh is None else (mesh.size, mesh.axis_names)
     pieces = 1
     if reach.is_piecemeal and on_cpu and mesh is None and not getattr(source, "on_disk", False):
         pieces = max(
             1, min(16 if budget < 1e5 else 4 if budget < 5e5 else 1, chunk // _LEAST_PIECE)
         )
     if not source.is_cached:
-        return Tiling(chunk // pieces, 1, devices)
+        return Tiling(chunk // pieces, 1, devices, axes)
     chunk_bytes = chunk * sample_bytes(source)
     wanted = math.ceil(reach.revisited / chunk / devices) + 1
     if is_eager and on_cpu and mesh is None:
@@ -82,7 +82,7 @@ def choose(
     sharing = 1 if mesh is None else len(mesh.local_devices)
     # XLA sees through a cache of one slot, and may then round differently.
     slots = min(wanted, max(1 + on_cpu, cache_bytes // sharing // chunk_bytes))
-    return Tiling(chunk // pieces, slots, devices, pieces)
+    return Tiling(chunk // pieces, slots, devices, axes, pieces)
 
 
 def _fitting(room: int, layout: Layout, source: Source | None) -> int:

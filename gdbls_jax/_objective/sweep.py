@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._samples import batch
-from gdbls_jax._samples.shards import AXIS, Shards
+from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sources import Cache, Rows, Source
 
 
@@ -26,6 +26,7 @@ class Tiling:
     chunk: int
     slots: int
     devices: int = 1
+    axes: tuple[str, ...] = ()  # of their mesh
     pieces: int = 1  # chunks that are drawn and cached together, on one device
 
     @property
@@ -34,7 +35,7 @@ class Tiling:
 
     def total(self, sums: Any) -> Any:
         """Of what each device holds."""
-        return lax.psum(sums, AXIS) if self.devices > 1 else sums
+        return lax.psum(sums, self.axes) if self.devices > 1 else sums
 
     def cache_shapes(self, source: Source) -> Any:
         return jax.tree.map(
@@ -116,7 +117,7 @@ class Sweep:
         whole_from = first + (skipped > 0).astype(jnp.int32)
         end = jnp.where(span[0] < span[1], last + (overhang > 0).astype(jnp.int32), 0)
         if turns > 1:
-            first += (lax.axis_index(AXIS) - first) % turns
+            first += (lax.axis_index(self.tiling.axes) - first) % turns
 
         def visit(state: tuple[Array, Any, Cache]) -> tuple[Array, Any, Cache]:
             number, folded, cache = state

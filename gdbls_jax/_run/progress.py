@@ -25,11 +25,10 @@ from gdbls_jax._run.driver import Driver, Progress
 from gdbls_jax._run.ending import finish
 from gdbls_jax._run.pipeline import Pipeline
 from gdbls_jax._run.room import cache_room
-from gdbls_jax._samples.shards import BY_DEVICE, EVERYWHERE
+from gdbls_jax._samples.shards import EVERYWHERE, by_device
 
 _BURST_SECONDS = 0.1
 _MAX_TRIPS = 64  # trips get longer as the samples grow, so a burst never holds many
-_STATE = (EVERYWHERE, BY_DEVICE)  # each device keeps its own workspace
 
 
 class Glimpse(NamedTuple):
@@ -54,6 +53,11 @@ class Watch(NamedTuple):
     show: Callable[[Glimpse], None]
 
 
+def _state_specs(job: Job) -> tuple:
+    """Each device keeps its own workspace."""
+    return EVERYWHERE, by_device(job.settings.mesh)
+
+
 def _driver(job: Job, is_whole: bool) -> Driver:
     return Driver(job, Pipeline(job) if is_whole else job.plan)
 
@@ -64,7 +68,7 @@ def _start(job: Job, progress: Progress | None, room: Any) -> tuple[Progress, Wo
         progress = progress or driver.begin()
         return progress, driver.empty_workspace(progress, room)
 
-    return job.spread(start, (EVERYWHERE,) * 2, _STATE)(job, progress, room)
+    return job.spread(start, (EVERYWHERE,) * 2, _state_specs(job))(job, progress, room)
 
 
 def _burst(job: Job, state: tuple, trips: Array, is_whole: bool) -> tuple[tuple, Glimpse]:
@@ -73,11 +77,12 @@ def _burst(job: Job, state: tuple, trips: Array, is_whole: bool) -> tuple[tuple,
         progress, workspace = driver.run(state[0], state[1], trips)
         return (progress, workspace), Glimpse.of(driver, progress)
 
-    return job.spread(advance, (_STATE, EVERYWHERE), (_STATE, EVERYWHERE))(job, state, trips)
+    specs = _state_specs(job), EVERYWHERE
+    return job.spread(advance, specs, specs)(job, state, trips)
 
 
 def _finish(job: Job, state: tuple[Progress, Workspace]) -> Result:
-    return job.spread(lambda job, state: finish(job, *state), (_STATE,))(job, state)
+    return job.spread(lambda job, state: finish(job, *state), (_state_specs(job),))(job, state)
 
 
 def in_bursts(job: Job, progress: Progress | None, room: Any, watch: Watch) -> tuple:

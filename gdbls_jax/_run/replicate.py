@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
 from tqdm.auto import tqdm
 
 from gdbls_jax._core.checks import is_eager
@@ -24,7 +24,7 @@ from gdbls_jax._run.eager import EagerSolver
 from gdbls_jax._run.progress import Glimpse, Watch, catching_interrupt, check_host_loop
 from gdbls_jax._run.solve import solve_inline
 from gdbls_jax._run.threads import as_here, cpu_workers
-from gdbls_jax._samples.shards import AXIS, BY_DEVICE, EVERYWHERE
+from gdbls_jax._samples.shards import EVERYWHERE, by_device
 
 _ACCELERATOR_BATCH_BYTES = 2**29
 
@@ -47,7 +47,7 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
         pool = _Threads(job, keys, [None] * workers if on_cpu else devices[:workers])
         return pool.run_with_bar() if progress else pool.run()
     if mesh is None and eager and len(devices) > 1:
-        mesh = Mesh(np.array(devices), (AXIS,))
+        mesh = Mesh(np.array(devices), ("runs",))
     workers = 1 if mesh is None else len(devices)
     return run_compiled(
         _map_runs, _sharing_cache(job, workers, cache_bytes).stored(), keys, mesh=mesh
@@ -74,10 +74,11 @@ def _map_runs(job: Job, keys: Array, mesh: Mesh | None) -> Result:
         return run_each(job, keys)
 
     def run_share(job: Job, keys: Array) -> Result:
-        return lax.all_gather(run_each(job, keys), AXIS, tiled=True)
+        return lax.all_gather(run_each(job, keys), mesh.axis_names, tiled=True)
 
     padded = keys[jnp.arange(len(keys) + -len(keys) % mesh.size) % len(keys)]
-    specs: dict[str, Any] = {"in_specs": (EVERYWHERE, BY_DEVICE), "out_specs": EVERYWHERE}
+    padded = jax.device_put(padded, NamedSharding(mesh, by_device(mesh)))
+    specs: dict[str, Any] = {"in_specs": (EVERYWHERE, by_device(mesh)), "out_specs": EVERYWHERE}
     results = jax.shard_map(run_share, mesh=mesh, check_vma=False, **specs)(job, padded)
     return jax.tree.map(lambda leaf: leaf[: len(keys)], results)
 

@@ -21,8 +21,11 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._samples import shuffle
 from gdbls_jax._samples.sources import Rows
 
-AXIS = "devices"
-EVERYWHERE, BY_DEVICE = PartitionSpec(), PartitionSpec(AXIS)
+EVERYWHERE = PartitionSpec()
+
+
+def by_device(mesh: Mesh | None) -> PartitionSpec:
+    return EVERYWHERE if mesh is None else PartitionSpec(mesh.axis_names)
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +38,7 @@ class Shards(Rows):
 
     @staticmethod
     def of(rows: Rows, mesh: Mesh) -> Shards:
-        data = jax.tree.map(functools.partial(_by_device, mesh=mesh), rows.data)
+        data = jax.tree.map(functools.partial(_split, mesh=mesh), rows.data)
         return Shards(data, rows.rows, rows.shuffle, mesh)
 
     @property
@@ -67,11 +70,11 @@ class Shards(Rows):
         return super().shuffled(seed, self.positions[places]) - self._offset()
 
     def first_of(self, row: Array) -> Array:
-        first = lax.pmin(jnp.where(row < 0, self.rows, row + self._offset()), AXIS)
+        first = lax.pmin(jnp.where(row < 0, self.rows, row + self._offset()), self.mesh.axis_names)
         return jnp.where(first < self.rows, first, -1)
 
     def _offset(self) -> Array:
-        return lax.axis_index(AXIS) * self.held
+        return lax.axis_index(self.mesh.axis_names) * self.held
 
 
 def is_split_by_row(leaf: Any) -> bool:
@@ -84,21 +87,22 @@ def specs_of(tree: Any) -> Any:
     """For `shard_map`."""
     is_shards = lambda node: isinstance(node, Shards)  # noqa: E731
     return jax.tree.map(
-        lambda n: BY_DEVICE if is_shards(n) else EVERYWHERE, tree, is_leaf=is_shards
+        lambda n: by_device(n.mesh) if is_shards(n) else EVERYWHERE, tree, is_leaf=is_shards
     )
 
 
-def _by_device(leaf: Any, mesh: Mesh) -> Array:
+def _split(leaf: Any, mesh: Mesh) -> Array:
     if isinstance(leaf, np.ndarray):
         leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("=")), copy=False)
-    return leaf if is_traced(leaf) else jax.device_put(leaf, NamedSharding(mesh, BY_DEVICE))
+    return jax.device_put(leaf, NamedSharding(mesh, by_device(mesh)))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _positions(key: Array, rows: int, mesh: Mesh) -> Array:
     def of_own_rows(keys: Array) -> Array:
-        own = lax.axis_index(AXIS) * (held := rows // mesh.size) + jnp.arange(held, dtype=jnp.int32)
+        held = rows // mesh.size
+        own = lax.axis_index(mesh.axis_names) * held + jnp.arange(held, dtype=jnp.int32)
         return lax.sort(shuffle.positions_of(keys, own, rows), is_stable=False)
 
-    specs: dict[str, Any] = {"in_specs": EVERYWHERE, "out_specs": BY_DEVICE}
+    specs: dict[str, Any] = {"in_specs": EVERYWHERE, "out_specs": by_device(mesh)}
     return jax.shard_map(of_own_rows, mesh=mesh, check_vma=False, **specs)(shuffle.round_keys(key))

@@ -44,7 +44,7 @@ def test_sorted_shards_change_a_fit_only_by_rounding(mesh, shuffle):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()])
 def test_a_budget_too_small_for_all_rows_uses_the_same_ones(method):
-    mesh, options = jax.make_mesh((3, 1), ("x", "y")), {"budget": 4e4, "method": method, "key": 3}
+    mesh, options = jax.make_mesh((3, 1), ("x", "y")), {"budget": 2e4, "method": method, "key": 3}
     data = split(ROWS[0], mesh), ROWS[1]
     alone = gb.minimize(poisson_loss, START, ROWS, **options)
     assert alone.num_samples < len(ROWS[1])
@@ -109,3 +109,11 @@ def test_each_of_four_devices_holds_under_half():
     command = [PYTHON, "-c", "from experiments.shards import *; print(compiled_share())"]
     output = subprocess.check_output(command, env=PLAIN_ENVIRONMENT, text=True)
     assert 1 / 4 < json.loads(output) < 1 / 2
+
+
+@pytest.mark.slow
+def test_inside_the_context_of_a_mesh():
+    mesh, alone = jax.make_mesh((3,), ("x",)), gb.fit(poisson_loss, START, ROWS)
+    with jax.set_mesh(mesh):
+        for data, given in ((split(ROWS, mesh), mesh), (ROWS, mesh), (ROWS, None)):
+            assert_same_run(gb.fit(poisson_loss, START, data, mesh=given), alone, atol=1e-9)

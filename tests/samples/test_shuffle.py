@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
+from gdbls_jax._core.backend import on_host
 from gdbls_jax._samples import shuffle
 
 permute = jax.jit(jax.vmap(shuffle.permute, (0, None, None)), static_argnums=2)
@@ -26,3 +29,12 @@ def test_a_shuffled_prefix_varies_as_a_random_sample_does():
     means = permutations(count, rows)[:, :prefix].mean(axis=1)
     error = np.sqrt(np.arange(rows).var() / prefix * (rows - prefix) / (rows - 1))
     assert stats.kstest(means, stats.norm((rows - 1) / 2, error).cdf).pvalue > 1e-4
+
+
+@given(st.integers(1, 2**31 - 2**21), st.integers(0, 2**31))
+def test_positions_of_inverts_the_shuffle(rows, seed):
+    keys = np.asarray(shuffle.round_keys(jax.random.key(seed)))
+    positions = np.random.default_rng(seed).integers(rows, size=50)
+    with on_host():
+        found = shuffle.positions_of(keys, shuffle.permute(keys, positions, rows), rows)
+    np.testing.assert_array_equal(found, positions)
