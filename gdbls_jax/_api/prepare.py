@@ -102,7 +102,9 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     given = {"frequencies": request.frequencies, "clusters": request.clusters}
     if isinstance(samples, Rows) and not (request.spreads_runs and checks.is_traced(samples)):
         samples = placed(samples, mesh, given)
-    if request.spreads_runs and not isinstance(samples, Shards):
+    if isinstance(samples, Shards):
+        mesh = samples.mesh
+    elif request.spreads_runs:
         mesh = None
     if request.l1 is not None:
         _require_own_method(method, "l1", "needs a smooth loss")

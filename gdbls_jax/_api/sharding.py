@@ -15,9 +15,9 @@ def placed(rows: Rows, mesh: Mesh | None, per_row: dict[str, Any]) -> Rows:
     """As shards, if they come so. Traced rows may, for all that can be told."""
     leaves = jax.tree.leaves(rows.data)
     split = list(filter(is_split_by_row, leaves))
+    if mesh is None and split:
+        mesh = getattr(split[0].sharding, "mesh", None)
     if mesh is None:
-        if not all(leaf.is_fully_addressable for leaf in split):
-            raise ValueError("data is sharded between processes, so it needs their mesh as mesh=.")
         return rows
     if any(leaf.sharding.device_set != set(mesh.devices.flat) for leaf in split):
         raise ValueError("data is sharded over other devices than those of mesh.")

@@ -7,6 +7,7 @@ they may change, or be batched or differentiated.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -52,7 +53,7 @@ class Traced:
 
 def trace(function: Callable, shapes: tuple, is_differentiated: bool = True) -> Traced:
     # Accelerators would otherwise round float32 matrix products to fewer bits.
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), _off_the_mesh():
         # The lambda is new, so JAX cannot answer from its own cache of traces.
         closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
         if any(map(_hides_arrays, closed.eqns)):
@@ -85,3 +86,11 @@ def _inline(closed: Any, *args: Any) -> list[Any]:
             outputs = evaluate(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(closed.outvars)
+
+
+def _off_the_mesh() -> contextlib.AbstractContextManager:
+    """What is traced under `jax.set_mesh` could not run inside a `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty or mesh.manual_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

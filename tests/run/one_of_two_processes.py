@@ -5,7 +5,6 @@ import sys
 
 import jax
 import numpy as np
-import pytest
 
 import gdbls_jax as gb
 from tests.models import poisson_loss, sorted_rows
@@ -27,7 +26,5 @@ sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("x"))
 half = tuple(np.split(leaf, 2)[jax.process_index()] for leaf in sorted_rows(20_002))
 data = jax.make_array_from_process_local_data(sharding, half)
 fitted = gb.fit(poisson_loss, np.zeros(3), data, mesh=mesh)
-with pytest.raises(ValueError, match="needs their mesh"):
-    gb.fit(poisson_loss, np.zeros(3), data)
 answers = result.theta, result.spent, runs.theta, fitted.theta, fitted.stderr
 print(json.dumps([np.asarray(answer).tolist() for answer in answers]))

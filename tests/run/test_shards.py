@@ -115,5 +115,5 @@ def test_each_of_four_devices_holds_under_half():
 def test_inside_the_context_of_a_mesh():
     mesh, alone = jax.make_mesh((3,), ("x",)), gb.fit(poisson_loss, START, ROWS)
     with jax.set_mesh(mesh):
-        for data, given in ((split(ROWS, mesh), mesh), (ROWS, mesh), (ROWS, None)):
+        for data, given in ((split(ROWS, mesh), mesh), (split(ROWS, mesh), None), (ROWS, None)):
             assert_same_run(gb.fit(poisson_loss, START, data, mesh=given), alone, atol=1e-9)
