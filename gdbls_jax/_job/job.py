@@ -18,7 +18,7 @@ from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.sweep import Sweep, Tiling
 from gdbls_jax._objective.units import Units
-from gdbls_jax._samples.shards import EVERYWHERE, Shards, specs_of
+from gdbls_jax._samples.shards import EVERYWHERE, specs_of
 from gdbls_jax._samples.sources import Rows, Source
 
 
@@ -76,8 +76,7 @@ class Job:
         return dataclasses.replace(self, source=self.source.stored(may_borrow))
 
     def with_key(self, key: Array) -> Job:
-        source = self.source.ordered(key) if isinstance(self.source, Shards) else self.source
-        return dataclasses.replace(self, source=source, key=key)
+        return dataclasses.replace(self, source=self.source.ordered(key), key=key)
 
     def with_settings(self, **changes: Any) -> Job:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))

@@ -11,7 +11,7 @@ from gdbls_jax._methods.protocol import Reach
 from gdbls_jax._objective.sweep import Tiling
 from gdbls_jax._objective.terms import uses_buckets
 from gdbls_jax._samples.shards import Shards
-from gdbls_jax._samples.sources import Drawn, Rows, Source
+from gdbls_jax._samples.sources import Drawn, Rows, Source, sample_bytes
 
 # Small budgets have small stages, and the padding of a stage's last block is real work. From
 # 4,096 on, XLA's CPU sums take a slower path.
@@ -28,11 +28,6 @@ _LEAST_PIECE = 8
 
 def is_cpu(mesh: Mesh | None) -> bool:
     return (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
-
-
-def sample_bytes(source: Source | None) -> int:
-    leaves = [] if source is None else jax.tree.leaves(source.sample_shapes())
-    return max(1, sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves))
 
 
 def block_size(budget: int, layout: Layout, source: Source | None = None) -> int:

@@ -166,7 +166,16 @@ class Sweep:
                 lambda: (cached(), jnp.ones(size, dtype)),
                 lambda: cut(functools.partial(batch.padded, cached())),
             ]
-        if isinstance(source, Rows):
+        if isinstance(source, Rows) and source.is_short:
+
+            def gather(keep: Array, filler: Array) -> chex.ArrayTree:
+                rows = number * size + jnp.where(keep, jnp.arange(size, dtype=jnp.int32), filler)
+                if source.shuffle:
+                    rows = jnp.where(in_order, rows, source.shuffled(self.seed, rows))
+                return source.take(rows)
+
+            readers = [lambda: cut(gather)]
+        elif isinstance(source, Rows):
             choice += len(readers) * in_order.astype(jnp.int32)
             readers += [
                 lambda: (source.run_of(number * size, size), jnp.ones(size, dtype)),

@@ -20,7 +20,6 @@ import numpy as np
 from gdbls_jax._core.backend import on_host, xp
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._job.job import Job
-from gdbls_jax._job.tiling import sample_bytes
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import MOST_PROGRAMS, eager_options, run_compiled
 from gdbls_jax._run.driver import Driver, Progress
@@ -31,7 +30,7 @@ from gdbls_jax._run.progress import Glimpse, Watch, in_bursts, whole_in_bursts
 from gdbls_jax._run.room import cache_room
 from gdbls_jax._run.solve import run_whole, solve
 from gdbls_jax._run.threads import Team, cpu_workers
-from gdbls_jax._samples.sources import Cache
+from gdbls_jax._samples.sources import Cache, sample_bytes
 
 # After so many trips on so little data, the host has lost about what compiling the loop costs.
 _HOST_TRIPS, _LITTLE_DATA = 3000, 2**23
@@ -132,7 +131,7 @@ class EagerSolver:
         self.record.trips += _TRIPS_PER_RUN
 
         def stored() -> Job:
-            return dataclasses.replace(self.stored, **changes)
+            return dataclasses.replace(self.stored, **changes).with_key(job.key)
 
         def read(task: Callable, *args: Any) -> Any:
             options = eager_options(job)

@@ -17,7 +17,6 @@ from tqdm.auto import tqdm
 from gdbls_jax._core.checks import is_eager
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._job.job import Job
-from gdbls_jax._job.tiling import sample_bytes
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import run_compiled
 from gdbls_jax._run.eager import EagerSolver
@@ -25,6 +24,7 @@ from gdbls_jax._run.progress import Glimpse, Watch, catching_interrupt, check_ho
 from gdbls_jax._run.solve import solve_inline
 from gdbls_jax._run.threads import as_here, cpu_workers
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
+from gdbls_jax._samples.sources import sample_bytes
 
 _ACCELERATOR_BATCH_BYTES = 2**29
 

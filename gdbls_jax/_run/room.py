@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gdbls_jax._job.job import Job
 
@@ -26,8 +27,10 @@ def _allocator(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
     whole of it has to be zeroed. A callback that leaves its output alone avoids that.
     """
     zeros = jax.jit(lambda: jnp.zeros(shape.shape, shape.dtype))
-    if shape.size < 2**19 or not jnp.issubdtype(shape.dtype, jnp.number):
+    if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key):
         return zeros
+    if shape.size < 2**19 or shape.dtype == bool:  # this way compiles nothing
+        return lambda: jax.device_put(np.zeros(shape.shape, shape.dtype), may_alias=False)
     try:
         from jax.experimental.buffer_callback import buffer_callback
     except ImportError:  # it is experimental

@@ -34,7 +34,8 @@ class Shards(Rows):
     """Under `shard_map`, `data` is one device's, and rows are numbered from its first."""
 
     mesh: Mesh = dataclasses.field(metadata={"static": True})
-    positions: Any = None  # where in the shuffled sequence each device's rows come, ascending
+
+    is_short = False
 
     @staticmethod
     def of(rows: Rows, mesh: Mesh) -> Shards:
@@ -46,15 +47,15 @@ class Shards(Rows):
         return self.rows // self.mesh.size
 
     def ordered(self, key: Array) -> Shards:
-        """For a run with this key."""
+        """Its `order` is where in the shuffled sequence each device's rows come, ascending."""
         positions = _positions(key, self.rows, self.mesh) if self.shuffle else None
-        return dataclasses.replace(self, positions=positions)
+        return dataclasses.replace(self, order=positions)
 
     def own(self, position: Count, is_whole: Array) -> Count:
         """How many of this device's rows come before. In a pass over all, any order will do."""
         place = position.minimum(Count.of(self.rows)).split(1)[0]
         if self.shuffle:
-            before = jnp.searchsorted(self.positions, place).astype(jnp.int32)
+            before = jnp.searchsorted(self.order, place).astype(jnp.int32)
         else:
             before = jnp.clip(place - self._offset(), 0, self.held)
         return Count.small(jnp.where(is_whole, place // self.mesh.size, before))
@@ -63,11 +64,11 @@ class Shards(Rows):
         """Of the positions that one device would give these samples."""
         positions = places + self._offset()
         if self.shuffle:
-            positions = jnp.where(is_whole, positions, self.positions.at[places].get(mode="clip"))
+            positions = jnp.where(is_whole, positions, self.order.at[places].get(mode="clip"))
         return positions & 1 == 1
 
     def shuffled(self, seed: Array, places: Array) -> Array:
-        return super().shuffled(seed, self.positions[places]) - self._offset()
+        return super().shuffled(seed, self.order[places]) - self._offset()
 
     def first_of(self, row: Array) -> Array:
         first = lax.pmin(jnp.where(row < 0, self.rows, row + self._offset()), self.mesh.axis_names)

@@ -14,7 +14,23 @@ _ROUNDS = 4
 
 
 def round_keys(key: Array) -> Array:
-    return jax.random.bits(key, (_ROUNDS, 2), np.uint32)
+    if not xp.is_host:
+        return jax.random.bits(key, (_ROUNDS, 2), np.uint32)
+    if jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value:
+        return _threefry(np.asarray(jax.random.key_data(key)), 2 * _ROUNDS).reshape(_ROUNDS, 2)
+    return xp.asarray(jax.random.bits(key, (_ROUNDS, 2), np.uint32))
+
+
+def _threefry(key: np.ndarray, count: int) -> Any:
+    """JAX's default bits (Salmon et al., 2011), which take it longer to compile than a fit."""
+    words = np.append(key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    left, right = np.full(count, words[0]), np.arange(count, dtype=np.uint32) + words[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = (right << turn | right >> 32 - turn) ^ left
+        left, right = left + words[group % 3], right + words[(group + 1) % 3] + np.uint32(group)
+    return left ^ right
 
 
 def permute(keys: Array, positions: Any, rows: int) -> Array:

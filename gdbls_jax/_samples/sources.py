@@ -7,6 +7,8 @@ CPU and many on an accelerator, so the samples depend on neither the platform no
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +24,8 @@ from gdbls_jax._core.tracing import Traced
 from gdbls_jax._samples import batch, shuffle
 from gdbls_jax._samples.storage import Borrowed, is_on_disk, is_wrapped, store
 
+_SHORT_ROWS, _SHORT_BYTES = 2**14, 2**21
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Drawn:
     block: int = dataclasses.field(metadata={"static": True})
 
     rows = None
-    is_cached = True
+    is_cached = shuffle = True
 
     def sample_shapes(self) -> Any:
         return jax.tree.map(_without_rows, self.sampler.program.output)
@@ -45,6 +49,9 @@ class Drawn:
 
     def is_covered(self, samples: Count) -> Array:
         return xp.asarray(False)
+
+    def ordered(self, key: Array) -> Drawn:
+        return self
 
     def seed(self, key: Array) -> Array:
         return key
@@ -75,10 +82,17 @@ class Rows:
     data: Any
     rows: int = dataclasses.field(metadata={"static": True})
     shuffle: bool = dataclasses.field(metadata={"static": True})
+    order: Any = dataclasses.field(default=None, kw_only=True)  # see `ordered`
 
     @property
     def is_cached(self) -> bool:
-        return self.shuffle
+        return self.shuffle and not self.is_short
+
+    @functools.cached_property
+    def is_short(self) -> bool:
+        """Then rows are quick to gather by a table, which needs less code than a cache."""
+        is_small = self.rows * sample_bytes(self) <= _SHORT_BYTES
+        return self.rows <= _SHORT_ROWS and is_small and not self.on_disk
 
     @property
     def held(self) -> int:
@@ -103,8 +117,19 @@ class Rows:
         data = jax.tree.map(lambda leaf: store(leaf, may_borrow), self.data, is_leaf=is_wrapped)
         return dataclasses.replace(self, data=data)
 
+    def ordered(self, key: Array) -> Rows:
+        """For a run with this key. What the host works out need not be compiled."""
+        is_worthwhile = xp.is_host and self.shuffle and self.is_short
+        return dataclasses.replace(self, order=self._table(key) if is_worthwhile else None)
+
     def seed(self, key: Array) -> Array:
-        return shuffle.round_keys(key)
+        if not (self.shuffle and self.is_short):
+            return shuffle.round_keys(key)
+        return self._table(key) if self.order is None else self.order
+
+    def _table(self, key: Array) -> Array:
+        keys = shuffle.round_keys(key)
+        return shuffle.permute(keys, xp.arange(self.rows, dtype=xp.int32), self.rows)
 
     def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
         places = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), self.held - 1)
@@ -112,7 +137,9 @@ class Rows:
 
     def shuffled(self, seed: Array, places: Any) -> Array:
         """The rows at these places of the sample sequence."""
-        return shuffle.permute(seed, places, self.rows)
+        return (
+            take_rows(seed, places) if self.is_short else shuffle.permute(seed, places, self.rows)
+        )
 
     def first_of(self, row: Array) -> Array:
         """The number, in the caller's data, of the first row that any device has found; or -1."""
@@ -143,6 +170,11 @@ class Rows:
 
 
 Source = Drawn | Rows
+
+
+def sample_bytes(source: Source | None) -> int:
+    leaves = [] if source is None else jax.tree.leaves(source.sample_shapes())
+    return max(1, sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves))
 
 
 def _without_rows(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -94,7 +94,7 @@ class Windows:
 
     def get(self, start: int, stop: int, is_whole: bool) -> Window:
         """The window that holds these samples, in file order if all rows are wanted."""
-        frame, in_order = self.frame, is_whole or not self.source.is_cached
+        frame, in_order = self.frame, is_whole or not self.source.shuffle
         number, first = divmod(start // frame.size, frame.slots)
         origin = number * frame.slots
         if (window := self.kept.get((number, in_order))) is None:
@@ -145,7 +145,7 @@ class Windows:
 
     @functools.cached_property
     def _seed(self) -> Any:
-        return np.asarray(self.source.seed(self.key))
+        return self.source.seed(self.key)
 
 
 def _is_packed(rows: np.ndarray) -> bool:

@@ -38,3 +38,12 @@ def test_positions_of_inverts_the_shuffle(rows, seed):
     with on_host():
         found = shuffle.positions_of(keys, shuffle.permute(keys, positions, rows), rows)
     np.testing.assert_array_equal(found, positions)
+
+
+@given(st.integers(0, 2**63 - 1), st.sampled_from(["threefry2x32", "rbg"]), st.booleans())
+def test_the_host_has_the_bits_of_jax(seed, impl, is_partitionable):
+    key = jax.random.key(seed, impl=impl)
+    with jax.threefry_partitionable(is_partitionable):
+        expected = jax.random.bits(key, (4, 2), np.uint32)
+        with on_host():
+            np.testing.assert_array_equal(shuffle.round_keys(key), expected)
