@@ -13,6 +13,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -118,13 +119,25 @@ def large(rounds: int) -> None:
 
 def branches(_: int) -> None:
     """Each may cost a GPU a round trip to the host. The budget loop itself is left out."""
-    data, rows = fit_speed.draw(*SMALL), []
-    for method in (gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()):
-        solve = functools.partial(gb.minimize, poisson, np.zeros(8), budget=1e6, method=method)
-        traced = jax.jit(lambda data, solve=solve: solve(data).theta).trace(data)
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        rows.append((type(method).__name__, *_count_in_largest_loop(text)))
-    common.print_table(["lowered for CUDA", "conditionals", "inner loops"], rows)
+    shapes = {"1,000 rows": SMALL[0], "2,000,000 rows": LARGE[0], "a sampler": None}
+    f, start, sampler = gb.problems.poisson_regression()[:3]
+
+    def count(method: Any, rows: int | None) -> str:
+        def solve(data: Any) -> jax.Array:
+            return gb.minimize(f, start, data or sampler, budget=1e6, method=method).theta
+
+        data = rows and tuple(jax.ShapeDtypeStruct(s, float) for s in ((rows, 20), (rows,)))
+        with mock.patch("gdbls_jax._job.tiling.is_cpu", return_value=False):
+            text = jax.jit(solve).trace(data).lower(lowering_platforms=("cuda",)).as_text()
+        return "{}, {}".format(*_count_in_largest_loop(text))
+
+    common.print_table(
+        ["conditionals, inner loops for CUDA", *shapes],
+        [
+            (type(method).__name__, *(count(method, rows) for rows in shapes.values()))
+            for method in (gb.GDBLS(), gb.QuasiNewton(), gb.Streaming())
+        ],
+    )
 
 
 def _count_in_largest_loop(module: str) -> tuple[int, int]:

@@ -29,7 +29,7 @@ from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.windows import Frame, Window, Windows, plain
 
 _SHARES = 32
-_LEAST_SHARE, _LEAST_SHARE_OF_MOMENTS = 2**18, 2**16  # numbers: less does not repay a thread
+_LEAST_SHARE, _LEAST_SHARE_OF_MOMENTS = 2**19, 2**18  # numbers: less does not repay a thread
 
 _Sum = tuple[str, dict[str, Any], int]  # a term, what it reads of the query, and where it stops
 
@@ -124,7 +124,7 @@ class HostObjective:
         """On a spare core, the kernels that such a query will need."""
         if self.team.workers > 1:
             work = [("first_order", {"x": self._cast(query.x)}, 0), *self._moments(query).values()]
-            window, call = self.windows.blank(0, False), as_here(self._call)
+            window, call = self.windows.blank(), as_here(self._call)
             self.team.submit(lambda: [call(*term[:2], window, 0, 0) for term in work[::-1]])
 
     def _call(self, part: str, fields: Any, window: Window, low: int, high: int) -> Any:
@@ -158,22 +158,26 @@ class HostObjective:
             return [np.asarray(total) for total in sums]
 
         least = _LEAST_SHARE_OF_MOMENTS if work.keys() & READS.keys() else _LEAST_SHARE
-        shares = list(self._shares(start, stop, least)) if work else []
+        shares = list(self._shares(start, stop, least, is_whole)) if work else []
         totals = [np.float64(0)] * len(work)
         for sums in self.team.in_order(add_up, shares):
             totals = [total + more for total, more in zip(totals, sums, strict=True)]
         return dict(zip(work, map(self._cast, totals), strict=True))
 
-    def _shares(self, start: int, stop: int, least: int) -> Iterator[tuple[int, int]]:
+    def _shares(
+        self, start: int, stop: int, least: int, is_whole: bool
+    ) -> Iterator[tuple[int, int]]:
         """They end where slots do, and each lies in one window."""
         frame = self.windows.frame
         numbers = max(sum(leaf.size for leaf in frame.leaves), self.job.x0.size, frame.size * 8)
         slots = max(least // numbers, (stop - start) // frame.size // _SHARES, 1)
         slots = -(-frame.slots // max(frame.slots // slots, 1))
+        cuts = self.windows.inner if is_whole or not self.job.source.shuffle else ()
         while start < stop:
             number, slot = divmod(start // frame.size, frame.slots)
             end = number * frame.slots + min(slot - slot % slots + slots, frame.slots)
-            yield start, (start := min(end * frame.size, stop))
+            ends = end * frame.size, stop, *(cut for cut in cuts if cut > start)
+            yield start, (start := min(ends))
 
     @functools.cached_property
     def _sampler(self) -> Callable:

@@ -57,6 +57,15 @@ class Frame:
     def plain_leaves(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.eval_shape(plain, leaf) if _is_key(leaf) else leaf for leaf in self.leaves]
 
+    @functools.cached_property
+    def lengths(self) -> list[int]:
+        """With room for a view to start at any aligned place."""
+        rows = self.slots * self.size + 2 * ALIGNMENT
+        return [
+            max(rows * leaf.size // self.size - ALIGNMENT // leaf.dtype.itemsize, 0)
+            for leaf in self.plain_leaves
+        ]
+
     def read(self, flats: list[Array], skipped: Array, slot: Array) -> Any:
         """Inside a kernel."""
         parts = []
@@ -71,8 +80,8 @@ class Frame:
 
 
 class Window(NamedTuple):
-    flats: list[np.ndarray]  # aligned, so a view of the data starts a few numbers early
-    skipped: np.ndarray
+    flats: list[np.ndarray]
+    skipped: np.ndarray  # where its first sample is in each. A view is aligned, and inside the data
     copied: list[int]  # the leaves that are not such views
     is_filled: np.ndarray  # per slot
 
@@ -85,7 +94,11 @@ class Windows:
         self.source = _on_host(source) if isinstance(source, Rows) else source
         self.frame, self.key, self.draw, self.kept_slots = Frame.of(source, size), key, draw, kept
         self.keeps_rows = isinstance(source, Rows) and not source.on_disk
-        self.kept: dict[tuple[int, bool], Window] = {}
+        self.kept: dict[tuple[int, bool, bool], Window] = {}
+        # The rows that a view can show. Those at either end are copied.
+        self.inner, rows = (0, 0), source.rows or 0
+        if rows > 2 * ALIGNMENT + self.frame.slots * size:
+            self.inner = -(-ALIGNMENT // size) * size, (rows - ALIGNMENT) // size * size
         self.cache: Any = None
 
     def borrow(self, cache: Cache | None) -> None:
@@ -97,10 +110,11 @@ class Windows:
         frame, in_order = self.frame, is_whole or not self.source.shuffle
         number, first = divmod(start // frame.size, frame.slots)
         origin = number * frame.slots
-        if (window := self.kept.get((number, in_order))) is None:
-            window = self.blank(origin * frame.size, in_order)
+        is_view = in_order and self.inner[0] <= start and stop <= self.inner[1]
+        if (window := self.kept.get((number, in_order, is_view))) is None:
+            window = self.blank(origin * frame.size if is_view else None)
             if self.keeps_rows if in_order else origin < self.kept_slots:
-                window = self.kept.setdefault((number, in_order), window)
+                window = self.kept.setdefault((number, in_order, is_view), window)
         end = math.ceil(stop / frame.size) - origin
         if window.copied and not window.is_filled[first:end].all():
             first += int(window.is_filled[first:end].argmin())
@@ -113,21 +127,22 @@ class Windows:
             window.is_filled[first:end] = True
         return window
 
-    def blank(self, start: int, in_order: bool) -> Window:
+    def blank(self, start: int | None = None) -> Window:
+        """With a `start`, what can be a view of the rows from there on is one."""
         frame, source, count = self.frame, self.source, len(self.frame.leaves)
         window = Window([], np.zeros(count, np.int32), [], np.zeros(frame.slots, bool))
-        first, stop = start - ALIGNMENT, start + frame.slots * frame.size + ALIGNMENT
         around: list[Any] = [None] * count
-        if in_order and isinstance(source, Rows) and first >= 0 and stop <= source.rows:
-            around = jax.tree.leaves(source.take(slice(first, stop)))
+        if start is not None and isinstance(source, Rows):
+            extent = frame.slots * frame.size + 2 * ALIGNMENT
+            first = min(max(start - ALIGNMENT, 0), source.rows - extent)
+            around = jax.tree.leaves(source.take(slice(first, first + extent)))
         for k, (rows, leaf) in enumerate(zip(around, frame.plain_leaves, strict=True)):
-            length = frame.slots * leaf.size + ALIGNMENT // leaf.dtype.itemsize
             if rows is not None and rows.dtype == leaf.dtype and _is_packed(rows):
-                window.skipped[k] = rows[ALIGNMENT:].ctypes.data % ALIGNMENT // rows.itemsize
-                flat = np.asarray(rows).reshape(-1)[ALIGNMENT * rows[0].size - window.skipped[k] :]
-                window.flats.append(flat[:length])
+                unaligned = -rows.ctypes.data % ALIGNMENT // rows.itemsize
+                window.skipped[k] = (start - first) * rows[0].size - unaligned  # type: ignore[operator]
+                window.flats.append(np.asarray(rows).reshape(-1)[unaligned:][: frame.lengths[k]])
             else:
-                window.flats.append(aligned_empty(length, leaf.dtype))
+                window.flats.append(aligned_empty(frame.lengths[k], leaf.dtype))
                 window.copied.append(k)
         return window
 
