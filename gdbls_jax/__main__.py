@@ -11,7 +11,9 @@ import jax
 import numpy as np
 
 import gdbls_jax as gb
+from gdbls_jax._samples.storage import count_cores
 
+_LONG_BUDGET = 1e8  # a shorter solve gains less from a mesh than it pays to compile for one
 _PROBLEMS: dict[str, Callable[[], gb.problems.Problem]] = {
     "poisson": gb.problems.poisson,
     "poisson_regression": gb.problems.poisson_regression,
@@ -39,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     problems = "the first three are the paper's examples 1 to 3"
     parser.add_argument("--problem", choices=_PROBLEMS, default="poisson", help=problems)
     parser.add_argument(
-        "--budget", type=float, default=1e6, help="evaluations of f or its gradient"
+        "--budget", type=float, default=1e6, help="evaluations; from 1e8 on, on every core"
     )
     parser.add_argument("--method", choices=_METHODS, default="gdbls", help="gdbls is Algorithm 4")
     parser.add_argument("--seed", type=int, default=0, help="of the samples")
@@ -51,12 +53,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     f, theta0, sampler, theta_star = _PROBLEMS[options.problem]()
     method = _METHODS[options.method](0.5 if options.problem == "heavy_tailed" else 1.0)
+    is_spread = options.budget >= _LONG_BUDGET and jax.device_count() > 1
+    mesh = jax.make_mesh((jax.device_count(),), ("cores",)) if is_spread else None
 
     def timed_solve() -> tuple[gb.Result, float]:
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):
             result = gb.minimize(
-                f, theta0, sampler, budget=options.budget, key=options.seed, method=method
+                f,
+                theta0,
+                sampler,
+                budget=options.budget,
+                key=options.seed,
+                method=method,
+                mesh=mesh,
             )
         return jax.block_until_ready(result), time.perf_counter() - began
 
@@ -75,9 +85,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     print(f"\nstatus    {result.status.name}: {result.message}")
     print(f"estimate  {np.array2string(np.asarray(result.theta), precision=5, prefix=' ' * 10)}")
     print(f"error     {np.linalg.norm(result.theta - theta_star):.3g}")
-    print(f"time      {seconds:.3f} s ({first_seconds:.1f} s with compilation)")
+    where = f" on {mesh.size} devices" if mesh else ""
+    print(f"time      {seconds:.3f} s ({first_seconds:.1f} s with compilation){where}")
     return 0 if result.success else 1
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", count_cores())
     sys.exit(main())

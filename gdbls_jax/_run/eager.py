@@ -2,7 +2,8 @@
 
 On one CPU the host runs the check and the covariance, and `fit`'s steps too. Any other method runs
 in its compiled loop. Elsewhere, and for a requested precision, the whole solve is one program. So
-it is for a small model that is solved again and again, where the host's trips are all the cost.
+it is for replications, and for a small model that is solved again and again: there the host's
+trips would be much of the cost.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ from gdbls_jax._run.progress import Glimpse, Watch, in_bursts, whole_in_bursts
 from gdbls_jax._run.room import cache_room
 from gdbls_jax._run.solve import run_whole, solve
 from gdbls_jax._run.threads import Team, cpu_workers
+from gdbls_jax._samples.shards import EVERYWHERE, by_device
 from gdbls_jax._samples.sources import Cache, sample_bytes
 
 # After so many trips on so little data, the host has lost about what compiling the loop costs.
@@ -68,26 +70,33 @@ def _spread(job: Job, *args: Any, task: Callable) -> Any:
     return job.spread(task)(job, *args)
 
 
+def _in_room(job: Job, room: Any) -> tuple[Result, Any]:
+    own = by_device(job.settings.mesh)
+    return job.spread(run_whole, (own,), (EVERYWHERE, own))(job, room)
+
+
 class EagerSolver:
     """Runs one job, with any key. The runs share a cache, since fresh pages are slow to touch."""
 
     def __init__(
-        self, job: Job, steps_on_host: bool = False, watch: Watch | None = None, runs: int = 1
+        self,
+        job: Job,
+        steps_on_host: bool = False,
+        watch: Watch | None = None,
+        is_one_of_many: bool = False,
     ) -> None:
-        self.job, self.watch, self.workers = job, watch, cpu_workers(job)
-        self.record, self.room = _record(job), None
+        self.job, self.watch, self.record, self.room = job, watch, _record(job), None
         self.may_borrow = job.settings.on_cpu and job.settings.mesh is None
         is_little = (job.source.rows or 0) * sample_bytes(job.source) <= _LITTLE_DATA
-        is_frequent = self.record.trips + runs * _TRIPS_PER_RUN > _HOST_TRIPS
-        prefers_program = is_little and is_frequent and watch is None
-        self.uses_host = self.may_borrow and job.precision is None and not prefers_program
+        is_frequent = is_little and self.record.trips > _HOST_TRIPS and watch is None
+        prefers_program = is_one_of_many or is_frequent or job.precision is not None
+        self.uses_host = self.may_borrow and not prefers_program
         self.steps_left = (_HOST_TRIPS if is_little else np.inf) if steps_on_host else 0
 
     def for_thread(self, device: Any = None) -> EagerSolver:
         """One of several that run side by side, on the same stored rows."""
-        twin = EagerSolver(self.job, watch=self.watch)
+        twin = EagerSolver(self.job, watch=self.watch, is_one_of_many=True)
         twin.stored = jax.device_put(self.stored, device)
-        twin.workers, twin.uses_host = 1, self.uses_host
         return twin
 
     @functools.cached_property
@@ -95,10 +104,10 @@ class EagerSolver:
         return self.job.stored(self.may_borrow)
 
     def __call__(self, **changes: Any) -> Result:
-        """Of the job with these fields changed. Its arrays may be NumPy's."""
+        """Of the job with these fields changed, if it is one of many. Its arrays may be NumPy's."""
         if self.uses_host:
-            with on_host(), Team(self.workers) as team:
-                return self._with_host(changes, team)
+            with on_host(), Team(cpu_workers(self.job)) as team:
+                return self._with_host(self.job, team)
         job = dataclasses.replace(self.stored, **changes)
         job = job.with_key(job.key) if "key" in changes else job
         if self.watch is not None:
@@ -114,14 +123,10 @@ class EagerSolver:
     def _whole(self, job: Job) -> Result:
         if (room := self._take_room()) is None:
             return solve(job)
-        options = eager_options(job)
-        result, self.room = run_compiled(
-            _spread, job, room, donate=1, options=options, task=run_whole
-        )
+        result, self.room = run_compiled(_in_room, job, room, donate=1, options=eager_options(job))
         return result
 
-    def _with_host(self, changes: dict[str, Any], team: Team) -> Result:
-        job = dataclasses.replace(self.job, **changes)
+    def _with_host(self, job: Job, team: Team) -> Result:
         pipeline, objective = Pipeline(job), HostObjective(job, team)
         checker, stepper = Driver(job, pipeline, objective), Driver(job, job.plan, objective)
         progress = jax.tree.map(_in_jax_type, checker.begin())
@@ -130,12 +135,9 @@ class EagerSolver:
             objective.compile_ahead(pipeline.check(progress.state.method).ask(progress.state.walk))
         self.record.trips += _TRIPS_PER_RUN
 
-        def stored() -> Job:
-            return dataclasses.replace(self.stored, **changes).with_key(job.key)
-
         def read(task: Callable, *args: Any) -> Any:
             options = eager_options(job)
-            return np.asarray(run_compiled(_spread, stored(), *args, options=options, task=task))
+            return np.asarray(run_compiled(_spread, self.stored, *args, options=options, task=task))
 
         def trip(driver: Driver, progress: Progress) -> Progress:
             nonlocal workspace
@@ -151,7 +153,7 @@ class EagerSolver:
                     progress, self.steps_left = trip(stepper, progress), self.steps_left - 1
                 else:
                     objective.windows.borrow(None)  # a cache that is in view cannot be donated
-                    progress, cache = self._advance(stored(), progress)
+                    progress, cache = self._advance(self.stored.with_key(job.key), progress)
                     objective.windows.borrow(cache)
             return progress
 

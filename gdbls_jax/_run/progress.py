@@ -68,7 +68,7 @@ def _start(job: Job, progress: Progress | None, room: Any) -> tuple[Progress, Wo
         progress = progress or driver.begin()
         return progress, driver.empty_workspace(progress, room)
 
-    return job.spread(start, (EVERYWHERE,) * 2, _state_specs(job))(job, progress, room)
+    return job.spread(start, _state_specs(job), _state_specs(job))(job, progress, room)
 
 
 def _burst(job: Job, state: tuple, trips: Array, is_whole: bool) -> tuple[tuple, Glimpse]:

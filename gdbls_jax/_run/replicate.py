@@ -92,7 +92,7 @@ class _Threads:
         self.words, self.impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
 
     def run(self) -> Result:
-        return _stack(self._map(EagerSolver(self.job, runs=len(self.words))))
+        return _stack(self._map(EagerSolver(self.job)))
 
     def run_with_bar(self) -> Result:
         with catching_interrupt() as self.stop, tqdm(total=len(self.words), unit=" runs") as bar:
@@ -106,7 +106,7 @@ class _Threads:
                 with bar.get_lock():
                     bar.update()
 
-            solver = EagerSolver(self.job, watch=Watch(self.stop, show))
+            solver = EagerSolver(self.job, watch=Watch(self.stop, show), is_one_of_many=True)
             done = self._map(solver, count)
             if any(result is None for result in done):
                 unstarted = jax.device_get(solver())

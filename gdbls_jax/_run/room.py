@@ -7,16 +7,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 
 from gdbls_jax._job.job import Job
+from gdbls_jax._samples.shards import by_device
 
 
 def cache_room(job: Job) -> Any:
     """None where the program has to allocate its own."""
-    if not job.settings.on_cpu or job.settings.mesh is not None:
+    if not job.settings.on_cpu:
         return None
-    shapes = job.settings.tiling.cache_shapes(job.source)
-    return jax.tree.map(lambda shape: _allocator(shape)(), shapes)
+    shapes, mesh = job.settings.tiling.cache_shapes(job.source), job.settings.mesh
+    if mesh is None:
+        return jax.tree.map(lambda shape: _allocator(shape)(), shapes)
+    if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(shapes)):
+        return None
+
+    def on_each(shape: jax.ShapeDtypeStruct) -> jax.Array:
+        parts = []
+        for device in mesh.local_devices:
+            with jax.set_mesh(None), jax.default_device(device):
+                parts.append(_allocator(shape)())
+        whole = mesh.size * shape.shape[0], *shape.shape[1:]
+        sharding = NamedSharding(mesh, by_device(mesh))
+        return jax.make_array_from_single_device_arrays(whole, sharding, parts)
+
+    return jax.tree.map(on_each, shapes)
 
 
 @functools.lru_cache(maxsize=8)
