@@ -1,0 +1,108 @@
+"""What an eager call does on the host, against the one program of a traced call and NumPy."""
+
+import ast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gdbls_jax as gb
+from gdbls_jax._core.backend import on_host
+from gdbls_jax._run import eager, threads
+from gdbls_jax._samples import windows
+from gdbls_jax._samples.sources import Rows
+from tests.models import ROOT, assert_same_run, may_be_flagged, poisson_loss, poisson_rows
+
+START = np.zeros(3)
+
+
+def test_shared_code_changes_no_array_in_place():
+    """`a += b` makes a new array under JAX, and changes the old one under NumPy."""
+    layers = [ROOT / "gdbls_jax" / name for name in ("_methods", "_diagnosis")]
+    files = [file for layer in layers for file in layer.rglob("*.py")]
+    nodes = [(file.name, node) for file in files for node in ast.walk(ast.parse(file.read_text()))]
+    assert files and not [(name, n.lineno) for name, n in nodes if isinstance(n, ast.AugAssign)]
+
+
+@given(st.integers(1, 900), st.integers(0, 15), st.sampled_from([2, 16, 128]), st.data())
+def test_a_window_shows_its_rows_at_any_alignment(rows, offset, size, data):
+    wide = np.arange(3 * rows + 16.0)[offset:][: 3 * rows].reshape(rows, 3)
+    leaves = wide, np.arange(rows + 16).astype(np.int8)[offset:][:rows], wide[:, 1]
+    slot = data.draw(st.integers(0, (rows - 1) // size))
+    start, stop = slot * size, min(rows, (slot + 1) * size)
+    with pytest.MonkeyPatch.context() as patch, on_host():
+        patch.setattr(windows, "_WINDOW_BYTES", 5000)
+        shown = windows.Windows(Rows(leaves, rows, True), None, size, 0, None)
+        window = shown.get(start, stop, is_whole=True)
+    for leaf, flat, skipped in zip(leaves, window.flats, window.skipped, strict=True):
+        first = skipped + slot % shown.frame.slots * size * leaf[0].size
+        assert first >= 0 and flat.ctypes.data % 64 == 0
+        np.testing.assert_array_equal(flat[first:][: leaf[start:stop].size], leaf[start:stop].flat)
+
+
+def test_the_number_of_cores_changes_no_bit_of_a_large_fit(monkeypatch):
+    x, y = poisson_rows(rows=600_001)
+    fits = []
+    for cores in (1, 5):
+        monkeypatch.setattr(threads, "count_cores", lambda cores=cores: cores)
+        fits.append(gb.fit(poisson_loss, START, (x, y)))
+    assert_same_run(*fits, atol=0)
+    np.testing.assert_array_equal(*(fit.covariance for fit in fits))
+    rates = np.exp(x @ np.asarray(fits[0].theta))
+    inverse = np.linalg.inv(x.T * rates @ x)
+    errors = np.sqrt(np.diag(inverse @ (x.T * (rates - y) ** 2 @ x) @ inverse))
+    np.testing.assert_allclose(fits[0].stderr, errors, rtol=1e-8)
+    assert (np.abs(inverse @ (x.T @ (rates - y))) < 0.01 * errors).all()
+
+
+@pytest.mark.slow
+@may_be_flagged
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("solve", [gb.fit, lambda *a: gb.minimize(*a, budget=1e6, covariance=True)])
+def test_eager_and_traced_calls_give_the_same_statuses_and_types(solve, x64):
+    x, y = poisson_rows()
+    dummy = np.column_stack([x[:, :2], x[:, 2] > 0])
+    tables = [
+        (x, y),
+        (x * [1, 1, 0], y),
+        (x[:, [0, 1, 1]], y),
+        (dummy, y * (1 - dummy[:, 2])),
+        (x, np.where(np.arange(len(y)) == 7, np.nan, y)),
+    ]
+    traced, statuses = jax.jit(lambda data: solve(poisson_loss, START, data)), set()
+    with jax.enable_x64(x64):
+        for data in tables:
+            ours, theirs = solve(poisson_loss, START, data), traced(data)
+            assert ours.status == theirs.status
+            for mine, other in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
+                assert isinstance(mine, jax.Array)
+                assert (mine.shape, mine.dtype) == (other.shape, other.dtype)
+            statuses.add(ours.status)
+    assert len(statuses) >= 3
+
+
+@pytest.mark.slow
+def test_a_model_that_is_fitted_often_gets_one_program(monkeypatch, compilations):
+    monkeypatch.setattr(eager, "_HOST_TRIPS", 100)
+    data, counts, fits = poisson_rows(rows=777), [], []
+    for _ in range(8):
+        compilations.clear()
+        fits.append(gb.fit(poisson_loss, START, data))
+        counts.append(len(compilations))
+    assert counts[1] == counts[-1] == 0 and np.count_nonzero(counts) == 2
+    assert_same_run(fits[0], fits[-1], atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_drawn", [False, True])
+def test_samples_may_be_keys(is_drawn):
+    def f(theta, key):
+        return jnp.square(theta - 3 - jax.random.normal(key))
+
+    source = jax.random.split if is_drawn else jax.random.split(jax.random.key(1), 20_000)
+    result = gb.minimize(f, 0.0, source, budget=1e6, covariance=True)
+    assert result.stderr == pytest.approx(int(result.num_samples) ** -0.5, rel=0.1)
+    assert abs(result.theta - 3) < 4 * result.stderr
