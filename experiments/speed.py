@@ -7,6 +7,8 @@ import argparse
 import contextlib
 import functools
 import io
+import multiprocessing
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -116,6 +118,18 @@ def breakdown(problem: gb.problems.Problem, budget: int) -> list[Any]:
     return [*(f"{share:.0%}" for share in shares / times["run"]), rate]
 
 
+def mesh_gain(budget: int) -> list[float]:
+    """In a process of its own, since devices are fixed once JAX has started."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    mesh, gains = jax.make_mesh((jax.device_count(),), ("cores",)), []
+    for problem in (gb.problems.poisson(), gb.problems.poisson_regression()):
+        solve = functools.partial(gb.minimize, *problem[:3], budget=budget)
+        times = common.race({"alone": solve, "mesh": functools.partial(solve, mesh=mesh)}, rounds=4)
+        gains.append(times["alone"] / times["mesh"])
+    return gains
+
+
 def bandwidth() -> float:
     """GB/s, summing a gigabyte on the device."""
     array, total = jnp.ones(2**27), jax.jit(jnp.sum)
@@ -145,6 +159,8 @@ def main() -> None:
             for i, p in enumerate(problems, 1)
         ],
     )
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        print("a CPU mesh multiplies the speed by", np.round(pool.apply(mesh_gain, [budget]), 2))
     print(f"memory bandwidth: {bandwidth():.1f} GB/s")
     print(f"a progress bar multiplies the time by {progress_cost(second, 4 * budget):.2f}")
     for i, name in enumerate(("poisson", "poisson_regression"), start=1):
