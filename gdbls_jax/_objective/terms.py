@@ -20,7 +20,7 @@ from gdbls_jax._objective.query import Query
 from gdbls_jax._objective.sweep import Chunk
 from gdbls_jax._samples.batch import halves
 
-_TINY_CHUNK = 32
+TINY_CHUNK = 32
 _MANY_ROWS = 4096  # enough to average out the noise of bucketed gradients
 _MOST_BUCKETS, _LEAST_BUCKET = 32, 8
 
@@ -49,7 +49,7 @@ class Terms:
         self.query: Any = query
         self.x, self.samples, self.weights = query.x, chunk.samples, chunk.weights
         # So small a budget suggests a costly f, which the scatter should not evaluate again.
-        is_shared = self.weights.size <= _TINY_CHUNK and query.squares is not None
+        is_shared = self.weights.size <= TINY_CHUNK and query.squares is not None
         self.shared = loss.each_with_grad(self.x, self.samples) if is_shared else None
 
     def first_order(self) -> Array:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import Answer, MomentSums, Query, zero_sums
 from gdbls_jax._objective.sums import Workspace
 from gdbls_jax._objective.sweep import Chunk, Tally
-from gdbls_jax._objective.terms import READS, Terms, uses_buckets
+from gdbls_jax._objective.terms import READS, TINY_CHUNK, Terms, uses_buckets
 from gdbls_jax._run.compiler import eager_options, program_for
 from gdbls_jax._run.threads import Team, as_here
 from gdbls_jax._samples import batch
@@ -29,9 +29,17 @@ from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.windows import Frame, Window, Windows, plain
 
 _SHARES = 32
+_SHARE_GRADIENTS = "first_order", "powers", "scatter"  # in one kernel, where f is dear
 _LEAST_SHARE, _LEAST_SHARE_OF_MOMENTS = 2**19, 2**18  # numbers: less does not repay a thread
 
-_Sum = tuple[str, dict[str, Any], int]  # a term, what it reads of the query, and where it stops
+
+class _Sum(NamedTuple):
+    """One kernel's work."""
+
+    terms: tuple[str, ...]
+    fields: dict[str, Any]  # what they read of the query
+    stop: int
+    probe: int | None = None
 
 
 @precisely
@@ -42,16 +50,17 @@ def _kernel(
     frame: Frame,
     size: int,
     buckets: bool,
-    part: str,
+    part: tuple[str, ...],
     fields: dict[str, Any],
     flats: list[Array],
     places: Array,
-) -> Array:
-    """One term's sum over a window's places [low, high). Its first chunk has number `origin`."""
+) -> list[Array]:
+    """The terms' sums over a window's places [low, high). Its first chunk has number `origin`."""
     (low, high, origin), skipped = places[:3], places[3:]
-    query, pieces = Query(start=None, stop=None, **fields), frame.size // size  # type: ignore[arg-type]
+    query: Any = Query(start=None, stop=None, squares=len(part) > 1 or None, **fields)  # type: ignore[arg-type]
+    pieces, shapes = frame.size // size, MomentSums.shapes(query.x.size)
 
-    def term(number: Array) -> Array:
+    def add(number: Array, totals: list[Any]) -> list[Any]:
         samples = frame.read(flats, skipped, number >> (pieces - 1).bit_length())
         if pieces > 1:
             samples = batch.part(samples, (number & (pieces - 1)) * size, size)
@@ -59,14 +68,19 @@ def _kernel(
         is_inside = (low <= offsets) & (offsets < high)
         samples = batch.padded(samples, is_inside, jnp.maximum(low - number * size, 0))
         chunk = Chunk(samples, origin + number, is_inside.astype(query.x.dtype))
-        return getattr(Terms(loss, box, query, chunk, buckets), part)()
+        terms = Terms(loss, box, query, chunk, buckets)
+        more = (getattr(terms, name)() for name in part)
+        pairs = zip(totals, more, strict=True)
+        return [old.add(new) if isinstance(old, Tally) else old + new for old, new in pairs]
 
-    span, d = lax.div(jnp.stack([low, high + size - 1]), np.int32(size)), query.x.size
-    if part == "first_order":
-        start = Tally.zeros_like(zero_sums(query))
-        return lax.fori_loop(span[0], span[1], lambda k, tally: tally.add(term(k)), start).total
-    zeros = jnp.zeros(getattr(MomentSums.shapes(d), part), query.x.dtype)
-    return lax.fori_loop(span[0], span[1], lambda k, total: total + term(k), zeros)
+    def zeros(name: str) -> Any:
+        if name == "first_order":
+            return Tally.zeros_like(zero_sums(query))
+        return jnp.zeros(getattr(shapes, name), query.x.dtype)
+
+    span = lax.div(jnp.stack([low, high + size - 1]), np.int32(size))
+    totals = lax.fori_loop(span[0], span[1], add, list(map(zeros, part)))
+    return [total.total if isinstance(total, Tally) else total for total in totals]
 
 
 @precisely
@@ -103,19 +117,23 @@ class HostObjective:
 
     def answer(self, query: Any, granted: Any, workspace: Workspace) -> tuple[Answer, Any, Any]:
         """It is never partial."""
-        first_order, moments = zero_sums(query), {}
+        first_order = zero_sums(query)
+        moments: dict[str, Any] = {}
         if granted and query.start < query.stop:
             start, stop = int(query.start), int(query.stop)
-            is_whole, x = bool(query.is_whole(self.job.source.rows)), self._cast(query.x)
             # Moments are mostly asked for where the value and the gradient are known.
-            place = x.tobytes(), start, stop
-            work = {} if place == self.last[0] else {"here": ("first_order", {"x": x}, stop)}
-            for k in range(query.num_probes):
-                work[str(k)] = "first_order", {"x": self._cast(query.probes[k])}, stop
-            sums = self._sum(work | self._moments(query), start, stop, is_whole)
-            self.last = place, sums.pop("here", self.last[1])
-            known = np.append(self.last[1], [sums.pop(str(k))[0] for k in range(query.num_probes)])
-            first_order[: known.size], moments = known, sums
+            place = self._cast(query.x).tobytes(), start, stop
+            work = self._work(query, is_known=place == self.last[0])
+            sums = self._sum(work, start, stop, bool(query.is_whole(self.job.source.rows)))
+            probes = []
+            for each, totals in zip(work, sums, strict=True):
+                if each.probe is None:
+                    moments.update(zip(each.terms, totals, strict=True))
+                else:
+                    probes.append(totals[0][0])
+            self.last = place, moments.pop("first_order", self.last[1])
+            known = np.append(self.last[1], probes)
+            first_order[: known.size] = known
         workspace = workspace._replace(moments=self.zeros._replace(**moments))
         answer = Answer(query, first_order, workspace.moments, self.job.settings.tiling.total)
         return answer, np.False_, workspace
@@ -123,46 +141,56 @@ class HostObjective:
     def compile_ahead(self, query: Any) -> None:
         """On a spare core, the kernels that such a query will need."""
         if self.team.workers > 1:
-            work = [("first_order", {"x": self._cast(query.x)}, 0), *self._moments(query).values()]
-            window, call = self.windows.blank(), as_here(self._call)
-            self.team.submit(lambda: [call(*term[:2], window, 0, 0) for term in work[::-1]])
+            work, window, call = self._work(query), self.windows.blank(), as_here(self._call)
+            self.team.submit(lambda: [call(each, window, 0, 0) for each in work[::-1]])
 
-    def _call(self, part: str, fields: Any, window: Window, low: int, high: int) -> Any:
+    def _call(self, work: _Sum, window: Window, low: int, high: int) -> list[Array]:
         frame, size = self.windows.frame, self.job.settings.tiling.chunk
         origin = low - low % (frame.slots * frame.size)
         places = np.array([low - origin, high - origin, origin // size, *window.skipped], np.int32)
-        return self.kernel(part=part, fields=fields, flats=window.flats, places=places)
+        return self.kernel(part=work.terms, fields=work.fields, flats=window.flats, places=places)
 
     def _cast(self, array: Any) -> np.ndarray:
         return np.asarray(array, self.dtype)
 
-    def _moments(self, query: Any) -> dict[str, _Sum]:
-        work = {}
-        for part, is_wanted in query.wanted()._asdict().items():
-            if is_wanted:
-                fields = {name: getattr(query, name) for name in ("x", *READS[part])}
-                for name in fields.keys() & {"widths", "span"}:  # spare the secants' compilation
-                    fields[name] = fields[name] if np.any(fields[name]) else None
-                fields = {name: self._cast(v) for name, v in fields.items() if v is not None}
-                stop = query.hessian_stop if part == "hessians" else query.stop
-                work[part] = part, fields, int(stop)
-        return work
+    def _work(self, query: Any, is_known: bool = False) -> list[_Sum]:
+        def of(*terms: str) -> _Sum:
+            fields = {name: getattr(query, name) for term in terms for name in ("x", *READS[term])}
+            for name in fields.keys() & {"widths", "span"}:  # spare the secants' compilation
+                fields[name] = fields[name] if np.any(fields[name]) else None
+            fields = {name: self._cast(v) for name, v in fields.items() if v is not None}
+            stop = query.hessian_stop if terms == ("hessians",) else query.stop
+            return _Sum(terms, fields, int(stop))
 
-    def _sum(self, work: dict[str, _Sum], start: int, stop: int, is_whole: bool) -> dict[str, Any]:
-        def add_up(share: tuple[int, int]) -> list[Any]:
+        wanted = {"first_order": not is_known, **query.wanted()._asdict()}
+        terms, work = [term for term, is_wanted in wanted.items() if is_wanted], []
+        if self.job.settings.tiling.chunk <= TINY_CHUNK and "powers" in terms:
+            work.append(of(*(term for term in terms if term in _SHARE_GRADIENTS)))
+            terms = [term for term in terms if term not in _SHARE_GRADIENTS]
+        probes = [
+            _Sum(("first_order",), {"x": self._cast(query.probes[k])}, int(query.stop), k)
+            for k in range(query.num_probes)
+        ]
+        return [*work, *map(of, terms), *probes]
+
+    def _sum(self, work: list[_Sum], start: int, stop: int, is_whole: bool) -> list[list[Any]]:
+        def add_up(share: tuple[int, int]) -> list[list[Any]]:
             (low, high), window = share, self.windows.get(*share, is_whole)
             sums = [
-                self._call(part, fields, window, low, min(high, end)) if low < end else 0
-                for part, fields, end in work.values()
+                self._call(each, window, low, min(high, each.stop)) if low < each.stop else []
+                for each in work
             ]
-            return [np.asarray(total) for total in sums]
+            return [list(map(np.asarray, totals)) for totals in sums]
 
-        least = _LEAST_SHARE_OF_MOMENTS if work.keys() & READS.keys() else _LEAST_SHARE
+        has_moments = any(each.terms != ("first_order",) for each in work)
+        least = _LEAST_SHARE_OF_MOMENTS if has_moments else _LEAST_SHARE
         shares = list(self._shares(start, stop, least, is_whole)) if work else []
-        totals = [np.float64(0)] * len(work)
+        totals = [[np.float64(0)] * len(each.terms) for each in work]
         for sums in self.team.in_order(add_up, shares):
-            totals = [total + more for total, more in zip(totals, sums, strict=True)]
-        return dict(zip(work, map(self._cast, totals), strict=True))
+            for kept, more in zip(totals, sums, strict=True):
+                for k, term in enumerate(more):
+                    kept[k] = kept[k] + term
+        return [list(map(self._cast, kept)) for kept in totals]
 
     def _shares(
         self, start: int, stop: int, least: int, is_whole: bool
