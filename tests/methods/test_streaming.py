@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import gdbls_jax as gb
+from gdbls_jax._core.basis import Basis
+from gdbls_jax._methods.newton.geometry import Geometry
+from gdbls_jax._methods.streaming.matrix import Matrix
 from tests.models import logistic_loss, may_be_flagged, one_of, poisson_loss, squared_loss
 
 pytestmark = pytest.mark.slow
@@ -87,3 +90,15 @@ def test_the_short_check_lets_no_fault_through():
         for key in range(8):
             data, options = (columns, 1.0 * y), {"args": (kinds[f],), "key": key, **STREAMING}
             assert gb.minimize(loss, np.zeros(3), data, **options).status.name in statuses
+
+
+def test_tied_eigenvalues_leave_the_stream_nothing_to_chance():
+    """Any rotation of the axes is then as good, and rounding decides which one LAPACK gives."""
+    rng = np.random.default_rng(0)
+    axes, turn = rng.normal(size=(4, 4)), np.linalg.qr(rng.normal(size=(4, 4)))[0]
+
+    def directions(axes):
+        basis = Basis(axes, np.linalg.inv(axes.T))
+        return Matrix.of(Geometry.unknown(np.zeros(4), True)._replace(basis=basis), 2.0).directions
+
+    np.testing.assert_allclose(directions(axes @ turn), directions(axes), atol=1e-10)

@@ -23,7 +23,7 @@ _PRIOR_SAMPLES = 16  # what the pilot's secant is worth, against products
 
 
 class Matrix(NamedTuple):
-    """Every matrix here is along `frame`, the pilot's last basis."""
+    """Every matrix here is along `frame`, the pilot's last basis made triangular."""
 
     frame: Basis
     moments: Moments
@@ -41,9 +41,13 @@ class Matrix(NamedTuple):
     def of(geometry: Geometry, scale: Array) -> Matrix:
         """From the pilot's metric, whose inverse must be multiplied by `scale`."""
         frame, noise = geometry.basis.stretched(scale**-0.5), geometry.noise * scale
+        # Where eigenvalues tie, rounding has turned the axes at will, and the probes would follow.
+        turn, triangle = xp.qr(frame.axes.T)
+        turn = xp.where(xp.diag(triangle) < 0, -turn, turn)
+        frame = Basis(frame.axes @ turn, frame.dual @ turn)
         eye, ones = xp.eye(noise.size, dtype=noise.dtype), xp.ones_like(noise)
         moments = Moments.empty(noise)._replace(
-            scatter=xp.diag(noise), scatter_samples=geometry.samples
+            scatter=turn.T * noise @ turn, scatter_samples=geometry.samples
         )
         share = xp.where(geometry.is_calibrated, geometry.share, 1)
         probed = _PRIOR_SAMPLES * xp.stack([ones[0], noise.mean()])
