@@ -48,17 +48,23 @@ class Objective:
 
     def answer(
         self, query: Query, granted: Array, workspace: Workspace
-    ) -> tuple[Answer, Array, Workspace]:
+    ) -> tuple[Answer, Any, Workspace]:
         """Also whether it is still partial, so that the query must be put again."""
-        tiling, start = self.sweep.tiling, query.start + workspace.evaluated
+        tiling, rows = self.sweep.tiling, self.sweep.source.rows
         stride = max(_CHUNKS_PER_TRIP * tiling.chunk, _LEAST_SAMPLES_PER_TRIP) * tiling.devices
+        if rows is not None and rows <= stride:
+            span = query.start, query.stop.where(granted, query.start)
+            sums, moments, cache = self._sum(query, span, workspace)
+            answer = Answer(query, sums, moments, tiling.total)
+            return answer, False, workspace._replace(cache=cache, moments=moments)
+        start = query.start + workspace.evaluated
         stop = query.stop.minimum(start.round_down(tiling.chunk) + Count.of(stride))
         stop = stop.where(granted, start)
         sums, moments, cache = self._sum(query, (start, stop), workspace)
         tally, is_partial = workspace.tally.add(sums), granted & (stop < query.stop)
         evaluated = (stop - query.start).where(is_partial, ZERO)
         carried = jax.tree.map(lambda sums: jnp.where(is_partial, sums, 0), tally)
-        answer = Answer(query, tally.total, moments, self.sweep.tiling.total)
+        answer = Answer(query, tally.total, moments, tiling.total)
         return answer, is_partial, Workspace(cache, moments, evaluated, carried)
 
     def _sum(

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.in_place import either
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._job.job import Job
 from gdbls_jax._methods.protocol import Context, Plan, Reply, Report
@@ -69,11 +70,11 @@ class Driver:
         query, price = self.plan.ask(progress.state, context)
         granted = price <= context.remaining
         answer, is_partial, workspace = self.objective.answer(query, granted, workspace)
-        is_due = granted & ~is_partial
+        is_due = granted & xp.logical_not(is_partial)
         reply = Reply(granted, price.where(is_due, ZERO), answer)
         context = self._context(progress.spent + reply.paid, before.allowance)
         known = self.plan.digest(progress.state, reply, is_due, context)
-        state = xp.cond(is_partial, lambda: known, lambda: self.plan.tell(known, reply, context))
+        state = either(is_partial, lambda: known, lambda: self.plan.tell(known, reply, context))
         after = self.plan.report(state)
         spent = context.spent + (after.billed - before.billed)
         row = xp.maximum(after.stage - 1, 0)

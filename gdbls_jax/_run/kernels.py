@@ -136,7 +136,7 @@ class HostObjective:
             first_order[: known.size] = known
         workspace = workspace._replace(moments=self.zeros._replace(**moments))
         answer = Answer(query, first_order, workspace.moments, self.job.settings.tiling.total)
-        return answer, np.False_, workspace
+        return answer, False, workspace
 
     def compile_ahead(self, query: Any) -> None:
         """On a spare core, the kernels that such a query will need."""

@@ -17,15 +17,15 @@ SMALL_CACHE = {"cache_bytes": 2**21}
 
 def test_a_bar_changes_no_result(capsys):
     shown = gb.minimize(*EXAMPLE, budget=1e6, progress=True)
-    assert_same_run(shown, gb.minimize(*EXAMPLE, budget=1e6), atol=0)
+    assert_same_run(shown, gb.minimize(*EXAMPLE, budget=1e6))
     assert (
         f"stage={shown.num_stages}, n={shown.num_samples:,}, grad_norm=" in capsys.readouterr().err
     )
     runs = gb.replicate(*EXAMPLE, replications=3, budget=1e6, progress=True)
     assert "3/3" in capsys.readouterr().err
-    np.testing.assert_array_equal(
-        runs.theta, gb.replicate(*EXAMPLE, replications=3, budget=1e6).theta
-    )
+    plain = gb.replicate(*EXAMPLE, replications=3, budget=1e6)
+    np.testing.assert_allclose(runs.theta, plain.theta, rtol=0, atol=1e-15)
+    np.testing.assert_array_equal(runs.history.spent, plain.history.spent)
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from gdbls_jax._methods.paper import descent
 from gdbls_jax._methods.paper.algorithms import algorithm_4_step
 from gdbls_jax._methods.paper.descent import Descent, Stage
 from gdbls_jax._methods.paper.line import Line
-from gdbls_jax._methods.paper.search import Search
+from gdbls_jax._methods.paper.search import WORTH_SCOUTING, Search
 from gdbls_jax._methods.paper.variants import DESCENTS
 from gdbls_jax._methods.protocol import Context, Reach, Reply, Report, Task
 from gdbls_jax._objective.query import Point, Query
@@ -54,6 +54,9 @@ class Schedule:
     is_complete: Any  # False if the table stops where the budget must have run out
     beta: Any
     variant: Any = dataclasses.field(metadata={"static": True})  # Algorithm3 or a subclass
+    # What cannot happen is not compiled.
+    may_scout: bool = dataclasses.field(metadata={"static": True})
+    may_idle: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def max_stages(self) -> int:
@@ -73,7 +76,7 @@ class Schedule:
             iterations=zero,
             strict=xp.asarray(False),
             descent=Descent.begin(here, budget, first.blank_memory(here)),
-            search=Search.init(x),
+            search=Search.init(x, self.may_scout),
         )
 
     def ask(self, state: State, context: Context) -> tuple[Query, Count]:
@@ -125,7 +128,7 @@ class Schedule:
             return state._replace(descent=run, billed=state.billed + (before.left - run.left))
 
         def end_stage() -> State:
-            run = state.descent.idle(stage)
+            run = state.descent.idle(stage) if self.may_idle else state.descent
             left = context.remaining - (before.left - run.left)
             return self._end_stage(bill(run), stage, context._replace(remaining=left))
 
@@ -205,5 +208,7 @@ def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tupl
         np.bool_(is_complete),
         np.float64(beta),
         DESCENTS[variant],
+        may_scout=task.rows is None or task.rows >= WORTH_SCOUTING,
+        may_idle=0 in tolerances,
     )
     return schedule, Reach(revisited)

@@ -23,26 +23,28 @@ from gdbls_jax._objective.query import Answer, Point, Query
 _LOOK_AHEAD = 8
 _MODEL_LIMIT = 64  # parameters
 _LEAST_SCOUTED = 1024
+WORTH_SCOUTING = 8 * _LEAST_SCOUTED  # samples
 
 
 class Search(NamedTuple):
     trial: Array  # the first that is not known to fail
     guess: Array  # the one expected to pass
     last: Array  # the one that passed in the search before
-    scouted: Array  # trials before this one fail on a subsample
+    scouted: Any  # trials before this one fail on a subsample; None if there are too few rows
     is_new: Array  # nothing has been evaluated on this line
     hessian: Any  # the model's; None if there are too many parameters
 
     @staticmethod
-    def init(x: Array) -> Search:
+    def init(x: Array, may_scout: bool) -> Search:
         zero = xp.zeros((), xp.int32)
         hessian = xp.zeros((x.size, x.size), x.dtype) if x.size <= _MODEL_LIMIT else None
-        return Search(zero, zero, zero, zero, xp.asarray(True), hessian)
+        return Search(zero, zero, zero, zero if may_scout else None, xp.asarray(True), hessian)
 
     def begin(self, line: Line, before: Point, first: Array | int) -> Search:
         """Fit the model to the move from `before`, by a symmetric rank-one update, and guess."""
         first = xp.asarray(first, xp.int32)
-        search = self._replace(trial=first, scouted=first, is_new=xp.asarray(True))
+        scouted = None if self.scouted is None else first
+        search = self._replace(trial=first, scouted=scouted, is_new=xp.asarray(True))
         if self.hessian is None:
             return search
         here, move = line.here, line.here.x - before.x
@@ -60,19 +62,23 @@ class Search(NamedTuple):
         wanted = xp.clip(self.guess - self._first(), 0, _LOOK_AHEAD)
         reach = xp.clip(xp.minimum(affordable, 99).astype(xp.int32) - 1, 0, wanted)
         query = Query(line.at(self._first() + reach), ZERO, samples, line.at(self._window()), reach)
+        if self.scouted is None:
+            return query
 
         # With a model to guess by, scouting need not go past the trials that it can save.
         savings = xp.int32(_LOOK_AHEAD) if self.hessian is None else xp.maximum(wanted - 1, 0)
         n = samples.approx()
         subsample = Count.floor(xp.maximum(n / 32, _LEAST_SCOUTED)).round_down(_LEAST_SCOUTED)
         scouting = query._replace(x=line.here.x, stop=subsample, num_probes=savings)
-        scouts = self.is_new & (n >= 8 * _LEAST_SCOUTED) & (affordable > _LOOK_AHEAD + 1)
+        scouts = self.is_new & (n >= WORTH_SCOUTING) & (affordable > _LOOK_AHEAD + 1)
         return xp.choose(scouts & (savings > 0), scouting, query)
 
     def tell(self, line: Line, samples: Count, answer: Answer) -> tuple[Search, Trials]:
         """Also the trials that this evaluation has settled, which may be none."""
-        has_scouted = answer.query.stop < samples
-        search = xp.choose(has_scouted, self._scout(line, answer), self._record(line, answer))
+        search, has_scouted = self._record(line, answer), xp.asarray(False)
+        if self.scouted is not None:
+            has_scouted = answer.query.stop < samples
+            search = xp.choose(has_scouted, self._scout(line, answer), search)
         last = self._first() + answer.query.num_probes  # the trial whose gradient has come
         is_tested = ~has_scouted & (search.trial == last)
         has_passed = is_tested & line.passes(last, answer.point)
@@ -90,6 +96,8 @@ class Search(NamedTuple):
 
     def _first(self) -> Array:
         """Where the next pass starts."""
+        if self.scouted is None:
+            return self.trial
         return xp.maximum(self.trial, xp.minimum(self.scouted, self.guess - 1))
 
     def _window(self) -> Array:
