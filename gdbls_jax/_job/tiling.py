@@ -75,9 +75,13 @@ def choose(
         share = _CACHED_SHARE_OF_SHARD if isinstance(source, Shards) else 1
         wanted = min(wanted, math.ceil(share * source.rows / chunk / devices))
     sharing = 1 if mesh is None else len(mesh.local_devices)
-    # XLA sees through a cache of one slot, and may then round differently.
-    slots = min(wanted, max(1 + on_cpu, cache_bytes // sharing // chunk_bytes))
+    slots = min(wanted, affordable_slots(cache_bytes // sharing, chunk_bytes, on_cpu))
     return Tiling(chunk // pieces, slots, devices, axes, pieces)
+
+
+def affordable_slots(room: int, slot_bytes: int, on_cpu: bool) -> int:
+    """XLA sees through a cache of one slot, and may then round differently."""
+    return max(1 + on_cpu, room // slot_bytes)
 
 
 def _fitting(room: int, layout: Layout, source: Source | None) -> int:

@@ -186,10 +186,13 @@ class HostObjective:
         least = _LEAST_SHARE_OF_MOMENTS if has_moments else _LEAST_SHARE
         shares = list(self._shares(start, stop, least, is_whole)) if work else []
         totals = [[np.float64(0)] * len(each.terms) for each in work]
-        for sums in self.team.in_order(add_up, shares):
+
+        def take(sums: list[list[Any]]) -> None:
             for kept, more in zip(totals, sums, strict=True):
                 for k, term in enumerate(more):
                     kept[k] = kept[k] + term
+
+        self.team.in_order(add_up, shares, take)
         return [list(map(self._cast, kept)) for kept in totals]
 
     def _shares(

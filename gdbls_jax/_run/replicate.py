@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from gdbls_jax._core.checks import is_eager
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._job.job import Job
+from gdbls_jax._job.tiling import affordable_slots
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import run_compiled
 from gdbls_jax._run.eager import EagerSolver
@@ -59,7 +60,7 @@ def _chunk_bytes(job: Job) -> int:
 
 
 def _sharing_cache(job: Job, workers: int, cache_bytes: int) -> Job:
-    slots = max(1, int(cache_bytes) // workers // _chunk_bytes(job))
+    slots = affordable_slots(int(cache_bytes) // workers, _chunk_bytes(job), job.settings.on_cpu)
     return job.with_slots(min(job.settings.tiling.slots, slots))
 
 

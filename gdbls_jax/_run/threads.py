@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import collections
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -48,16 +48,36 @@ class Team(ThreadPoolExecutor):
         super().__init__(workers)
         self.workers = workers
 
-    def in_order(self, function: Callable, items: Sequence[Any]) -> Iterator[Any]:
-        """Few results are held at a time, since they may be large."""
-        if self.workers == 1 or len(items) == 1:
-            yield from map(function, items)
-            return
-        pending: collections.deque[Future] = collections.deque()
-        function = as_here(function)
-        for item in items:
-            pending.append(self.submit(function, item))
-            if len(pending) > 2 * self.workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    def in_order(self, function: Callable, items: Sequence[Any], take: Callable) -> None:
+        """`take(function(item))` for each, with only `take` in order.
+
+        The caller works too, and threads serve themselves: to hand out each item and collect its
+        result would cost a quarter of the time. Few results are held, since they may be large.
+        """
+        numbers, turn = iter(range(len(items))), threading.Condition()
+        ready: dict[int, Any] = {}
+        taken, has_failed = 0, False
+
+        def work() -> None:
+            nonlocal taken, has_failed
+            try:
+                while not has_failed and (number := next(numbers, None)) is not None:
+                    result = function(items[number])
+                    with turn:
+                        ready[number] = result
+                        while taken in ready:
+                            take(ready.pop(taken))
+                            taken += 1
+                        turn.notify_all()
+                        while len(ready) > self.workers and not has_failed:
+                            turn.wait()
+            except BaseException:
+                with turn:
+                    has_failed = True
+                    turn.notify_all()
+                raise
+
+        helpers = [self.submit(as_here(work)) for _ in range(min(self.workers, len(items)) - 1)]
+        work()
+        for helper in helpers:
+            helper.result()

@@ -1,6 +1,7 @@
 """What an eager call does on the host, against the one program of a traced call and NumPy."""
 
 import ast
+import time
 
 import jax
 import jax.numpy as jnp
@@ -106,3 +107,23 @@ def test_samples_may_be_keys(is_drawn):
     result = gb.minimize(f, 0.0, source, budget=1e6, covariance=True)
     assert result.stderr == pytest.approx(int(result.num_samples) ** -0.5, rel=0.1)
     assert abs(result.theta - 3) < 4 * result.stderr
+
+
+@given(st.integers(1, 5), st.lists(st.floats(0, 1e-3), max_size=20))
+def test_a_team_takes_results_in_order_however_long_each_takes(workers, waits):
+    taken = []
+    with threads.Team(workers) as team:
+        team.in_order(lambda k: time.sleep(waits[k]) or k, range(len(waits)), taken.append)
+    assert taken == list(range(len(waits)))
+
+
+@pytest.mark.parametrize("bad", [0, 1, 30])
+def test_an_error_on_any_thread_stops_the_team(bad):
+    def work(k):
+        time.sleep(0.02 * (k == bad))  # so that the others are waiting for it
+        return 1 / (k - bad)
+
+    taken = []
+    with pytest.raises(ZeroDivisionError), threads.Team(3) as team:
+        team.in_order(work, range(40), taken.append)
+    assert len(taken) == bad
