@@ -11,6 +11,7 @@ import multiprocessing
 import os
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -121,7 +122,6 @@ def breakdown(problem: gb.problems.Problem, budget: int) -> list[Any]:
 def mesh_gain(budget: int) -> list[float]:
     """In a process of its own, since devices are fixed once JAX has started."""
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     mesh, gains = jax.make_mesh((jax.device_count(),), ("cores",)), []
     for problem in (gb.problems.poisson(), gb.problems.poisson_regression()):
         solve = functools.partial(gb.minimize, *problem[:3], budget=budget)
@@ -159,7 +159,9 @@ def main() -> None:
             for i, p in enumerate(problems, 1)
         ],
     )
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(os.cpu_count())):
+        pool = multiprocessing.get_context("spawn").Pool(1)
+    with pool:
         print("a CPU mesh multiplies the speed by", np.round(pool.apply(mesh_gain, [budget]), 2))
     print(f"memory bandwidth: {bandwidth():.1f} GB/s")
     print(f"a progress bar multiplies the time by {progress_cost(second, 4 * budget):.2f}")
