@@ -61,10 +61,13 @@ def l1(rows: int, d: int, strength: float, is_logistic: bool) -> None:
             glum.GeneralizedLinearRegressor(alpha=strength, l1_ratio=1, **options).fit(x, y).coef_
         )
 
-    def with_fit() -> np.ndarray:
+    def fit(data: Any, strength: float) -> gb.Result:
         loss = logistic_loss if is_logistic else squared_loss
         penalty = {"slopes": strength, "intercept": 0}
-        result = gb.fit(loss, zeros(d), (x, y), l1=penalty, covariance=False)
+        return gb.fit(loss, zeros(d), data, l1=penalty, covariance=False)
+
+    def with_fit(fit: Callable = fit) -> np.ndarray:
+        result = fit((x, y), strength)
         assert result.success
         return np.asarray(result.theta["slopes"])
 
@@ -74,6 +77,7 @@ def l1(rows: int, d: int, strength: float, is_logistic: bool) -> None:
         return float(np.abs(slopes - exact).max()), int(np.sum((slopes == 0) != (exact == 0)))
 
     contestants: dict[str, Callable[[], Any]] = {"`fit`": with_fit}
+    contestants["`fit` under `jit`"] = functools.partial(with_fit, jax.jit(fit))
     for name, solve in {"scikit-learn": with_sklearn, "glum": with_glum}.items():
         tolerance = loosest(solve, lambda slopes: gaps(slopes)[0] <= 1e-3 and not gaps(slopes)[1])
         contestants[f"{name}, {tolerance:g}"] = functools.partial(solve, tolerance)

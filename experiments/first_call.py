@@ -118,7 +118,10 @@ def large(rounds: int) -> None:
 
 
 def branches(_: int) -> None:
-    """Each may cost a GPU a round trip to the host. The budget loop itself is left out."""
+    """Each may cost a GPU a round trip to the host. The budget loop itself is left out.
+
+    JAX 0.10 adds conditionals on a constant, which XLA removes, so count with a later one.
+    """
     shapes = {"1,000 rows": SMALL[0], "2,000,000 rows": LARGE[0], "a sampler": None}
     f, start, sampler = gb.problems.poisson_regression()[:3]
 

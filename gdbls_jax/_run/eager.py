@@ -9,6 +9,7 @@ trips would be much of the cost.
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -30,7 +31,7 @@ from gdbls_jax._run.pipeline import Pipeline
 from gdbls_jax._run.progress import Glimpse, Watch, in_bursts, whole_in_bursts
 from gdbls_jax._run.room import cache_room
 from gdbls_jax._run.solve import run_whole, solve
-from gdbls_jax._run.threads import Team, cpu_workers
+from gdbls_jax._run.threads import Team, cpu_workers, serial_blas
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
 from gdbls_jax._samples.sources import Cache, sample_bytes
 
@@ -106,7 +107,8 @@ class EagerSolver:
     def __call__(self, **changes: Any) -> Result:
         """Of the job with these fields changed, if it is one of many. Its arrays may be NumPy's."""
         if self.uses_host:
-            with on_host(), Team(cpu_workers(self.job)) as team:
+            blas = serial_blas() if self.steps_left else contextlib.nullcontext()
+            with blas, on_host(), Team(cpu_workers(self.job)) as team:
                 return self._with_host(self.job, team)
         job = dataclasses.replace(self.stored, **changes)
         job = job.with_key(job.key) if "key" in changes else job
@@ -134,6 +136,8 @@ class EagerSolver:
         if not self.record.trips:
             objective.compile_ahead(pipeline.check(progress.state.method).ask(progress.state.walk))
         self.record.trips += _TRIPS_PER_RUN
+        if self.steps_left == np.inf:
+            objective.shuffle_ahead(job.plan.growth.sure_to_shuffle())  # type: ignore[attr-defined]
 
         def read(task: Callable, *args: Any) -> Any:
             options = eager_options(job)

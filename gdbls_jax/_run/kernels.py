@@ -144,6 +144,16 @@ class HostObjective:
             work, window, call = self._work(query), self.windows.blank(), as_here(self._call)
             self.team.submit(lambda: [call(each, window, 0, 0) for each in work[::-1]])
 
+    def shuffle_ahead(self, stop: int) -> None:
+        """On a spare core, while the first stages are too small to share.
+
+        A stage that catches up writes the same rows to the same places, which does no harm.
+        """
+        stop = min(stop, self.windows.kept_slots * self.windows.frame.size)
+        if self.team.workers > 1 and self.windows.keeps_rows and self.job.source.shuffle:
+            shares = list(self._shares(0, stop, 4 * _LEAST_SHARE, False))
+            self.team.submit(as_here(lambda: [self.windows.get(*each, False) for each in shares]))
+
     def _call(self, work: _Sum, window: Window, low: int, high: int) -> list[Array]:
         frame, size = self.windows.frame, self.job.settings.tiling.chunk
         origin = low - low % (frame.slots * frame.size)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from gdbls_jax._core.backend import on_host, xp
 from gdbls_jax._core.checks import unguarded
@@ -39,6 +42,23 @@ def as_here(function: Callable) -> Callable:
             return function(*args)
 
     return carried
+
+
+_blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
+_blas_limits: list[Any] = []  # one for each call under way; the first has the caller's setting
+_blas_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """After each of NumPy's larger products its threads spin, on the cores that the sums need."""
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
 
 
 class Team(ThreadPoolExecutor):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -127,3 +128,15 @@ def test_an_error_on_any_thread_stops_the_team(bad):
     with pytest.raises(ZeroDivisionError), threads.Team(3) as team:
         team.in_order(work, range(40), taken.append)
     assert len(taken) == bad
+
+
+def test_calls_that_overlap_give_blas_its_threads_back():
+    def counts():
+        return {lib["num_threads"] for lib in threads._blas().info()}
+
+    first, second = threads.serial_blas(), threads.serial_blas()
+    with threadpoolctl.threadpool_limits(2):
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert counts() == {1}
+        second.__exit__(None, None, None)
+        assert counts() == {2}

@@ -116,6 +116,12 @@ class Growth:
             Count.floor(base * 2 ** xp.minimum(doublings, 40).astype(base.dtype))
         )
 
+    def sure_to_shuffle(self) -> int:
+        """How many rows the last stage will measure, if the budget cannot keep it from all."""
+        if self.rows is None or not self.is_unlimited:
+            return 0
+        return int(self.measured(Count.of(self.rows), xp.int32(0)))
+
     def hessians(self, measured: Count, samples: Count, remaining: Count) -> Count:
         """The part of that subsample on which a Hessian is affordable."""
         if self.is_unlimited:
