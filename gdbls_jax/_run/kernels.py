@@ -88,13 +88,23 @@ def _draw(source: Drawn, key: Array, slot: Array, size: int) -> list[Array]:
     return [plain(leaf) for leaf in jax.tree.leaves(source.chunk(key, slot, size))]
 
 
+def _sampler(job: Job) -> Callable:
+    """It must not hold the objective: in a cycle, the windows would outlive the call."""
+
+    @functools.cache
+    def bound() -> Callable:
+        known, size = (job.source, job.key), job.settings.tiling.slot_size
+        program = program_for(_draw, *known, np.int32(0), options=eager_options(job), size=size)
+        return functools.partial(program, *jax.device_put(jax.tree.leaves(known)))
+
+    return lambda slot: bound()(slot)
+
+
 class HostObjective:
     def __init__(self, job: Job, team: Team) -> None:
         tiling, d = job.settings.tiling, job.x0.size
         self.job, self.team, self.dtype = job, team, job.x0.dtype
-        self.windows = Windows(
-            job.source, job.key, tiling.slot_size, tiling.slots, lambda slot: self._sampler(slot)
-        )
+        self.windows = Windows(job.source, job.key, tiling.slot_size, tiling.slots, _sampler(job))
         self.zeros = MomentSums(
             *(np.broadcast_to(self.dtype.type(0), shape) for shape in MomentSums.shapes(d))
         )
@@ -219,10 +229,3 @@ class HostObjective:
             end = number * frame.slots + min(slot - slot % slots + slots, frame.slots)
             ends = end * frame.size, stop, *(cut for cut in cuts if cut > start)
             yield start, (start := min(ends))
-
-    @functools.cached_property
-    def _sampler(self) -> Callable:
-        job, size = self.job, self.windows.frame.size
-        known = job.source, job.key
-        program = program_for(_draw, *known, np.int32(0), options=eager_options(job), size=size)
-        return functools.partial(program, *jax.device_put(jax.tree.leaves(known)))

@@ -1,7 +1,9 @@
 """What an eager call does on the host, against the one program of a traced call and NumPy."""
 
 import ast
+import gc
 import time
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -140,3 +142,18 @@ def test_calls_that_overlap_give_blas_its_threads_back():
         assert counts() == {1}
         second.__exit__(None, None, None)
         assert counts() == {2}
+
+
+def test_a_fit_frees_its_windows_without_the_garbage_collector(monkeypatch):
+    made, init = [], windows.Windows.__init__
+    monkeypatch.setattr(
+        windows.Windows, "__init__", lambda *args: made.append(weakref.ref(args[0])) or init(*args)
+    )
+    rows = poisson_rows(rows=600_001)
+    gb.fit(poisson_loss, START, rows)  # tracing may leave cycles of its own
+    gc.disable()
+    try:
+        gb.fit(poisson_loss, START, rows)
+        assert made[1]() is None
+    finally:
+        gc.enable()
