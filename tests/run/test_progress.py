@@ -17,7 +17,7 @@ SMALL_CACHE = {"cache_bytes": 2**21}
 
 def test_a_bar_changes_no_result(capsys):
     shown = gb.minimize(*EXAMPLE, budget=1e6, progress=True)
-    assert_same_run(shown, gb.minimize(*EXAMPLE, budget=1e6))
+    assert_same_run(shown, gb.minimize(*EXAMPLE, budget=1e6), atol=0)
     assert (
         f"stage={shown.num_stages}, n={shown.num_samples:,}, grad_norm=" in capsys.readouterr().err
     )
