@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import gdbls_jax as gb
 
@@ -32,6 +33,20 @@ def line(theta, z):
     return (z[1] - theta["intercept"] - z[0] @ theta["slopes"]) ** 2
 
 
+def results_of_6f3ffef(start, x, y):
+    """One for each thing that this release added to a Result."""
+    problem = gb.problems.poisson()[:3]
+    named = pd.Series(0.0, ["age", "dose"])
+    return {
+        "clustered": gb.fit(line, start, (x, y), clusters=np.arange(60) % 12),
+        "frequencies": gb.fit(line, start, (x, y), frequencies=np.arange(60) % 3),
+        "lasso": gb.fit(line, start, (x, y), l1={"intercept": 0, "slopes": 3}),
+        "labelled": gb.fit(lambda t, z: (z[1] - z[0] @ t) ** 2, named, (x, y)),
+        "collinear": gb.fit(line, start, (x[:, [0, 0]], y)),
+        "imprecise": gb.minimize(*problem, budget=4e3, method=gb.Streaming(), precision=1e-3),
+    }
+
+
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     x, start = rng.normal(size=(60, 2)), {"intercept": 0.0, "slopes": np.zeros(2)}
@@ -43,6 +58,14 @@ if __name__ == "__main__":
         "flagged": gb.fit(line, start, (x, np.where(np.arange(60) == 7, np.nan, y))),
     }
     folder = Path(sys.argv[1])
+    if folder.name != "e0701b2":
+        results |= results_of_6f3ffef(start, x, y)
+        texts = {
+            n: [r.message, r.summary()]
+            for n, r in results.items()
+            if r.covariance is not None and not r.value.ndim
+        }
+        (folder / "texts.json").write_text(json.dumps(texts) + "\n")
     for name, result in results.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(result))
     options = gb.GDBLS(0.9), gb.QuasiNewton(), gb.Streaming(), gb.Cost(2), gb.Status.RUNAWAY

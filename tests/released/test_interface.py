@@ -1,4 +1,4 @@
-"""Every name, argument, status number and flag of release e0701b2. Lines are only ever added."""
+"""Every name, argument, status number and flag of each release. Lines are only ever added."""
 
 import inspect
 import warnings
@@ -50,11 +50,18 @@ SIGNATURES = {
     "plot.stages_vs_budget": "budgets, results, *, ax=None, level=0.95, **style",
     "plot.history": "result, theta_star=None, *, ax=None",
 }
+ADDED_IN_6F3FFEF = {
+    "minimize": f"{SIGNATURES['minimize']}, precision=None, l1=None",
+    "replicate": f"{SIGNATURES['replicate']}, precision=None, l1=None",
+    "fit": f"{SIGNATURES['fit']}, l1=None, frequencies=None, clusters=None",
+    "Result.to_frame": "self, level=0.95",
+    "problems.newsvendor": "price=3.0",
+}
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_arguments_keep_their_names_places_and_defaults(name):
-    released = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
+@pytest.mark.parametrize(("name", "signature"), [*SIGNATURES.items(), *ADDED_IN_6F3FFEF.items()])
+def test_arguments_keep_their_names_places_and_defaults(name, signature):
+    released = inspect.signature(eval(f"lambda {signature}: None")).parameters
     current = inspect.signature(eval(f"gb.{name}")).parameters
     for place, old in enumerate(released.values()):
         new = current[old.name]
@@ -68,7 +75,8 @@ def test_arguments_keep_their_names_places_and_defaults(name):
 
 def test_statuses_keep_their_numbers():
     names = ["BUDGET_SPENT", "CONVERGED", "NONFINITE", "RUNAWAY", "NO_PROGRESS", "NOT_CONVERGED"]
-    for number, name in enumerate([*names, "NOT_IDENTIFIED", "INTERRUPTED"]):
+    names += ["NOT_IDENTIFIED", "INTERRUPTED", "IMPRECISE", "AT_EDGE", "BAD_INDEX"]
+    for number, name in enumerate(names):
         assert gb.Status[name] == number and gb.Status(number).message
     assert issubclass(gb.ConvergenceWarning, UserWarning)
     assert {"Status", "ConvergenceWarning"} <= set(gb.__all__)
@@ -122,6 +130,17 @@ def test_fit_and_gradient_descent():
     assert gb.gradient_descent(g=lambda x: (x - 3) ** 2, x0=0.0, steps=2, beta=0.5) == 3
 
 
+def test_the_options_that_6f3ffef_added():
+    counts, groups, mean = np.arange(400) % 3, np.arange(400) % 40, ROWS.mean() + 2
+    weighted = gb.fit(location, START, ROWS, frequencies=counts, clusters=groups, **OPTIONS)
+    assert weighted.theta["mean"] == pytest.approx(np.average(ROWS, weights=counts) + 2, abs=5e-4)
+    assert weighted.to_frame(level=0.9).index.tolist() == ["mean"]
+    options = {"budget": 1e6, "method": gb.QuasiNewton(), "precision": 0.1, "l1": 1.0}
+    shrunk = gb.minimize(location, START, ROWS, **options, **OPTIONS)
+    assert shrunk.theta["mean"] == pytest.approx(mean - 0.5, abs=5e-3)
+    assert shrunk.success and shrunk.stderr["mean"] <= 0.1
+
+
 def test_seeded_samples_stay_as_they_were():
     key = jax.random.key(1)
     drawn = [
@@ -149,13 +168,14 @@ def test_seeded_samples_stay_as_they_were():
         ("poisson_regression", "fixed_split"),
         ("logistic_regression", "quasi_newton"),
         ("poisson", "streaming"),
+        ("newsvendor", "streaming"),
     ],
 )
 def test_the_command_line_passes_on_every_flag_and_choice(problem, method, monkeypatch):
     calls = []
 
     def refuse(f, theta0, sampler, **options):
-        calls.append((f, options["budget"], options["key"], options["method"]))
+        calls.append((f.__code__, options["budget"], options["key"], options["method"]))
         raise InterruptedError
 
     monkeypatch.setattr(gb, "minimize", refuse)
@@ -170,7 +190,7 @@ def test_the_command_line_passes_on_every_flag_and_choice(problem, method, monke
         "quasi_newton": gb.QuasiNewton(),
         "streaming": gb.Streaming(),
     }
-    assert calls == [(getattr(gb.problems, problem)().f, 5e4, 7, expected[method])]
+    assert calls == [(getattr(gb.problems, problem)().f.__code__, 5e4, 7, expected[method])]
 
 
 def test_the_command_line_exits_with_1_if_the_run_is_flagged(capsys):

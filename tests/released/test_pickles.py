@@ -1,4 +1,4 @@
-"""Results pickled by release e0701b2 open whole."""
+"""Results pickled by each release open whole."""
 
 import json
 import pickle
@@ -14,46 +14,62 @@ import gdbls_jax as gb
 from tests.models import PLAIN_ENVIRONMENT, PYTHON
 from tests.released.store import shown
 
-FOLDER = Path(__file__).parent / "e0701b2"
-SHOWN = json.loads((FOLDER / "shown.json").read_text())
+HERE = Path(__file__).parent
+RELEASES = "e0701b2", "6f3ffef"
+SHOWN = {release: json.loads((HERE / release / "shown.json").read_text()) for release in RELEASES}
+
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def load(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+def load(release, name):
+    return pickle.loads((HERE / release / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", SHOWN)
-def test_a_stored_result_shows_what_it_did_and_can_be_stored_again(name, float32):
-    for result in (load(name), pickle.loads(pickle.dumps(load(name)))):
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in RELEASES for name in SHOWN[r]])
+def test_a_stored_result_shows_what_it_did_and_can_be_stored_again(release, name, float32):
+    for result in (load(release, name), pickle.loads(pickle.dumps(load(release, name)))):
         now = shown(result)
-        assert type(result) is gb.Result and now.keys() == SHOWN[name].keys()
-        for path, expected in SHOWN[name].items():
+        assert type(result) is gb.Result and now.keys() == SHOWN[release][name].keys()
+        for path, expected in SHOWN[release][name].items():
             np.testing.assert_allclose(now[path], expected, rtol=1e-6, err_msg=path)
 
 
-def test_stored_results_speak_and_are_pytrees(float32):
-    table = load("covariance").summary()
+@each_release
+def test_stored_results_speak_and_are_pytrees(release, float32):
+    table = load(release, "covariance").summary()
     assert "slopes[0]" in table and table.count("on bound") == 1
-    assert "row 7" in load("flagged").message and "BUDGET_SPENT" in repr(load("single"))
-    second = jax.tree.map(lambda leaf: leaf[1], load("batched"))
-    assert second.spent == SHOWN["batched"]["['spent']"][1] and "std err" in second.summary()
+    assert "row 7" in load(release, "flagged").message
+    assert "BUDGET_SPENT" in repr(load(release, "single"))
+    second = jax.tree.map(lambda leaf: leaf[1], load(release, "batched"))
+    assert second.spent == SHOWN[release]["batched"]["['spent']"][1]
+    assert "std err" in second.summary()
 
 
-def test_stored_options_open():
-    *options, data = load("options")
+def test_stored_results_keep_their_messages_and_summaries(float32):
+    texts = json.loads((HERE / "6f3ffef" / "texts.json").read_text())
+    results = {name: load("6f3ffef", name) for name in texts}
+    assert {name: [r.message, r.summary()] for name, r in results.items()} == texts
+
+
+@each_release
+def test_stored_options_open(release):
+    *options, data = load(release, "options")
     assert options == [gb.GDBLS(0.9), gb.QuasiNewton(), gb.Streaming(), gb.Cost(2), 3]
     assert options[-1] is gb.Status.RUNAWAY and len(data) == 2
 
 
-def test_a_new_pickle_names_the_same_modules(float32):
+@each_release
+def test_a_new_pickle_names_the_same_modules(release, float32):
     def modules(stored):
         return set(re.findall(rb"gdbls_jax[\w.]*", stored))
 
-    stored = (FOLDER / "covariance.pickle").read_bytes()
-    assert modules(pickle.dumps(load("covariance"))) == modules(stored)
+    stored = (HERE / release / "covariance.pickle").read_bytes()
+    assert modules(pickle.dumps(load(release, "covariance"))) == modules(stored)
 
 
-def test_a_pickle_opens_before_the_package_is_imported():
-    code = f"import pickle; print(pickle.load(open({str(FOLDER / 'single.pickle')!r}, 'rb')).spent)"
+@each_release
+def test_a_pickle_opens_before_the_package_is_imported(release):
+    path = str(HERE / release / "single.pickle")
+    code = f"import pickle; print(pickle.load(open({path!r}, 'rb')).spent)"
     output = subprocess.check_output([PYTHON, "-c", code], env=PLAIN_ENVIRONMENT)
-    assert int(output) == SHOWN["single"]["['spent']"]
+    assert int(output) == SHOWN[release]["single"]["['spent']"]
