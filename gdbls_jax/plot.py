@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._results.result import Result
 
@@ -44,7 +44,7 @@ def error_vs_budget(
         level: The coverage of the band.
         style: Passed to `Axes.plot`, such as `label` or `color`.
     """
-    checks.in_interval("trim", trim, 0, 0.5, "[)")
+    validation.in_interval("trim", trim, 0, 0.5, "[)")
 
     def mean(errors: np.ndarray) -> np.ndarray:
         cut = int(trim * errors.shape[-1])
@@ -112,7 +112,7 @@ def _draw_band(
 ) -> tuple[Axes, np.ndarray]:
     if len(budgets) != len(samples) or not samples:
         raise ValueError(f"Got {len(budgets)} budgets and {len(samples)} results; give one each.")
-    tail = (1 - checks.in_interval("level", level, 0, 1)) / 2
+    tail = (1 - validation.in_interval("level", level, 0, 1)) / 2
     rng, ax, samples = np.random.default_rng(0), _axis(ax), [np.ravel(runs) for runs in samples]
     centres = np.array([statistic(runs) for runs in samples])
     resampled = [statistic(rng.choice(runs, (_RESAMPLES, runs.size))) for runs in samples]

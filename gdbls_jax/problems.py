@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax import samplers
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 
 __all__ = [
     "Problem",
@@ -45,7 +45,7 @@ def poisson_regression(d: int = 20) -> Problem:
     x[0] is Poisson(1), the other columns are uniform on [-1, 1], and y is Poisson with rate
     exp(theta_star . x). theta_star is 0 and then a fixed draw from N(0, I).
     """
-    d = checks.whole("d", d)
+    d = validation.whole("d", d)
     sampler, theta_star = _poisson_rows(d)
     return Problem(_poisson_regression_loss, jnp.ones(d), sampler, jnp.asarray(theta_star))
 
@@ -55,7 +55,7 @@ def heavy_tailed(df: float = 1.501) -> Problem:
 
     The gradient has moments of order below `df`, so the right alpha is under df - 1.
     """
-    sampler = _heavy_tailed_triple(checks.in_interval("df", df, 1, math.inf))
+    sampler = _heavy_tailed_triple(validation.in_interval("df", df, 1, math.inf))
     return Problem(_heavy_tailed_loss, jnp.ones(()), sampler, jnp.zeros(()))
 
 
@@ -65,7 +65,7 @@ def logistic_regression(d: int = 30) -> Problem:
     x is Gaussian, with correlations 0.9^|i - j| and scales from 1 to 100. theta_star is a fixed
     draw from N(0, 0.3^2), over the scale.
     """
-    d = checks.whole("d", d)
+    d = validation.whole("d", d)
     sampler, theta_star = _logistic_rows(d)
     return Problem(_logistic_loss, jnp.zeros(d), sampler, jnp.asarray(theta_star))
 
@@ -75,7 +75,7 @@ def newsvendor(price: float = 3.0) -> Problem:
 
     The demand z is standard log-normal. `f` has a kink, and its mean is smooth.
     """
-    price = checks.in_interval("price", price, 1, math.inf)
+    price = validation.in_interval("price", price, 1, math.inf)
 
     def f(stock: Array, demand: Array) -> Array:
         return stock + price * jnp.maximum(demand - stock, 0)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.parameters import flatten_start
@@ -32,12 +32,15 @@ def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: floa
     >>> print(gb.gradient_descent(lambda x: (x - 3) ** 2, 0.0, steps=5))
     3.0
     """
-    steps, beta = checks.whole("steps", steps, least=0), checks.in_interval("beta", beta, 0, 1)
-    with checks.unguarded():
+    steps, beta = (
+        validation.whole("steps", steps, least=0),
+        validation.in_interval("beta", beta, 0, 1),
+    )
+    with validation.unguarded():
         layout, x = flatten_start(x0, "x0")
         loss, eps = make_loss(checked(g), layout, None, ())
         last = run_compiled(_descend, loss, x, steps, beta, eps=eps)
-        if not checks.is_traced(last) and not last.is_finite():
+        if not validation.is_traced(last) and not last.is_finite():
             message = "g or its gradient is non-finite at x0, so no step was taken."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return layout.unflatten(last.x)

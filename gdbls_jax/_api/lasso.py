@@ -14,8 +14,8 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.box import Box, SplitBox
-from gdbls_jax._core.checks import is_traced
 from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.validation import is_traced
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Result
 

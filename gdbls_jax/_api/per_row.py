@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdbls_jax._core.arrays import as_arrays
-from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.validation import is_traced
 from gdbls_jax._objective.units import Clusters, Units
 from gdbls_jax._samples import tables
 from gdbls_jax._samples.dataset import Dataset

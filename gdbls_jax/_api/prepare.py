@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.sampler import trace_sampler
 from gdbls_jax._api.sharding import placed
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.box import flatten_bounds
 from gdbls_jax._core.count import MAX_BUDGET, Count
@@ -74,16 +74,18 @@ class Request:
 def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     """The job, and what turns its result into the caller's."""
     method, cost, covariance = request.method, request.cost, request.covariance
-    checks.instance("method", method, Method, "a method such as gb.GDBLS()")
-    checks.instance("cost", cost, Cost, "a gb.Cost(...)")
-    checks.instance("args", request.args, tuple, "a tuple; write args=(value,) for a single one")
+    validation.instance("method", method, Method, "a method such as gb.GDBLS()")
+    validation.instance("cost", cost, Cost, "a gb.Cost(...)")
+    validation.instance(
+        "args", request.args, tuple, "a tuple; write args=(value,) for a single one"
+    )
     budget, key = _check_budget(request.budget), _check_key(request.key)
     if (mesh := request.mesh) is not None:
-        checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
+        validation.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
     layout, x0 = flatten_start(request.theta0)
     d = layout.size
     precision = _check_precision(request.precision, layout, method)
-    covariance = checks.flag("covariance", covariance) or precision is not None
+    covariance = validation.flag("covariance", covariance) or precision is not None
     if covariance and d > COVARIANCE_LIMIT:
         option, remedy = ("covariance=True", "Pass covariance=False")
         if precision is not None:
@@ -100,7 +102,7 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
     f, samples = _make_source(f, source, key, budget, layout)
     given = {"frequencies": request.frequencies, "clusters": request.clusters}
-    if isinstance(samples, Rows) and not (request.spreads_runs and checks.is_traced(samples)):
+    if isinstance(samples, Rows) and not (request.spreads_runs and validation.is_traced(samples)):
         samples = placed(samples, mesh, given)
     if isinstance(samples, Shards):
         mesh = samples.mesh
@@ -123,10 +125,10 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     with _explaining_frames(source):
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     plan, reach = method._plan(Task(budget, cost, layout.size, samples.rows))
-    is_eager = checks.is_eager((loss, samples, key, x0, box, precision, units))
+    is_eager = validation.is_eager((loss, samples, key, x0, box, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
-    cache_bytes = checks.whole("cache_bytes", request.cache_bytes, least=0)
+    cache_bytes = validation.whole("cache_bytes", request.cache_bytes, least=0)
     settings = Settings(
         layout=layout,
         tiling=tiling.choose(samples, layout, budget, reach, cache_bytes, mesh, is_eager),
@@ -144,7 +146,7 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
 
 
 def _check_budget(budget: Any) -> int:
-    number = checks.in_interval("budget", budget, 1, math.inf, "[)")
+    number = validation.in_interval("budget", budget, 1, math.inf, "[)")
     if number > MAX_BUDGET:
         raise ValueError(f"budget must be at most 2**53, to be counted exactly; got {budget!r}.")
     return math.floor(number)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.tracing import trace
 from gdbls_jax._samples.sources import Drawn
+from gdbls_jax._tracing.program import trace
 
 
 def trace_sampler(sampler: Callable, key: Array, n: int) -> Drawn:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._samples.shards import Shards, is_split_by_row
 from gdbls_jax._samples.sources import Rows
 
@@ -28,7 +28,7 @@ def placed(rows: Rows, mesh: Mesh | None, per_row: dict[str, Any]) -> Rows:
             "of the data, as NumPy arrays or a memory map."
         )
     if not (rows.on_disk or rows.rows % mesh.size or given):
-        return Shards.of(rows, mesh) if split or checks.is_traced(leaves) else rows
+        return Shards.of(rows, mesh) if split or validation.is_traced(leaves) else rows
     if split:
         cause = "a leaf is on disk" if rows.on_disk else f"{mesh.size} does not divide its rows"
         warnings.warn(f"Every device gets a copy of the sharded data, since {cause}.", stacklevel=5)

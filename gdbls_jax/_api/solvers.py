@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._core.backend import on_device
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.parameters import flatten_start
@@ -79,7 +79,7 @@ def minimize(
     Returns:
         A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
     """
-    with checks.unguarded():
+    with validation.unguarded():
         return _warn(_solve_one(Request.of(locals()), progress))
 
 
@@ -107,8 +107,11 @@ def replicate(
     Run i uses `jax.random.split(key, replications)[i]`. `mesh` spreads the runs, unless the data
     is sharded, and the runs under way share `cache_bytes`. The other options are `minimize`'s.
     """
-    count, progress = checks.whole("replications", replications), checks.flag("progress", progress)
-    with checks.unguarded():
+    count, progress = (
+        validation.whole("replications", replications),
+        validation.flag("progress", progress),
+    )
+    with validation.unguarded():
         job, present = prepare(Request.of(locals(), spreads_runs=True))
         return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
 
@@ -150,7 +153,7 @@ def fit(
     if callable(data):
         raise TypeError("fit takes data, got a function. For a sampler, use gb.minimize.")
     budget = MAX_BUDGET if budget is None else budget
-    with checks.unguarded():
+    with validation.unguarded():
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
         request = Request.of(locals(), source=data, method=QuasiNewton())
@@ -159,14 +162,14 @@ def fit(
 
 def _solve_one(request: Request, progress: bool, steps_on_host: bool = False) -> Result:
     job, present = prepare(request)
-    if not checks.flag("progress", progress) and not checks.is_eager(job):
+    if not validation.flag("progress", progress) and not validation.is_eager(job):
         return present(solve(job))
     with budget_bar(job) if progress else contextlib.nullcontext() as watch:
         return present(on_device(EagerSolver(job, steps_on_host, watch)()))
 
 
 def _warn(result: Result) -> Result:
-    if checks.is_traced(result):
+    if validation.is_traced(result):
         return result
     inference = result._details.inference
     is_sound = np.asarray(result._details.status) <= Status.CONVERGED

@@ -19,7 +19,7 @@ import optax
 import scipy.linalg
 from jax import lax
 
-from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.validation import is_traced
 
 _SHARED = """abs arange argmin array asarray ceil clip concatenate cos diag exp eye finfo
     float32 floor fmax fmin full full_like inf inner int32 isfinite isin isinf isnan linspace log

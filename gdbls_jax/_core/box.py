@@ -10,8 +10,8 @@ from jax import Array
 
 from gdbls_jax._core import blocks
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.checks import is_traced
 from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.validation import is_traced
 
 _ACTIVE_SET_ROUNDS = 20
 

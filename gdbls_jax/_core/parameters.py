@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.arrays import as_array, is_list_of_numbers
-from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.validation import is_traced
 
 
 @dataclasses.dataclass(frozen=True)

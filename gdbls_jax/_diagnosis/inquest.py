@@ -10,7 +10,7 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO
-from gdbls_jax._core.noise import signs
+from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis.audit import SOUND, Check, Walk
 from gdbls_jax._objective.query import Answer, Query

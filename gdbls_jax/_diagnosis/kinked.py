@@ -14,7 +14,7 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.noise import signs
+from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.audit import SOUND, Check, Walk, first_true, largest
 from gdbls_jax._diagnosis.gauge import Gauge

@@ -15,7 +15,7 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis, least_curvature
 from gdbls_jax._core.count import ZERO
-from gdbls_jax._core.noise import normals
+from gdbls_jax._core.hashing import normals
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.audit import (
     FAR_IN_TRAVEL,

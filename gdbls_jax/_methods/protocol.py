@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
@@ -32,7 +32,7 @@ class Cost:
 
     def __post_init__(self) -> None:
         for name in ("value", "grad", "hvp"):
-            object.__setattr__(self, name, checks.whole(f"Cost.{name}", getattr(self, name)))
+            object.__setattr__(self, name, validation.whole(f"Cost.{name}", getattr(self, name)))
 
 
 class Task(NamedTuple):

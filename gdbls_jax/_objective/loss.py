@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core import indexing
 from gdbls_jax._core.arrays import check_integers_fit
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._core.branches import can_jump
 from gdbls_jax._core.parameters import Layout
-from gdbls_jax._core.tracing import Program, Traced, trace
 from gdbls_jax._objective.second_order import hessian_product
 from gdbls_jax._samples.batch import sample_axes
+from gdbls_jax._tracing import indexing, smoothness
+from gdbls_jax._tracing.program import Program, Traced, trace
 
 _HESSIAN_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
 
@@ -64,8 +63,8 @@ class Loss:
         program = self.function.program
         if (known := _can_kink.get(program)) is None:
             with on_host(False):  # `f` may hold a solve of its own
-                traced = jax.make_jaxpr(lambda x, z, f: jax.grad(f.one)(x, z))(x, sample, self)
-            known = _can_kink[program] = can_jump(traced.jaxpr, set(traced.jaxpr.invars[:1]))
+                known = smoothness.can_kink(program.jaxpr, len(self.function.constants))
+            _can_kink[program] = known
         return known
 
     def find_bad_indexes(self, sample: chex.ArrayTree) -> Callable | None:
@@ -81,7 +80,7 @@ class Loss:
 
         def one(damage: Array, x: Array, z: chex.ArrayTree) -> Array:
             inputs = *constants, x, *jax.tree.leaves(z), *self.args
-            return indexing.spoiled(program, origins, damage, *inputs)[0]
+            return indexing.run_corrupted(program, inputs, origins, damage > 0)[0]
 
         def differ(x: Array, samples: chex.ArrayTree) -> Array:
             each = jax.vmap(one, (None, None, sample_axes(samples)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdbls_jax._core.fingerprint import Fingerprint
+from gdbls_jax._tracing.fingerprint import Fingerprint
 
 _Map = Callable[[Array], Array]
 

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from gdbls_jax._core.basis import MATRIX_LIMIT, Basis
 from gdbls_jax._core.box import Box
+from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.in_place import either
-from gdbls_jax._core.noise import signs
 from gdbls_jax._objective import kinks
 from gdbls_jax._objective.loss import Loss, along_axes
 from gdbls_jax._objective.query import Query

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.parameters import Layout
@@ -92,24 +92,24 @@ class Result:
         return cls(theta, value, stages, last, details, *static)
 
     @property
-    @checks.unguarded()
+    @validation.unguarded()
     def success(self) -> Array:
         """False if the estimate should not be trusted."""
         return self._details.status <= int(Status.CONVERGED)
 
     @property
-    @checks.unguarded()
+    @validation.unguarded()
     def status(self) -> Any:
         """A `Status`; for a batch or under a trace, an array of their codes."""
         code = self._details.status
         return Status(int(code)) if self._is_single() else code
 
     @property
-    @checks.unguarded()
+    @validation.unguarded()
     def message(self) -> Any:
         """How the run ended, and what to try; for a batch, a list."""
         details = self._details
-        if checks.is_traced(details.status):
+        if validation.is_traced(details.status):
             raise TypeError("message needs a concrete result; read it outside jit and vmap.")
         if details.status.ndim:
             runs = jax.device_get(self)
@@ -132,11 +132,11 @@ class Result:
         return no_derivative(self._details.grad_norm, "grad_norm")
 
     @property
-    @checks.unguarded()
+    @validation.unguarded()
     def history(self) -> History:
         """Per stage: samples, tolerance, iterations, spent, value, grad_norm and theta."""
         history = no_derivative(self._details.history, "history")
-        if self._is_single() and not checks.is_traced(history):
+        if self._is_single() and not validation.is_traced(history):
             history = jax.tree.map(lambda rows: np.asarray(rows)[: int(self.num_stages)], history)
         theta = None if history.theta is None else self._layout.unflatten(history.theta)
         samples, spent = _exact(history.samples), _exact(history.spent)
@@ -155,7 +155,7 @@ class Result:
         return inference and _exact(inference.cost)
 
     @property
-    @checks.unguarded()
+    @validation.unguarded()
     def stderr(self) -> Any:
         """Standard errors, shaped like theta."""
         if (covariance := self.covariance) is None:
@@ -168,21 +168,21 @@ class Result:
 
         return layout.assemble(at_once(roots, covariance))
 
-    @checks.unguarded()
+    @validation.unguarded()
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
         """Normal confidence intervals: a lower and an upper pytree, shaped like theta."""
         self._require_inference()
-        z = NormalDist().inv_cdf((1 + checks.in_interval("level", level, 0, 1)) / 2)
+        z = NormalDist().inv_cdf((1 + validation.in_interval("level", level, 0, 1)) / 2)
         pairs = list(zip(*map(self._layout.parts, (self.theta, self.stderr)), strict=True))
         lower, upper = ([theta + k * error for theta, error in pairs] for k in (-z, z))
         return self._layout.assemble(lower), self._layout.assemble(upper)
 
-    @checks.unguarded()
+    @validation.unguarded()
     def summary(self, level: float = 0.95) -> str:
         """A table of estimates, standard errors and intervals. A long one is abridged."""
         return summary.describe(self, self._table(level, "summary"))
 
-    @checks.unguarded()
+    @validation.unguarded()
     def to_frame(self, level: float = 0.95) -> Any:
         """The whole of `summary`'s table as a pandas frame, one row per coordinate."""
         try:
@@ -191,10 +191,10 @@ class Result:
             raise ImportError("to_frame() needs pandas: pip install pandas.") from error
         return pandas.DataFrame(self._table(level, "to_frame"), index=self._layout.names())
 
-    @checks.unguarded()
+    @validation.unguarded()
     def __repr__(self) -> str:
         code = self._details.status
-        if not isinstance(code, jax.Array | np.ndarray | np.generic) or checks.is_traced(self):
+        if not isinstance(code, jax.Array | np.ndarray | np.generic) or validation.is_traced(self):
             return f"Result(theta={self.theta!r}, ...)"
         if code.ndim:
             return f"Result(runs={code.size}, succeeded={int(np.sum(self.success))})"
@@ -212,12 +212,12 @@ class Result:
                 f"{caller}() needs one concrete run. Call it outside jit; from a batch, take run i "
                 "with jax.tree.map(lambda leaf: leaf[i], runs)."
             )
-        layout, level = self._layout, checks.in_interval("level", level, 0, 1)
+        layout, level = self._layout, validation.in_interval("level", level, 0, 1)
         estimates, errors = (layout.flatten(layout.parts(t)) for t in (self.theta, self.stderr))
         return summary.columns(estimates, errors, level)
 
     def _is_single(self) -> bool:
-        return not checks.is_traced(self._details.status) and self._details.status.ndim == 0
+        return not validation.is_traced(self._details.status) and self._details.status.ndim == 0
 
     def _require_inference(self) -> Inference:
         if self._details.inference is None:
@@ -226,7 +226,7 @@ class Result:
 
 
 def _exact(count: Count) -> Any:
-    return count if checks.is_traced(count) else np.asarray(count)[()]
+    return count if validation.is_traced(count) else np.asarray(count)[()]
 
 
 def no_derivative(tree: Any, name: str) -> Any:
@@ -244,7 +244,7 @@ def no_derivative(tree: Any, name: str) -> Any:
         )
 
     def guard(leaf: Any) -> Any:
-        is_float = checks.is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        is_float = validation.is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return identity(leaf) if is_float else leaf
 
     return jax.tree.map(guard, tree)

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._core.ragged import SPARSE_PRODUCT
-from gdbls_jax._core.tracing import Traced
 from gdbls_jax._job.job import Job
 from gdbls_jax._samples.sources import Drawn
+from gdbls_jax._samples.sparse_product import SPARSE_PRODUCT
+from gdbls_jax._tracing.program import Traced
 
 MOST_PROGRAMS = 32  # each holds hundreds of memory maps, of which a process may have 65,530
 

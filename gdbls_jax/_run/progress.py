@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from gdbls_jax._core.checks import is_eager
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.status import RUNNING
+from gdbls_jax._core.validation import is_eager
 from gdbls_jax._job.job import Job
 from gdbls_jax._objective.sums import Workspace
 from gdbls_jax._results.result import Result

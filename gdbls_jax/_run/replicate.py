@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from tqdm.auto import tqdm
 
-from gdbls_jax._core.checks import is_eager
 from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.validation import is_eager
 from gdbls_jax._job.job import Job
 from gdbls_jax._job.tiling import affordable_slots
 from gdbls_jax._results.result import Result

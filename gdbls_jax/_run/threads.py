@@ -14,7 +14,7 @@ import numpy as np
 import threadpoolctl
 
 from gdbls_jax._core.backend import on_host, xp
-from gdbls_jax._core.checks import unguarded
+from gdbls_jax._core.validation import unguarded
 from gdbls_jax._job.job import Job
 from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.storage import count_cores

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._core.arrays import as_arrays, is_list_of_numbers
 from gdbls_jax._samples import tables
 
@@ -29,7 +29,7 @@ class Dataset:
     _index: tuple[tuple[str, Any], ...] = ()  # the first pandas index, with its leaf's name
 
     def __init__(self, data: Any, shuffle: bool = True) -> None:
-        self.shuffle = checks.flag("shuffle", shuffle)
+        self.shuffle = validation.flag("shuffle", shuffle)
         self.data = as_arrays(data, "data", allows_sparse=True)
         count_rows(self.data)
         paths = jax.tree.leaves_with_path(data, is_list_of_numbers)

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gdbls_jax._core.checks import is_traced
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.validation import is_traced
 from gdbls_jax._samples import shuffle
 from gdbls_jax._samples.sources import Rows
 

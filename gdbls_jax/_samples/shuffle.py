@@ -1,4 +1,8 @@
-"""A random permutation of the rows, computed for the positions asked and never stored."""
+"""A random permutation of the rows, computed for the positions asked and never stored.
+
+It is a Feistel network on a grid just larger than the number of rows, applied again until it lands
+on a row. This is the cycle walking of Black and Rogaway (2002).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,40 +12,31 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.noise import mix
+from gdbls_jax._core.hashing import mix, threefry
 
 _ROUNDS = 4
 
 
 def round_keys(key: Array) -> Array:
-    if not xp.is_host:
-        return jax.random.bits(key, (_ROUNDS, 2), np.uint32)
-    if jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value:
-        return _threefry(np.asarray(jax.random.key_data(key)), 2 * _ROUNDS).reshape(_ROUNDS, 2)
-    return xp.asarray(jax.random.bits(key, (_ROUNDS, 2), np.uint32))
-
-
-def _threefry(key: np.ndarray, count: int) -> Any:
-    """JAX's default bits (Salmon et al., 2011), which take it longer to compile than a fit."""
-    words = np.append(key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = np.full(count, words[0]), np.arange(count, dtype=np.uint32) + words[1]
-    for group in range(1, 6):
-        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            left = left + right
-            right = (right << turn | right >> 32 - turn) ^ left
-        left, right = left + words[group % 3], right + words[(group + 1) % 3] + np.uint32(group)
-    return left ^ right
+    """Two random words for each round of the network."""
+    is_default = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
+    if not (xp.is_host and is_default):
+        return xp.asarray(jax.random.bits(key, (_ROUNDS, 2), np.uint32))
+    # The same bits, with nothing to compile.
+    counters = np.arange(2 * _ROUNDS, dtype=np.uint32).reshape(_ROUNDS, 2)
+    high, low = threefry(np.asarray(jax.random.key_data(key)), 0 * counters, counters)
+    return high ^ low
 
 
 def permute(keys: Array, positions: Any, rows: int) -> Array:
-    """A Feistel network on a grid just larger than `rows`, repeated until it lands on a row."""
+    """The rows at these positions of the shuffled sequence."""
     bits, height, low_bits = _grid(rows)
 
     def forward(index: Array, pair: tuple) -> tuple[Array, None]:
         high = ((index >> bits) + mix((index & low_bits) ^ pair[0]) % height) % height
         return (high << bits) | ((index + mix(high ^ pair[1])) & low_bits), None
 
-    return _walk(lambda index: xp.scan(forward, index, tuple(keys.T))[0], positions, rows)
+    return _cycle_walk(lambda index: xp.scan(forward, index, tuple(keys.T))[0], positions, rows)
 
 
 def positions_of(keys: Array, indices: Any, rows: int) -> Array:
@@ -53,7 +48,9 @@ def positions_of(keys: Array, indices: Any, rows: int) -> Array:
         high = ((index >> bits) + height - mix(low ^ pair[0]) % height) % height
         return (high << bits) | low, None
 
-    return _walk(lambda index: xp.scan(back, index, tuple(keys.T), reverse=True)[0], indices, rows)
+    return _cycle_walk(
+        lambda index: xp.scan(back, index, tuple(keys.T), reverse=True)[0], indices, rows
+    )
 
 
 def _grid(rows: int) -> tuple[int, Any, Any]:
@@ -61,7 +58,7 @@ def _grid(rows: int) -> tuple[int, Any, Any]:
     return bits, np.uint32(-(-rows >> bits)), np.uint32((1 << bits) - 1)
 
 
-def _walk(network: Callable, start: Any, rows: int) -> Array:
+def _cycle_walk(network: Callable, start: Any, rows: int) -> Array:
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, pending = state
         if xp.is_host:

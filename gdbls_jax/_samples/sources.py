@@ -20,9 +20,9 @@ from jax import Array, lax
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
-from gdbls_jax._core.tracing import Traced
 from gdbls_jax._samples import batch, shuffle
 from gdbls_jax._samples.storage import Borrowed, is_on_disk, is_wrapped, store
+from gdbls_jax._tracing.program import Traced
 
 _SHORT_ROWS, _SHORT_BYTES = 2**14, 2**21
 

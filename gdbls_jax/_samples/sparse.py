@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.arrays import is_sparse
-from gdbls_jax._core.ragged import row_product
+from gdbls_jax._samples.sparse_product import row_product
 from gdbls_jax._samples.storage import store
 
 _COMMON = 0.97  # the share of rows that are padded to one width

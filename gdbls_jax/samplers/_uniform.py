@@ -11,25 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core.checks import is_traced
+from gdbls_jax._core.hashing import threefry
+from gdbls_jax._core.validation import is_traced
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
 # jax.random counts with a high word of zero, so keys split from `key` never meet these streams.
 _FIRST_STREAM = np.uint32(2**31)
 _LONG_ROW = 64
-
-
-def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    high, low = high + schedule[0], low + schedule[1]
-    for group in range(5):
-        for bits in _ROTATIONS[group % 2]:
-            high += low
-            low = ((low << bits) | (low >> (32 - bits))) ^ high
-        high += schedule[(group + 1) % 3]
-        low += schedule[(group + 2) % 3] + np.uint32(group + 1)
-    return high, low
 
 
 def uniforms(

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
 
-from gdbls_jax._core.tracing import trace
+from gdbls_jax._tracing.program import trace
 
 SHAPE = jax.ShapeDtypeStruct((), np.float64)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 
 import gdbls_jax as gb
-from gdbls_jax._core.ragged import row_product
+from gdbls_jax._samples.sparse_product import row_product
 from tests.models import logistic_loss, squared_loss
 
 ROWS, COLUMNS, ENTRIES = 40, 90, 2500

@@ -12,7 +12,7 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import REFINEMENTS, Basis, diagonalise
-from gdbls_jax._core.noise import signs
+from gdbls_jax._core.hashing import signs
 from gdbls_jax._methods.moments import SECANT, Moments, has_no_curvature
 from gdbls_jax._objective.query import Answer, Query
 

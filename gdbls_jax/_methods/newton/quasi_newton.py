@@ -14,8 +14,8 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.in_place import either, update_if
-from gdbls_jax._core.noise import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.newton.course import (
     MAX_STAGES,

@@ -10,7 +10,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 
-from gdbls_jax._core import checks
+from gdbls_jax._core import validation
 from gdbls_jax._methods.paper.algorithms import algorithm_4_stages
 from gdbls_jax._methods.paper.schedule import Row, tabulate
 from gdbls_jax._methods.paper.variants import DESCENTS
@@ -51,12 +51,12 @@ class GDBLS(Method):
         _check_shared(self)
         _store(
             self,
-            delta=checks.in_interval("delta", self.delta, 0, 1, "[)"),
-            kappa=checks.in_interval("kappa", self.kappa, 0, math.inf),
-            tau=checks.in_interval("tau", self.tau, 0, math.inf),
-            max_stages=checks.whole("max_stages", self.max_stages),
-            min_samples=checks.whole("min_samples", self.min_samples),
-            exhaust_last=checks.flag("exhaust_last", self.exhaust_last),
+            delta=validation.in_interval("delta", self.delta, 0, 1, "[)"),
+            kappa=validation.in_interval("kappa", self.kappa, 0, math.inf),
+            tau=validation.in_interval("tau", self.tau, 0, math.inf),
+            max_stages=validation.whole("max_stages", self.max_stages),
+            min_samples=validation.whole("min_samples", self.min_samples),
+            exhaust_last=validation.flag("exhaust_last", self.exhaust_last),
         )
         if self.descent not in tuple(DESCENTS):
             raise ValueError(f"descent must be one of {list(DESCENTS)}, got {self.descent!r}.")
@@ -100,8 +100,8 @@ class SAA(Method):
         _check_shared(self)
         _store(
             self,
-            n=None if self.n is None else checks.whole("n", self.n),
-            tol=checks.in_interval("tol", self.tol, 0, math.inf, "[)"),
+            n=None if self.n is None else validation.whole("n", self.n),
+            tol=validation.in_interval("tol", self.tol, 0, math.inf, "[)"),
         )
 
     def _plan(self, task: Task) -> tuple[Plan, Reach]:
@@ -131,12 +131,12 @@ class FixedSplit(Method):
 
     def __post_init__(self) -> None:
         _check_shared(self)
-        _store(self, stages=checks.whole("stages", self.stages))
+        _store(self, stages=validation.whole("stages", self.stages))
         if self.shares is None:
             return
         if not hasattr(self.shares, "__len__") or len(self.shares) != self.stages:
             raise ValueError(f"shares needs {self.stages} numbers, one a stage; got {self.shares}.")
-        shares = tuple(checks.in_interval("each of shares", s, 0, 1, "(]") for s in self.shares)
+        shares = tuple(validation.in_interval("each of shares", s, 0, 1, "(]") for s in self.shares)
         if not math.isclose(sum(shares), 1, rel_tol=1e-6):
             raise ValueError(f"shares must add up to 1, got {shares}, with sum {sum(shares)}.")
         _store(self, shares=shares)
@@ -167,8 +167,8 @@ def _capped(samples: float, task: Task) -> int:
 
 
 def _check_shared(method: GDBLS | SAA | FixedSplit) -> None:
-    alpha = checks.in_interval("alpha", method.alpha, 0, 1, "(]")
-    _store(method, alpha=alpha, beta=checks.in_interval("beta", method.beta, 0, 1))
+    alpha = validation.in_interval("alpha", method.alpha, 0, 1, "(]")
+    _store(method, alpha=alpha, beta=validation.in_interval("beta", method.beta, 0, 1))
 
 
 def _store(method: Method, **checked: object) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.noise import signs
+from gdbls_jax._core.hashing import signs
 from gdbls_jax._objective.query import Answer, Point
 
 _RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions that products probe

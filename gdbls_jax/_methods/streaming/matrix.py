@@ -14,7 +14,7 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.blocks import cholesky
 from gdbls_jax._core.box import Box
-from gdbls_jax._core.noise import signs
+from gdbls_jax._core.hashing import signs
 from gdbls_jax._methods.moments import SECANT, Moments
 from gdbls_jax._methods.newton.geometry import Geometry
 from gdbls_jax._objective.query import Answer, Point

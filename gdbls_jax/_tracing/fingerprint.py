@@ -1,4 +1,9 @@
-"""What a traced program computes, as a value that can be compared with another trace's."""
+"""Structural equality of jaxprs, so that a model that is traced again reuses its compiled program.
+
+Two jaxprs are equal if they have the same equations, wired alike, and the same constants bit for
+bit. The names of variables do not count. A custom derivative rule is Python code that the jaxpr
+only points to, so two rules are compared by tracing the derivatives that they give.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from gdbls_jax._tracing.interpreter import evaluate, shapes_of
+
 # JAX keeps a custom derivative as Python code, which only differentiating can look into.
 _RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
@@ -23,7 +30,12 @@ _nested: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary
 
 
 class Fingerprint:
-    """Equal for jaxprs with the same equations and constants, custom derivative `rules` apart."""
+    """A hashable description of a jaxpr.
+
+    Attributes:
+        rules: Its custom derivative rules, which `==` leaves out.
+        primitives: The names of all the primitives that it uses, at any depth.
+    """
 
     def __init__(self, jaxpr: Any) -> None:
         self.rules: list[Rule] = []
@@ -41,7 +53,9 @@ class Fingerprint:
         for number, equation in enumerate(jaxpr.eqns):
             name, params = equation.primitive.name, dict(equation.params)
             self.primitives.add(name)
-            if code := [Same(params.pop(key)) for key in _RULES.get(name, ()) if key in params]:
+            if code := [
+                ByIdentity(params.pop(key)) for key in _RULES.get(name, ()) if key in params
+            ]:
                 self.rules.append(Rule(equation, code))
             described = self._describe(params)
             steps.append((equation.primitive, read(equation.invars), described, equation.ctx))
@@ -73,14 +87,14 @@ class Fingerprint:
         try:
             hash(value)
         except TypeError:
-            return Same(value)
+            return ByIdentity(value)
         return value, type(value).__name__
 
 
 class Rule:
     """A custom derivative. Equal if it is the same code, or traces alike to the second order."""
 
-    def __init__(self, equation: Any, code: list[Same]) -> None:
+    def __init__(self, equation: Any, code: list[ByIdentity]) -> None:
         self.equation, self.code = equation, code
 
     def __eq__(self, other: object) -> bool:
@@ -121,7 +135,7 @@ class Rule:
         return found, tuple(rule._trace(orders - 1) for rule in found.rules if orders > 1)
 
 
-class Same:
+class ByIdentity:
     """Equal only for the very same object."""
 
     def __init__(self, value: Any) -> None:
@@ -131,19 +145,7 @@ class Same:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self.value is other.value
-
-
-def evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return outputs if primitive.multiple_results else [outputs]
-
-
-def shapes_of(atoms: list[Any]) -> list[jax.ShapeDtypeStruct]:
-    avals = [atom.aval for atom in atoms]
-    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+        return isinstance(other, ByIdentity) and self.value is other.value
 
 
 def _contents(value: Any) -> Hashable:

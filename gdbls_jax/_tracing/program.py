@@ -1,4 +1,4 @@
-"""Turn a user's function into a pytree: a program, and the arrays that it closes over.
+"""Closure conversion: a user's function as a program and the arrays that it closes over.
 
 The function is traced on every call. Programs are equal if they compute the same, derivatives
 included, and then share a compilation. The arrays become arguments of the compiled solver, so
@@ -15,9 +15,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, primitives
+from jax.extend.core import Jaxpr, primitives
 
-from gdbls_jax._core.fingerprint import Fingerprint, evaluate, shapes_of
+from gdbls_jax._tracing.fingerprint import Fingerprint
+from gdbls_jax._tracing.interpreter import evaluate, interpret, shapes_of
 
 
 class Program:
@@ -42,6 +43,8 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
+    """A callable pytree, whose leaves are the arrays that the function closed over."""
+
     constants: list[Any]
     program: Program = dataclasses.field(metadata={"static": True})
 
@@ -52,6 +55,7 @@ class Traced:
 
 
 def trace(function: Callable, shapes: tuple, is_differentiated: bool = True) -> Traced:
+    """Trace `function` on arguments of these shapes. A sampler is not differentiated."""
     # Accelerators would otherwise round float32 matrix products to fewer bits.
     with jax.default_matmul_precision("highest"), _off_the_mesh():
         # The lambda is new, so JAX cannot answer from its own cache of traces.
@@ -71,21 +75,15 @@ def _hides_arrays(equation: Any) -> bool:
     return bool(inner.consts) or any(map(_hides_arrays, inner.eqns))
 
 
-def _inline(closed: Any, *args: Any) -> list[Any]:
+def _inline(closed: Any, *inputs: Any) -> list[Any]:
     """Evaluate with those calls written out, so that their arrays become the caller's."""
-    values = dict(zip([*closed.constvars, *closed.invars], [*closed.consts, *args], strict=True))
 
-    def read(atoms: list[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for equation in closed.eqns:
-        inputs = read(equation.invars)
+    def apply(equation: Any, operands: list[Any]) -> list[Any]:
         if _hides_arrays(equation):
-            outputs = _inline(equation.params["jaxpr"], *inputs)
-        else:
-            outputs = evaluate(equation, inputs)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(closed.outvars)
+            return _inline(equation.params["jaxpr"], *operands)
+        return evaluate(equation, operands)
+
+    return interpret(closed, inputs, apply)
 
 
 def _off_the_mesh() -> contextlib.AbstractContextManager:

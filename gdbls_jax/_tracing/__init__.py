@@ -1,0 +1,1 @@
+"""The user's functions as jaxprs: traced, compared with earlier ones, and analysed."""
