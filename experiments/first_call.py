@@ -130,7 +130,7 @@ def branches(_: int) -> None:
             return gb.minimize(f, start, data or sampler, budget=1e6, method=method).theta
 
         data = rows and tuple(jax.ShapeDtypeStruct(s, float) for s in ((rows, 20), (rows,)))
-        with mock.patch("gdbls_jax._job.tiling.is_cpu", return_value=False):
+        with mock.patch("gdbls_jax._samples.tiling.is_cpu", return_value=False):
             text = jax.jit(solve).trace(data).lower(lowering_platforms=("cuda",)).as_text()
         return "{}, {}".format(*_count_in_largest_loop(text))
 

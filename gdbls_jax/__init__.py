@@ -4,10 +4,10 @@ from gdbls_jax import _stored, plot, problems, samplers
 from gdbls_jax._api.gradient_descent import gradient_descent
 from gdbls_jax._api.solvers import fit, minimize, replicate
 from gdbls_jax._core.status import ConvergenceWarning, Status
-from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
 from gdbls_jax._methods.paper.options import GDBLS, SAA, FixedSplit
 from gdbls_jax._methods.protocol import Cost
-from gdbls_jax._methods.streaming.handover import Streaming
+from gdbls_jax._methods.quasi_newton.method import QuasiNewton
+from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._results.result import Result
 from gdbls_jax._samples.dataset import Dataset
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import gdbls_jax as gb
-from gdbls_jax._samples.storage import count_cores
+from gdbls_jax._core.threads import count_cores
 
 _LONG_BUDGET = 1e8  # a shorter solve gains less from a mesh than it pays to compile for one
 _PROBLEMS: dict[str, Callable[[], gb.problems.Problem]] = {

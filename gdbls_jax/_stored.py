@@ -6,9 +6,9 @@ A pickle names each class by its module, so these names are part of the stored f
 import sys
 
 from gdbls_jax._core import count, parameters, status
-from gdbls_jax._methods.newton import quasi_newton
 from gdbls_jax._methods.paper import options
-from gdbls_jax._methods.streaming import handover
+from gdbls_jax._methods.quasi_newton import method as quasi_newton
+from gdbls_jax._methods.streaming import method as streaming
 from gdbls_jax._results import result
 from gdbls_jax._samples import dataset
 
@@ -21,11 +21,19 @@ def register() -> None:
         "_parameters": parameters,
         "_status": status,
         "_dataset": dataset,
-        "_methods.quasi_newton": quasi_newton,
+        "_methods.newton": quasi_newton,
+        "_methods.newton.quasi_newton": quasi_newton,
+        "_methods.streaming.handover": streaming,
     }
     sys.modules.update({f"gdbls_jax.{name}": module for name, module in moved.items()})
-    # These two modules have become packages.
-    for kind in (options.GDBLS, options.SAA, options.FixedSplit, handover.Streaming):
+    # Some pickles name the package that holds a method, and not its module.
+    for kind in (
+        options.GDBLS,
+        options.SAA,
+        options.FixedSplit,
+        quasi_newton.QuasiNewton,
+        streaming.Streaming,
+    ):
         setattr(sys.modules[kind.__module__.rpartition(".")[0]], kind.__name__, kind)
     # A new pickle of a Result uses the same names, so that there is one format.
     for kind in (result.Result, result.Details, result.History, result.Inference):

@@ -15,7 +15,7 @@ from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning
-from gdbls_jax._methods.paper.line import Line
+from gdbls_jax._methods.paper.armijo import Line
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.loss import Loss, checked, make_loss
 from gdbls_jax._objective.query import Point

@@ -67,7 +67,7 @@ def merged(result: Result, layout: Layout, has_bounds: bool) -> Result:
         inference = inference._replace(
             covariance=xp.where(_crossed(on_bound), np.nan, covariance),
             on_bound=on_bound,
-            is_lone=either(inference.is_lone),
+            has_leverage_one=either(inference.has_leverage_one),
         )
     facts: Any = details.facts
     details = details._replace(

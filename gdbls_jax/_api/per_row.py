@@ -3,6 +3,7 @@
 Traced values cannot be refused, so bad ones become NaN, and the run or its covariance is flagged.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,17 +13,16 @@ import numpy as np
 from gdbls_jax._core.arrays import as_arrays
 from gdbls_jax._core.validation import is_traced
 from gdbls_jax._objective.units import Clusters, Units
-from gdbls_jax._samples import tables
-from gdbls_jax._samples.dataset import Dataset
-from gdbls_jax._samples.sources import Rows
-from gdbls_jax._samples.weighted import WeightedRows
+from gdbls_jax._samples.dataset import Dataset, check_labels, pandas_indexes
+from gdbls_jax._samples.sources import Rows, WeightedRows
 
 
 def with_units(
     rows: Rows, data: Dataset, frequencies: Any, clusters: Any, dtype: np.dtype
 ) -> tuple[Rows, Units]:
+    """The rows, weighted if they have frequencies; and the units that are independent."""
     given = {"frequencies": frequencies, "clusters": clusters}
-    tables.check_labels(dict(data._index) | tables.indexes(given))
+    check_labels(dict(data._index) | pandas_indexes(given))
     counts = None if frequencies is None else _check_frequencies(frequencies, rows.rows)
     labels = None if clusters is None else _check_clusters(clusters, rows.rows)
     xp: Any = jnp if is_traced((counts, labels)) else np
@@ -39,6 +39,16 @@ def with_units(
     grouped = None if labels is None else _group(labels, is_kept, xp, dtype)
     counts = None if counts is None or grouped else counts.astype(dtype)
     return rows, Units(counts, grouped, xp.asarray(total, dtype), xp.asarray(repeats, dtype))
+
+
+def weighted(f: Callable) -> Callable:
+    """The loss of a sample of `WeightedRows`."""
+
+    def loss(theta: Any, sample: tuple[Any, jax.Array], *args: Any) -> jax.Array:
+        value = f(theta, sample[0], *args)
+        return sample[1].astype(value.dtype) * value
+
+    return loss
 
 
 def _one_per_row(name: str, array: Any, rows: int) -> Any:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,28 +15,26 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gdbls_jax._api import lasso, per_row
-from gdbls_jax._api.sampler import trace_sampler
-from gdbls_jax._api.sharding import placed
+from gdbls_jax._api.sources import explaining_frames, make_source, placed
 from gdbls_jax._core import validation
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.box import flatten_bounds
 from gdbls_jax._core.count import MAX_BUDGET, Count
+from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._core.parameters import Layout, flatten_start
 from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
-from gdbls_jax._job import tiling
-from gdbls_jax._job.job import Job, Settings
-from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
-from gdbls_jax._methods.protocol import Cost, Method, Task
-from gdbls_jax._methods.streaming.handover import Streaming
+from gdbls_jax._job import Job, Settings
+from gdbls_jax._methods.protocol import Cost, Method, SampleUse, Task
+from gdbls_jax._methods.quasi_newton.method import QuasiNewton
+from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._objective.loss import checked, make_loss
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.precision import nominal_budget
-from gdbls_jax._samples import sparse
+from gdbls_jax._samples import tiling
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards
-from gdbls_jax._samples.sources import Rows, Source
+from gdbls_jax._samples.sources import Rows
 from gdbls_jax._samples.storage import pin
-from gdbls_jax._samples.weighted import weighted
 
 CACHE_BYTES = 2**30
 
@@ -71,8 +68,8 @@ class Request:
         return Request(**{name: arguments[name] for name in names & arguments.keys()} | changes)
 
 
-def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
-    """The job, and what turns its result into the caller's."""
+def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result]]:
+    """The job, how it will use the samples, and what turns its result into the caller's."""
     method, cost, covariance = request.method, request.cost, request.covariance
     validation.instance("method", method, Method, "a method such as gb.GDBLS()")
     validation.instance("cost", cost, Cost, "a gb.Cost(...)")
@@ -100,7 +97,7 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     named, layout = layout, dataclasses.replace(layout, labels=())  # new names compile nothing
     present: Callable = functools.partial(dataclasses.replace, _layout=named)
     cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
-    f, samples = _make_source(f, source, key, budget, layout)
+    f, samples = make_source(f, source, key, budget, layout)
     given = {"frequencies": request.frequencies, "clusters": request.clusters}
     if isinstance(samples, Rows) and not (request.spreads_runs and validation.is_traced(samples)):
         samples = placed(samples, mesh, given)
@@ -121,28 +118,39 @@ def prepare(request: Request) -> tuple[Job, Callable[[Result], Result]]:
     if request.frequencies is not None or request.clusters is not None:
         assert isinstance(samples, Rows)
         samples, units = per_row.with_units(samples, source, dtype=layout.dtype, **given)
-        f = f if request.frequencies is None else weighted(f)
-    with _explaining_frames(source):
+        f = f if request.frequencies is None else per_row.weighted(f)
+    with explaining_frames(source):
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
-    plan, reach = method._plan(Task(budget, cost, layout.size, samples.rows))
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(samples.sample_shapes())]
+    has_keys = all(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)
+    plan, use = method._plan(Task(budget, cost, layout.size, samples.rows, cap, has_keys))
     is_eager = validation.is_eager((loss, samples, key, x0, box, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
     cache_bytes = validation.whole("cache_bytes", request.cache_bytes, least=0)
     settings = Settings(
         layout=layout,
-        tiling=tiling.choose(samples, layout, budget, reach, cache_bytes, mesh, is_eager),
+        tiling=tiling.choose(
+            samples,
+            layout,
+            budget,
+            use.revisited,
+            use.has_tiny_queries,
+            cache_bytes,
+            mesh,
+            is_eager,
+        ),
         eps=eps,
         mesh=mesh,
         on_cpu=tiling.is_cpu(mesh),
-        dense_check=d <= 64,
+        is_small=d <= SMALL_MATRIX,
         covariance=bool(covariance),
         heavy_tails=getattr(method, "alpha", 1) < 1,
         cost=cost,
         is_scale_free=isinstance(method, QuasiNewton | Streaming),
     )
     job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
-    return job.with_key(key), present
+    return job.with_key(key), use, present
 
 
 def _check_budget(budget: Any) -> int:
@@ -186,35 +194,3 @@ def _check_key(key: Any) -> Array:
         f"key must be one JAX key or an integer seed, got {key!r}. For many keys, use "
         "gb.replicate or jax.vmap."
     )
-
-
-def _make_source(
-    f: Callable, source: Any, key: Array, budget: int, layout: Layout
-) -> tuple[Callable, Source]:
-    if isinstance(source, Dataset):
-        if source._coarse_column and jax.dtypes.canonicalize_dtype(float) == np.float32:
-            raise ValueError(source._coarse_column)
-        f, data = sparse.unpack(f, source.data)
-        return f, Rows(data, len(source), source.shuffle)
-    drawn = trace_sampler(source, key, tiling.block_size(budget, layout))
-    block = tiling.block_size(budget, layout, drawn)
-    return f, drawn if block == drawn.block else trace_sampler(source, key, block)
-
-
-@contextlib.contextmanager
-def _explaining_frames(source: Any) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, IndexError, AttributeError) as error:
-        columns = getattr(source, "_frame_columns", ())
-        missing = getattr(error, "name", None)
-        named = [
-            c for c in columns if isinstance(c, str) and (c == missing or repr(c) in str(error))
-        ]
-        if not named:
-            raise
-        raise TypeError(
-            f"f asks for the column {named[0]!r} by name, but a frame reaches f as one vector per "
-            f"row. Pass {{name: frame[name] for name in frame.columns}} in its place, and read "
-            f"row[{named[0]!r}]."
-        ) from error

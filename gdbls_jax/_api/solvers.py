@@ -7,24 +7,24 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
 from gdbls_jax._core import validation
-from gdbls_jax._core.backend import on_device
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning, Status
 from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
-from gdbls_jax._methods.newton.quasi_newton import QuasiNewton
 from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
+from gdbls_jax._methods.quasi_newton.method import QuasiNewton
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.eager import EagerSolver
 from gdbls_jax._run.progress import budget_bar
 from gdbls_jax._run.replicate import run_many
-from gdbls_jax._run.solve import solve
+from gdbls_jax._run.runner import run_once
+from gdbls_jax._run.traced import solve
 
 
 def minimize(
@@ -112,7 +112,7 @@ def replicate(
         validation.flag("progress", progress),
     )
     with validation.unguarded():
-        job, present = prepare(Request.of(locals(), spreads_runs=True))
+        job, _, present = prepare(Request.of(locals(), spreads_runs=True))
         return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
 
 
@@ -157,15 +157,15 @@ def fit(
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
         request = Request.of(locals(), source=data, method=QuasiNewton())
-        return _warn(_solve_one(request, progress, steps_on_host=True))
+        return _warn(_solve_one(request, progress, is_fit=True))
 
 
-def _solve_one(request: Request, progress: bool, steps_on_host: bool = False) -> Result:
-    job, present = prepare(request)
+def _solve_one(request: Request, progress: bool, is_fit: bool = False) -> Result:
+    job, use, present = prepare(request)
     if not validation.flag("progress", progress) and not validation.is_eager(job):
         return present(solve(job))
     with budget_bar(job) if progress else contextlib.nullcontext() as watch:
-        return present(on_device(EagerSolver(job, steps_on_host, watch)()))
+        return present(jax.device_put(run_once(job, use, is_fit, watch)))
 
 
 def _warn(result: Result) -> Result:
@@ -174,8 +174,8 @@ def _warn(result: Result) -> Result:
     inference = result._details.inference
     is_sound = np.asarray(result._details.status) <= Status.CONVERGED
     if inference is not None:
-        is_lone = np.asarray(inference.is_lone).any(axis=-1)
-        is_sound = is_sound & np.asarray(inference.is_valid) & ~is_lone
+        has_leverage_one = np.asarray(inference.has_leverage_one).any(axis=-1)
+        is_sound = is_sound & np.asarray(inference.is_valid) & ~has_leverage_one
     if not is_sound.all():
         message = result.message
         if is_sound.ndim:

@@ -1,8 +1,10 @@
-"""`xp`: the operations that control is written in. JAX traces them, or NumPy runs them at once.
+"""`xp`: array operations that JAX traces into a compiled loop, or that NumPy runs at once.
 
-Methods and checks are thousands of small operations, which take seconds to compile and
-milliseconds to run. So the same code runs `on_host`, where it needs no compilation. It must not
-write `a += b`, which NumPy would do in place, and sees only the branches that are taken.
+A method or a check is thousands of small operations, which take seconds to compile and milliseconds
+to run. So each is written once, in `xp`, and inside `on_host()` the same code runs in NumPy. Such
+code must not write `a += b`, which NumPy would do in place.
+
+The functions at the end are the branches with which that code updates its state.
 """
 
 import contextlib
@@ -15,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-import optax
 import scipy.linalg
 from jax import lax
 
@@ -28,8 +29,24 @@ _SHARED = """abs arange argmin array asarray ceil clip concatenate cos diag exp 
 
 _SCALARS = {np.float32, np.float64, np.int32}
 
+
+def _diag(array: Any) -> Any:
+    """`jnp.diag` reads a diagonal by a gather, which takes several kernels. A slice takes none."""
+    return (
+        jnp.diag(array)
+        if array.ndim == 1
+        else lax.slice(array.ravel(), [0], [array.size], [len(array) + 1])
+    )
+
+
+def _select(flag: Any, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), first, second)
+
+
 _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()} | {
     "is_host": False,
+    "diag": _diag,
+    "trace": lambda matrix: _diag(matrix).sum(),
     "norm": jnp.linalg.norm,
     "eigh": jnp.linalg.eigh,
     "qr": jnp.linalg.qr,
@@ -39,7 +56,7 @@ _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()}
     "set_at": lambda array, index, entry: (
         jnp.asarray(array).at[index].set(entry, wrap_negative_indices=False)
     ),
-    "choose": optax.tree.where,  # between two pytrees, by one flag
+    "select": _select,  # between two pytrees, by one flag
     "cond": lax.cond,
     "switch": lax.switch,
     "while_loop": lax.while_loop,
@@ -131,7 +148,7 @@ _HOST: dict[str, Any] = {name: getattr(np, name) for name in _SHARED.split()} | 
     "solve_lower": lambda root, sides, trans=0: _lapack("trtrs", root, sides, trans=trans)[0],
     "cho_solve": lambda root, sides: _lapack("potrs", root, sides)[0],
     "set_at": _set_at,
-    "choose": lambda flag, first, second: first if flag else second,
+    "select": lambda flag, first, second: first if flag else second,
     "cond": lambda flag, first, second, *operands: (first if flag else second)(*operands),
     "switch": lambda index, branches: branches[min(max(int(index), 0), len(branches) - 1)](),
     "while_loop": _while_loop,
@@ -151,7 +168,7 @@ xp: Any = _Backend()
 
 @contextlib.contextmanager
 def on_host(is_host: bool = True) -> Iterator[None]:
-    """For this thread."""
+    """Make `xp` NumPy in this thread; or, with False, JAX again."""
     before = _HOST if xp.is_host else _TRACED
     vars(xp).update(_HOST if is_host else _TRACED)
     try:
@@ -165,15 +182,63 @@ def zeros_like(tree: Any) -> Any:
     return jax.tree.map(xp.zeros_like, tree)
 
 
-def on_device(tree: Any) -> Any:
-    """What the host has computed. Arrays that span processes could not be put anywhere."""
-    is_there = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
-    return tree if is_there else jax.device_put(tree)
-
-
 def at_once(function: Callable, *args: Any) -> Any:
     """A little work on JAX arrays, with nothing compiled for it unless they are traced."""
     if is_traced(args):
         return function(*args)
     with on_host():
         return jax.device_put(function(*jax.device_get(args)))
+
+
+def with_types_of(before: Any, after: Any) -> Any:
+    """`after`, with the dtypes of `before`. A state keeps its types from one step to the next."""
+
+    def cast(old: Any, new: Any) -> Any:
+        is_typed = getattr(new, "dtype", None) is old.dtype and not getattr(new, "weak_type", False)
+        return new if is_typed else xp.asarray(new, old.dtype)
+
+    leaves, structure = jax.tree.flatten(after)
+    pairs = zip(jax.tree.leaves(before), leaves, strict=True)
+    return jax.tree.unflatten(structure, [cast(old, new) for old, new in pairs])
+
+
+def either(flag: Any, first: Callable, second: Callable, *operands: Any) -> Any:
+    """A `cond` that traces only one branch if the flag is known."""
+    if isinstance(flag, bool | np.bool_):
+        return (first if flag else second)(*operands)
+    return xp.cond(flag, first, second, *operands)
+
+
+def by_phase(phase: Any, updates: dict[int, Callable[[], Any]], state: Any) -> Any:
+    """The new state that this phase's function gives; `state` itself if it has none."""
+    if xp.is_host:
+        return updates.get(int(phase), lambda: state)()
+    index = jnp.int32(0)
+    for place, key in enumerate(updates, start=1):
+        index = jnp.where(phase == key, place, index)
+    branches = [lambda update=update: with_types_of(state, update()) for update in updates.values()]
+    return lax.switch(index, [lambda: state, *branches])
+
+
+def update_in_place_if(flag: Any, update: Callable[[Any], Any], state: Any) -> Any:
+    """For an update that is nearly always made, and that leaves large arrays in `state` alone.
+
+    A `cond` would copy them. This is a loop of at most one iteration, which copies nothing, but XLA
+    may move work that does not depend on `state` out of it, and then always does that work.
+    """
+    return _at_most_once(flag, lambda state, _: with_types_of(state, update(state)), state)
+
+
+def update_if(flag: Any, update: Callable[[Any], Any], state: Any) -> Any:
+    """For a costly update. Unless the flag is true, nothing is computed and nothing is copied."""
+
+    def guarded(state: Any, is_due: Any) -> Any:
+        return either(is_due, lambda: with_types_of(state, update(state)), lambda: state)
+
+    return _at_most_once(flag, guarded, state)
+
+
+def _at_most_once(flag: Any, update: Callable[[Any, Any], Any], state: Any) -> Any:
+    if xp.is_host or isinstance(flag, bool | np.bool_):
+        return update(state, True) if flag else state
+    return lax.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (state, flag))[0]

@@ -1,4 +1,8 @@
-"""Bounds on the flat parameter vector."""
+"""The feasible set lower <= x <= upper, through which every method and check sees bounds.
+
+Methods project their points onto it and treat a coordinate as fixed while the gradient presses it
+against a bound, as in the projected gradient methods of Bertsekas (1982).
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core import blocks
+from gdbls_jax._core import linalg
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.validation import is_traced
@@ -31,9 +35,11 @@ class Box(NamedTuple):
         return x if self.lower is None else xp.clip(x, self.lower, self.upper)
 
     def overshoot(self, x: Array) -> Array:
+        """How far each coordinate is outside its bounds."""
         return xp.zeros_like(x) if self.lower is None else x - xp.clip(x, self.lower, self.upper)
 
     def touches(self, x: Array) -> Array:
+        """True where a coordinate is on a bound."""
         if self.lower is None:
             return xp.zeros(x.shape, bool)
         return (x <= self.lower) | (x >= self.upper)
@@ -49,28 +55,28 @@ class Box(NamedTuple):
         """The norm of the projected gradient."""
         return xp.norm(xp.where(self.free(x, grad), grad, 0))
 
-    def room(self, x: Array, vector: Array) -> Array:
+    def max_step(self, x: Array, vector: Array) -> Array:
         """The largest multiple of `vector` that x can move by."""
         if self.lower is None:
             return xp.full((), xp.inf, x.dtype)
         gaps = xp.where(vector > 0, self.upper, self.lower) - x
         return xp.where(vector == 0, xp.inf, xp.abs(gaps / vector)).min()
 
-    def shorten(self, x: Array, grad: Array, step: Array) -> Array:
+    def projected_direction(self, x: Array, grad: Array, step: Array) -> Array:
         """The direction g for which x - step g is the projection of x - step grad."""
         if self.lower is None:
             return grad
         clipped = xp.clip(grad, (x - self.upper) / step, (x - self.lower) / step)
         return xp.where(step > 0, clipped, 0)
 
-    def newton(self, x: Array, grad: Array, hessian: Array) -> Array:
+    def newton_point(self, x: Array, grad: Array, hessian: Array) -> Array:
         """The point of the box that minimises a convex quadratic model at x, by active sets."""
         if self.lower is None:
-            return x - blocks.solve(hessian, grad, self.free(x, grad))
+            return x - linalg.solve(hessian, grad, self.free(x, grad))
 
         def improve(state: tuple) -> tuple:
             rounds, _, y, free = state
-            target = y - blocks.solve(hessian, grad + hessian @ (y - x), free)
+            target = y - linalg.solve(hessian, grad + hessian @ (y - x), free)
             y = self.project(target)
             released = free | self.free(y, grad + hessian @ (y - x))
             following = xp.where((y != target).any(), free & (y == target), released)
@@ -81,7 +87,10 @@ class Box(NamedTuple):
 
 
 class SplitBox(Box):
-    """For x = (u, v), where the loss feels u - v and pays for u + v. One of each pair rests."""
+    """For the L1 penalty, where x = (u, v) and theta = u - v.
+
+    The penalty is on u + v, so one coordinate of each pair is kept on its lower bound.
+    """
 
     @property
     def parts(self) -> int:

@@ -1,4 +1,7 @@
-"""Exact counts past 2^31 with x64 off, as two int32 words."""
+"""Exact counts of samples and of budget, up to 2^53.
+
+With x64 off JAX has no int64, so a count is two int32 words, and its value is high 2^24 + low.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ _BITS = 24
 _BASE = 1 << _BITS
 CEILING = 2**54 - 1
 MAX_BUDGET = 2**53
-_SMALL = 128
+_SMALL = 128  # a low word times a factor below this fits an int32
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +38,7 @@ class Count:
         return Count(np.stack([exact >> _BITS, exact % _BASE], axis=-1).astype(np.int32))
 
     @staticmethod
-    def small(value: Array) -> Count:
-        """From an int32."""
+    def of_int32(value: Array) -> Count:
         return _carried(0, value)
 
     @staticmethod
@@ -85,12 +87,14 @@ class Count:
         return Count(self.words[index])
 
     def where(self, keep: Array, other: Count) -> Count:
-        return Count(xp.choose(keep, self.words, other.words))
+        """This count if `keep`, else the other."""
+        return Count(xp.select(keep, self.words, other.words))
 
     def minimum(self, other: Count) -> Count:
         return self.where(self <= other, other)
 
     def approx(self, dtype: Any = xp.float32) -> Array:
+        """As a float."""
         high, low = self._parts
         return xp.asarray(high, dtype) * _BASE + xp.asarray(low, dtype)
 

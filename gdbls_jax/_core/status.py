@@ -8,7 +8,13 @@ class ConvergenceWarning(UserWarning):
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The first two are successes."""
+    """Why a run ended. `BUDGET_SPENT` and `CONVERGED` are successes, and the rest are not.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> print(gb.Status.CONVERGED.message)
+        The last stage converged.
+    """
 
     BUDGET_SPENT = 0
     CONVERGED = 1
@@ -24,6 +30,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The status in a sentence. `Result.message` adds the details of a run."""
         return _MESSAGES[self]
 
 

@@ -1,4 +1,4 @@
-"""Checks on plain Python options, with errors that name the argument."""
+"""Validate plain Python options, with errors that name the argument; and detect tracing."""
 
 import contextlib
 import math

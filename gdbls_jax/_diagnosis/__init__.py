@@ -1,1 +1,1 @@
-"""Whether an answer can be trusted, and how far."""
+"""Whether an estimate can be trusted, and how far. Start at `check`."""

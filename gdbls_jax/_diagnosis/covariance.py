@@ -1,105 +1,119 @@
-"""The sandwich covariance of an estimate."""
+"""The sandwich covariance of an estimate (Huber, 1967; White, 1982).
 
+    V = H^-1 C H^-1 / n + s s',
+
+where C is the covariance of the per-sample gradients, and s is the Newton step that the run has left
+undone. H and C are measured in the basis that the check has left, where H is well conditioned, so
+float32 is enough.
+"""
+
+from typing import Any
+
+import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.basis import Basis
-from gdbls_jax._core.blocks import cholesky, has_full_rank
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis.audit import Check, Walk
-from gdbls_jax._diagnosis.gauge import denoised
-from gdbls_jax._job.job import Job
-from gdbls_jax._methods.moments import Moments
-from gdbls_jax._objective.query import Answer, Query
+from gdbls_jax._core.linalg import cholesky, has_full_rank
+from gdbls_jax._diagnosis.criteria import Estimate
+from gdbls_jax._job import Job
+from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
+from gdbls_jax._preconditioners.basis import Basis
+from gdbls_jax._preconditioners.finite_differences import denoised
+from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 from gdbls_jax._results.result import Inference
 
-COVARIANCE_LIMIT = 2000
-_DRAWN_SAMPLES = 2**18  # H and S need no more than this from a sampler; a data set gives all
-_MEANINGFUL = (Status.BUDGET_SPENT, Status.CONVERGED, Status.NO_PROGRESS, Status.NOT_CONVERGED)
-_FAINT = 1e-4  # noise, against that of the other directions
+COVARIANCE_LIMIT = 2000  # parameters
+_DRAWN_SAMPLES = 2**18  # H and C need no more than this from a sampler; a data set gives all
+_NO_NOISE = 1e-4  # against that of the other directions
 
 
-def is_meaningful(job: Job, status: Array) -> Array:
-    is_wanted = job.settings.covariance and not job.settings.heavy_tails
-    return xp.isin(status, xp.array(_MEANINGFUL, xp.int32)) & is_wanted
+def unknown(job: Job, cost: Count) -> Inference:
+    """For a run that has no error bars."""
+    d, units = job.x0.size, job.units
+    covariance, no = xp.full((d, d), xp.nan, job.x0.dtype), xp.zeros(d, bool)
+    counts = (units.observations, units.clusters and units.clusters.number) if units else ()
+    return Inference(covariance, no, np.False_, cost, no, *counts)
 
 
-def moments_query(check: Check, walk: Walk) -> Query:
-    x, stop = check.outcome(walk).point.x, check.report.samples
-    if check.job.source.rows is None:
+def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:
+    x, stop, yes = estimate.point.x, estimate.samples, np.True_
+    if job.source.rows is None:
         stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
-    axes, widths = check.basis(walk).restricted(~check.box.touches(x)), check.widths(walk, stop)
-    yes = xp.asarray(True)
-    return Query(x, ZERO, stop, scatter=yes, hessian_stop=stop, axes=axes, widths=widths)
+    axes = basis.restricted(~job.box.touches(x))
+    return Query(
+        x, ZERO, stop, moments=Moments(yes, yes), curvature=Curvature(stop, yes), axes=axes
+    )
 
 
-def infer(
-    check: Check, walk: Walk, status: Array, answer: Answer, by_units: Array | None = None
-) -> tuple[Inference, Array]:
-    """H^-1 S H^-1 / n + s s', with s the Newton step that the run has left; and the status.
+def sandwich(
+    job: Job,
+    estimate: Estimate,
+    basis: Basis,
+    answer: Answer,
+    by_units: Array | None,
+    has_kinks: Array,
+    has_differences: bool,
+) -> tuple[Inference, Any]:
+    """The covariance, and whether it has shown a direction in which the loss does not change.
 
-    The check has left a basis in which H is well conditioned, so float32 is enough. S is
-    `by_units`, if those are not the rows.
+    `by_units` is S, if the independent units are not the rows. Among kinks H must come from
+    differences, and without them there is no covariance.
     """
-    job, report, basis = check.job, check.outcome(walk), check.basis(walk)
-    x, free = report.point.x, ~job.box.touches(report.point.x)
-    moments, basis_free = Moments.of(answer), Basis(basis.restricted(free), basis.dual)
+    settings, x = job.settings, estimate.point.x
+    found, free = SampleMatrices.of(answer), ~job.box.touches(x)
+    free_basis = Basis(basis.restricted(free), basis.dual)
     if job.box.lower is not None:
-        moments = moments.pinned(basis, ~free, basis.scales() ** 2)
-    hessian, is_kinked = moments.hessian, check.is_kinked(walk)
-    has_secants = answer.query.widths is not None
-    if has_secants:
-        hessian = xp.where(is_kinked, denoised(moments.hessians), hessian)
-    root, factors = cholesky(hessian, xp.ones_like(free))
-    is_regular = (factors > 0).all() & has_full_rank(root, job.settings.eps)
-    is_regular = is_regular & (~is_kinked | has_secants)
+        found = found.with_curvature_on(basis, ~free, basis.scales() ** 2)
+    hessian = (
+        xp.where(has_kinks, denoised(found.hessians), found.hessian)
+        if has_differences
+        else found.hessian
+    )
+    root, factors = cholesky(hessian)
+    is_valid = (
+        (factors > 0).all() & has_full_rank(root, settings.eps) & (~has_kinks | has_differences)
+    )
     inverse = factors[:, None] * xp.cho_solve(root, xp.diag(factors))
-    influence = basis_free.step(inverse)  # row k: how the slope along axis k moves theta
-    slopes = basis_free.slopes(xp.stack([answer.point.grad, report.residual]))
-    step = slopes[1] @ influence
-    noise = moments.scatter - xp.outer(slopes[0], slopes[0])
+    influence = free_basis.step(inverse)  # row k: how the slope along axis k moves theta
+    mean, residual = free_basis.slopes(xp.stack([answer.point.grad, estimate.evidence.residual]))
+    noise, step = found.moment - xp.outer(mean, mean), residual @ influence
     if job.units is not None:
         noise = by_units * job.units.correction(free.sum())
-        is_regular = is_regular & xp.isfinite(noise).all()
-    sampling = influence.T @ noise @ influence
-    covariance = sampling / report.effective.astype(x.dtype) + xp.outer(step, step)
+        is_valid = is_valid & xp.isfinite(noise).all()
+    n = estimate.evidence.effective_samples.astype(x.dtype)
+    covariance = influence.T @ noise @ influence / n + xp.outer(step, step)
 
-    was_measured = is_meaningful(job, status)
-    is_valid = was_measured & is_regular
-    is_lone = xp.zeros_like(free)
+    has_leverage_one = xp.zeros_like(free)
     if job.source.rows is not None:
-        is_lone = is_valid & ~is_kinked & _lone(moments, root, factors, basis_free)
-    has_error = is_valid & free & ~is_lone
-    covariance = xp.where(xp.outer(has_error, has_error), covariance, xp.nan)
-    price = job.settings.cost.grad * (1 + (job.units is not None)) + x.size * job.settings.cost.hvp
-    cost = answer.query.stop * price
-    cost = cost + (answer.query.stop * (x.size * job.settings.cost.hvp)).where(is_kinked, ZERO)
-    cost = cost.where(was_measured, ZERO)
-    if not job.settings.dense_check:
-        # Its products may have been too few to find a direction in which nothing changes.
-        scatter = moments.scatter + basis.express(xp.where(free, 0, basis.scales() ** 2))
-        root, factors = cholesky(scatter, xp.ones_like(free))
-        varies = (factors > 0).all() & has_full_rank(root, job.settings.eps)
-        is_flat = was_measured & ~is_regular & ~varies & (status <= Status.CONVERGED)
-        status = xp.where(is_flat, int(Status.NOT_IDENTIFIED), status)
-    inference = Inference((covariance + covariance.T) / 2, ~free, is_valid, cost, is_lone)
-    if (units := job.units) is not None:
-        clusters = units.clusters and units.clusters.number
-        inference = inference._replace(observations=units.observations, clusters=clusters)
-    return inference, status
+        has_leverage_one = (
+            is_valid & ~has_kinks & _has_leverage_one(found, root, factors, free_basis)
+        )
+    has_error = is_valid & free & ~has_leverage_one
+    covariance = xp.where(xp.outer(has_error, has_error), (covariance + covariance.T) / 2, xp.nan)
+    hessians = answer.query.stop * (x.size * settings.cost.hvp)
+    cost = answer.query.stop * (settings.cost.grad * (1 + (job.units is not None))) + hessians
+    inference = unknown(job, cost + hessians.where(has_kinks, ZERO))._replace(
+        covariance=covariance, on_bound=~free, is_valid=is_valid, has_leverage_one=has_leverage_one
+    )
+    if settings.is_small:
+        return inference, np.False_
+    # Conjugate gradients may have had too few products to find such a direction.
+    root, factors = cholesky(found.moment + basis.express(xp.where(free, 0, basis.scales() ** 2)))
+    return inference, ~is_valid & ~((factors > 0).all() & has_full_rank(root, settings.eps))
 
 
-def _lone(moments: Moments, root: Array, factors: Array, basis: Basis) -> Array:
-    """The coordinates that move along a direction with no noise, and all curvature in one row.
+def _has_leverage_one(found: SampleMatrices, root: Array, factors: Array, basis: Basis) -> Array:
+    """The coordinates that rest on a row which is fitted exactly, and so shows no noise.
 
-    Such curvature lies wholly in the even rows or in the odd ones, as a penalty's does not.
+    They move along a direction that has no noise, and whose curvature lies wholly in the even rows or
+    in the odd ones. A penalty's curvature is in both.
     """
     eye = xp.eye(len(root), dtype=root.dtype)
     whitener = xp.solve_lower(root, eye) * factors
-    uneven = whitener @ (moments.hessians[0] - moments.hessian) @ whitener.T
-    noise = whitener @ moments.scatter @ whitener.T
+    uneven = whitener @ (found.hessians[0] - found.hessian) @ whitener.T
+    noise = whitener @ found.moment @ whitener.T
     evidence = eye - uneven @ uneven.T + noise / xp.diag(noise).mean()
     moves = basis.step(whitener)
-    kept = _FAINT * xp.cho_solve(xp.cholesky(evidence + _FAINT * eye), moves)
+    kept = _NO_NOISE * xp.cho_solve(xp.cholesky(evidence + _NO_NOISE * eye), moves)
     return xp.sum(kept**2, axis=0) > 0.05 * xp.sum(moves**2, axis=0)

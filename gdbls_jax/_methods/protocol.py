@@ -1,29 +1,74 @@
-"""What the driver needs from a method."""
+"""How to write a method. This file is all that is needed.
+
+A method never calls the loss. It is a state machine that asks for one evaluation at a time, and the
+driver answers and keeps the budget:
+
+    state = plan.init(x0, context)
+    while plan.report(state).status == RUNNING:
+        query = plan.ask(state, context)       # the run ends here if its price is too high
+        state, _ = plan.tell(state, answer_to(query), context)
+
+Write the four functions in `xp`, keep the shapes of the state fixed, and pass each new point through
+`context.box.project`. The method then has `jit`, `vmap`, meshes, progress bars, the convergence
+check, error bars and derivatives. Here is stochastic gradient descent, with steps of 1 / k:
+
+>>> import dataclasses, jax, gdbls_jax as gb
+>>> from gdbls_jax._core.backend import xp
+>>> from gdbls_jax._core.count import ZERO
+>>> from gdbls_jax._core.status import RUNNING
+>>> @jax.tree_util.register_dataclass
+... @dataclasses.dataclass(frozen=True)
+... class SGD(Method, Plan):
+...     batch: Count = Count.of(100)
+...     max_stages = 1
+...     def _plan(self, task):
+...         return self, SampleUse(revisited=0)
+...     def init(self, x, context):
+...         return Point.unknown(x), ZERO, xp.int32(0)
+...     def ask(self, state, context):
+...         here, used, _ = state
+...         return Query(here.x, used, used + self.batch, price=self.batch)
+...     def tell(self, state, answer, context):
+...         found, k = answer.point, state[2] + 1
+...         x = context.box.project(found.x - found.grad / k)
+...         return (found._replace(x=x), answer.query.stop, k), ZERO
+...     def report(self, state):
+...         return Report(RUNNING, *state[:2], stage=1, iterations=state[2])
+>>> sampler = lambda key, n: 3 + jax.random.normal(key, (n,))
+>>> result = gb.minimize(lambda x, z: (x - z) ** 2 / 2, 0.0, sampler, budget=1e4, method=SGD())
+>>> print(result.success, round(float(result.theta), 1))
+True 3.0
+"""
 
 from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from gdbls_jax._core import validation
-from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.box import Box
-from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.count import Count
 from gdbls_jax._objective.query import Answer, Point, Query
+from gdbls_jax._preconditioners.basis import Basis
 
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """Budget units per sample.
+    """The price of each kind of evaluation, in whole budget units per sample.
 
     Args:
         value: One value of `f` (the paper's C_eval).
         grad: One gradient (C_grad).
         hvp: One Hessian-vector product.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> gb.Cost(grad=3)
+        Cost(value=1, grad=3, hvp=2)
     """
 
     value: int = 1
@@ -36,14 +81,17 @@ class Cost:
 
 
 class Task(NamedTuple):
-    """What is known on the host before a run."""
+    """What is known before a run, as Python numbers."""
 
     budget: int
     cost: Cost
     size: int  # of theta
     rows: int | None  # None for a sampler
+    cap: int  # the most that may be spent. It is over `budget` only with `precision=`
+    has_keys: bool  # the samples are random keys, from which `f` draws for itself
 
     def require(self, price: int, samples: int, remedy: str = "") -> None:
+        """Raise unless the budget pays for a first step."""
         if self.budget < price:
             raise ValueError(
                 f"budget={self.budget:,} is too small for one step, which costs {price:,} on "
@@ -51,11 +99,20 @@ class Task(NamedTuple):
             )
 
 
-class Reach(NamedTuple):
-    """How a plan will go through the samples."""
+class SampleUse(NamedTuple):
+    """How a method will go through the samples. It affects only speed."""
 
-    revisited: int  # the most that it may come back to
-    is_piecemeal: bool = False  # many of its queries have only a handful
+    revisited: int  # the most samples that it may come back to, which sizes the cache
+    has_tiny_queries: bool = False  # many are for only a few samples
+    sure_to_use: int = 0  # so many rows may be shuffled ahead of time
+    checks_itself: bool = False  # the convergence check will seldom have to evaluate anything
+
+
+class Method(abc.ABC):
+    """A method's options, as users pass them: a frozen dataclass."""
+
+    @abc.abstractmethod
+    def _plan(self, task: Task) -> tuple[Plan, SampleUse]: ...
 
 
 class Context(NamedTuple):
@@ -64,84 +121,93 @@ class Context(NamedTuple):
     box: Box
     spent: Count
     remaining: Count
-    eps: float  # the relative rounding of the loss
+    eps: float  # the relative rounding error of the loss
     can_kink: bool = False
-    handles_kinks: bool = False  # if not, the run only looks out for them, and ends at the first
-    sharpness: Any = 1.0  # an exact answer's squared distance, in errors, is so many times smaller
+    is_lean: bool = False  # leave out what is seldom needed, and report when it is; see `Report`
+    sharpness: Any = (
+        1.0  # an exact answer needs a squared distance so many times smaller than usual
+    )
 
-
-class Reply(NamedTuple):
-    granted: Array  # False if the budget could not pay; the answer then means nothing
-    paid: Count
-    answer: Answer
+    @property
+    def handles_kinks(self) -> bool:
+        return self.can_kink and not self.is_lean
 
 
 class Report(NamedTuple):
-    """Where a method stands."""
+    """Where a method stands. The history keeps the last report of each stage."""
 
-    status: Array  # RUNNING, or a Status
-    point: Point
+    status: Any  # RUNNING, or the Status with which it has ended
+    point: Point  # the estimate
+    samples: Count  # it rests on the first so many
+    stage: Any  # counting from 1
+    iterations: Any  # in this stage
+    tolerance: Any = 0  # on the gradient's norm
+    needs_more: Any = np.False_  # than a lean program has, so the run moves to a full one
+
+
+class Evidence(NamedTuple):
+    """What a method that has ended can tell the convergence check, beyond its report."""
+
     residual: Array  # the gradient that optimisation has not yet removed
-    samples: Count  # the estimate uses the first this many
-    effective: Array  # as a sample size for the variance; less if they are weighted
-    settled: Array  # the sample size whose standard error the residual is judged by
-    strict: Array  # it had the means to converge, so a small residual already counts against it
-    stage: Array  # stages started
-    tolerance: Array
-    iterations: Array  # in this stage
+    effective_samples: Array  # for the variance; fewer than the samples if those are weighted
+    settled_samples: Array  # the residual is judged by the standard error of so many
     is_exact: Any = np.False_  # it claims to be at the minimiser of its samples
-    is_streamed: Any = np.False_
-    is_steady: Any = np.False_  # on fresh samples the estimate had come to rest
-    is_rough: Any = np.False_  # its metric was a diagonal, so gentle directions are less exact
-    has_met_kink: Any = np.False_
+    is_strict: Any = (
+        np.False_
+    )  # it had the means to converge, so a small residual counts against it
+    is_streamed: Any = np.False_  # the point's value and gradient are means along its path
+    is_validated: Any = np.False_  # it has passed a test of its own, and needs no other
+    has_kinks: Any = np.False_  # it has met one
     basis: Basis | None = None  # what it knows of the curvature
     noise: Any = None  # the trace of S in that basis
-    allowance: Count | None = None  # what it may spend for now, if not the whole budget
-    billed: Count = ZERO  # in all, for work whose price was known only from its answer
 
 
-class Plan(Protocol):
-    """A method fitted to one task: a pytree, so that its numbers compile nothing."""
+class Plan(abc.ABC):
+    """A method fitted to one task. It is a pytree, so that new numbers in it compile nothing."""
+
+    can_resume = False
+    has_lean_form = False  # for a smooth loss too
 
     @property
-    def max_stages(self) -> int: ...
-
-    def init(self, x: Array, context: Context) -> Any: ...
-
-    def ask(self, state: Any, context: Context) -> tuple[Query, Count]:
-        """The next evaluation, and its price."""
-
-    def digest(self, state: Any, reply: Reply, is_due: Array, context: Context) -> Any:
-        """Comes before `tell`, on every trip and outside any cond: change large arrays here."""
-
-    def tell(self, state: Any, reply: Reply, context: Context) -> Any:
-        """Take the answer, or word that the budget has refused."""
-
-    def report(self, state: Any) -> Report:
-        """A status other than RUNNING ends the run."""
-
-
-@runtime_checkable
-class Resumable(Protocol):
-    """A plan that can go on when the check has refuted its claim to be exact."""
-
-    def resume(self, state: Any, step: Array, is_offered: Array, context: Context) -> Any:
-        """From the check's Newton step; unchanged if it is not offered or would not help."""
-
-
-@runtime_checkable
-class Extendable(Protocol):
-    """A plan that can go on when it is given more budget."""
-
-    def extend(self, state: Any, factor: Array) -> tuple[Any, Array]:
-        """Set to run again, and the units that `factor` times the samples would take.
-
-        They are NaN if there are no more samples.
-        """
-
-
-class Method(abc.ABC):
-    """A method's options, as users pass them: a frozen dataclass."""
+    @abc.abstractmethod
+    def max_stages(self) -> int:
+        """The length of the history."""
 
     @abc.abstractmethod
-    def _plan(self, task: Task) -> tuple[Plan, Reach]: ...
+    def init(self, x: Array, context: Context) -> Any:
+        """The first state: a pytree of arrays."""
+
+    @abc.abstractmethod
+    def ask(self, state: Any, context: Context) -> Query:
+        """The next evaluation, with its price."""
+
+    @abc.abstractmethod
+    def tell(self, state: Any, answer: Answer, context: Context) -> tuple[Any, Count]:
+        """The next state, and any further cost that only the answer could show.
+
+        A `cond` copies what passes through it, so change large arrays with `update_if`.
+        """
+
+    @abc.abstractmethod
+    def report(self, state: Any) -> Report: ...
+
+    # The rest is optional.
+
+    def evidence(self, state: Any) -> Evidence:
+        report = self.report(state)
+        return Evidence(report.point.grad, report.samples.approx(), report.samples.approx())
+
+    def resume(self, state: Any, step: Array, context: Context) -> tuple[Any, Array]:
+        """If it `can_resume`: go on from the Newton step of a check that refuted its exactness.
+
+        Returns that state, and whether going on could help.
+        """
+        raise NotImplementedError
+
+    def extend(self, state: Any, factor: Array) -> tuple[Any, Array]:
+        """For `precision=`: go on with more budget.
+
+        Returns that state, and the budget that `factor` times the samples would take, which is NaN
+        if there are no more samples.
+        """
+        raise NotImplementedError

@@ -1,4 +1,7 @@
-"""The user's `f`, checked, as a function of the flat parameter vector."""
+"""The user's `f`, checked, as a function of the flat parameter vector; and its derivatives.
+
+A Hessian-vector product is the derivative of the gradient along the vector (Pearlmutter, 1994).
+"""
 
 from __future__ import annotations
 
@@ -16,12 +19,12 @@ from jax import Array, lax
 from gdbls_jax._core.arrays import check_integers_fit
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import Layout
-from gdbls_jax._objective.second_order import hessian_product
 from gdbls_jax._samples.batch import sample_axes
 from gdbls_jax._tracing import indexing, smoothness
+from gdbls_jax._tracing.fingerprint import Fingerprint
 from gdbls_jax._tracing.program import Program, Traced, trace
 
-_HESSIAN_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
+_Map = Callable[[Array], Array]
 
 _can_kink: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
 
@@ -29,6 +32,8 @@ _can_kink: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Loss:
+    """A pytree, whose leaves are the arrays that `f` closes over or gets in `args`."""
+
     function: Traced  # gives the value in theta's dtype, then in its own
     args: list[Any]
 
@@ -41,25 +46,18 @@ class Loss:
     def each_with_grad(self, x: Array, samples: chex.ArrayTree) -> tuple[Array, Array]:
         return jax.vmap(jax.value_and_grad(self.one), (None, sample_axes(samples)))(x, samples)
 
-    def slopes(self, x: Array, samples: chex.ArrayTree, vector: Array) -> Array:
-        """Each sample's, along `vector`. Its whole gradient may cost d times as much."""
-        if any("custom_vjp" in name for name in self.function.program.fingerprint.primitives):
-            return self.each_with_grad(x, samples)[1] @ vector
-        return jax.jvp(lambda x: self.each(x, samples), (x,), (vector,))[1]
-
     def total(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
         return self.each(x, samples) @ weights
 
-    def curvature(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Callable:
+    def hessian(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Callable:
         """The product of the total's Hessian with a vector."""
 
         def grad(x: Array) -> Array:
             return jax.grad(self.total)(x, samples, weights)
 
-        return hessian_product(grad, x, self.function.program.fingerprint)
+        return _hessian_product(grad, x, self.function.program.fingerprint)
 
-    def can_kink(self, x: Array, sample: chex.ArrayTree) -> bool:
-        """From the shapes of x and of one sample."""
+    def can_kink(self) -> bool:
         program = self.function.program
         if (known := _can_kink.get(program)) is None:
             with on_host(False):  # `f` may hold a solve of its own
@@ -67,8 +65,8 @@ class Loss:
             _can_kink[program] = known
         return known
 
-    def find_bad_indexes(self, sample: chex.ArrayTree) -> Callable | None:
-        """A function of x and samples, which flags each; None if no index depends on them."""
+    def bad_index_test(self, sample: chex.ArrayTree) -> Callable | None:
+        """A function of x and samples that flags each; None if no index depends on a sample."""
         program, constants = self.function.program.jaxpr, self.function.constants
         keys = [jnp.issubdtype(z.dtype, jax.dtypes.prng_key) for z in jax.tree.leaves(sample)]
         origins = [indexing.OTHER if is_key else indexing.RAW for is_key in keys]
@@ -78,30 +76,52 @@ class Loss:
         if not indexing.is_indexed(program, origins):
             return None
 
-        def one(damage: Array, x: Array, z: chex.ArrayTree) -> Array:
+        def one(corrupts: Array, x: Array, z: chex.ArrayTree) -> Array:
             inputs = *constants, x, *jax.tree.leaves(z), *self.args
-            return indexing.run_corrupted(program, inputs, origins, damage > 0)[0]
+            return indexing.run_corrupted(program, inputs, origins, corrupts)[0]
 
         def differ(x: Array, samples: chex.ArrayTree) -> Array:
             each = jax.vmap(one, (None, None, sample_axes(samples)))
-            plain, changed = lax.map(lambda damage: each(damage, x, samples), jnp.arange(2))
+            plain, changed = lax.map(lambda flag: each(flag, x, samples), jnp.array([False, True]))
             return (plain != changed) & ~jnp.isnan(plain)
 
         return differ
 
 
-def along_axes(product: Callable, axes: Array, samples: int, *extras: Array) -> Array:
-    """`product` of each column of `axes`, or of that diagonal matrix, and of `extras`, as rows."""
-    d = len(axes)
-    batches = -(-d // max(1, _HESSIAN_WORKSPACE // (samples * d)))
-    size = -(-d // batches)  # equal batches compile once
-    matrices = axes if axes.ndim == 2 else jnp.diag(axes), *extras
-    padded = [jnp.pad(matrix, ((0, 0), (0, -d % size))) for matrix in matrices]
+def _hessian_product(grad: _Map, x: Array, model: Fingerprint) -> _Map:
+    """v -> H v, in the first of three ways that the custom derivative rules allow."""
+    if not model.rules:
+        return _forward_over_reverse(grad, x)
+    for way in (_forward_over_reverse, _reverse_over_reverse):
+        try:
+            traced = jax.make_jaxpr(lambda x, way=way: way(grad, x)(x))(x)
+        except (TypeError, ValueError, NotImplementedError):
+            continue
+        # Forward mode leaves this in the place of a custom_vjp, and fails only when compiled.
+        if "custom_lin" not in Fingerprint(traced).primitives:
+            return way(grad, x)
+    return _differences(grad, x)
 
-    def products(first: Array) -> Array:
-        return jax.vmap(product, 1)(*(lax.dynamic_slice_in_dim(m, first, size, 1) for m in padded))
 
-    return lax.map(products, jnp.arange(0, d, size, dtype=jnp.int32)).reshape(-1, d)[:d]
+def _forward_over_reverse(grad: _Map, x: Array) -> _Map:
+    return jax.linearize(grad, x)[1]
+
+
+def _reverse_over_reverse(grad: _Map, x: Array) -> _Map:
+    pull_back = jax.vjp(grad, x)[1]
+    return lambda vector: pull_back(vector)[0]
+
+
+def _differences(grad: _Map, x: Array) -> _Map:
+    """For a backward rule that cannot itself be differentiated, such as a loop or a callback."""
+    sizes = jnp.abs(x) + 0.01 * jnp.where(x.any(), jnp.abs(x).max(), 1)
+
+    def product(vector: Array) -> Array:
+        reach = jnp.max(jnp.abs(vector) / sizes)
+        step = jnp.finfo(x.dtype).eps ** (1 / 3) / jnp.where(reach > 0, reach, 1)
+        return (grad(x + step * vector) - grad(x - step * vector)) / (2 * step)
+
+    return product
 
 
 def checked(f: Callable) -> Callable:

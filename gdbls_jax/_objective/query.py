@@ -1,97 +1,126 @@
-"""The seam between control and the model: all that a method or a check may ask, and is told."""
+"""All that a method or a check may ask about the loss, and what it is told.
+
+With g_i the gradient of f at x for sample i, and means taken over a range of samples, a query gives
+
+    F_n(x) and its gradient     always
+    F_n at other points         `values`
+    S = mean of g_i g_i'        `moments`: its diagonal, or the whole matrix along `axes`
+    H v                         `curvature`: for two vectors v, or for each of `axes`
+
+A compiled program holds the code for every part that is not None, and flags choose among those parts
+at run time. So each kind of derivative of f is compiled once, whoever asks for it.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp, zeros_like
 from gdbls_jax._core.count import ZERO, Count
 
 
-class Query(NamedTuple):
-    """What to compute on samples [start, stop). The value and gradient at `x` always come.
+class Values(NamedTuple):
+    """F_n at the first `used` rows of `points`, in the same pass over the samples."""
 
-    A field left at None is not compiled in.
-    """
+    points: Array
+    used: Any
+
+
+class Moments(NamedTuple):
+    """What needs each sample's own gradient."""
+
+    is_wanted: Any  # the diagonal of S
+    is_matrix: Any = None  # the whole of S too
+    clipping: Any = None  # weights w: each gradient is first shortened until sum(w g^2) <= 1
+    segment: Any = None  # two points; unless they are equal, look for a kink between them
+
+
+class Curvature(NamedTuple):
+    """Hessian-vector products on the query's samples before position `stop`."""
+
+    stop: Count
+    is_matrix: Any = None  # the vectors are the query's axes, and not `directions`
+    directions: Any = None  # two rows
+    widths: Any = None  # if positive, finite differences replace products; see `kinks`
+
+
+class Query(NamedTuple):
+    """What to compute at `x` on samples [start, stop), and how much of the budget that costs."""
 
     x: Array
     start: Count
     stop: Count
-    probes: Array | None = None  # more points, for values only, while each chunk is in cache
-    num_probes: Array | int = 0
-    squares: Array | None = None  # whether to sum the squares of the gradients
-    scatter: Array | None = None  # whether to sum the outer products of their slopes along `axes`
-    damping: Array | None = None  # in those two, shrink each gradient g until g^2 . damping <= 1
-    hessian_stop: Count | None = None  # sum Hessians times `axes` over [start, hessian_stop)
-    axes: Array | None = None  # the columns of a square matrix, or the diagonal of one
-    directions: Array | None = None  # two rows
-    products: Array | None = None  # whether to sum Hessians times those
-    # For a loss that can have kinks:
-    ends: Array | None = None  # two points
-    feels: Array | None = None  # whether to look for a kink between them
-    widths: Array | None = None  # outer and inner, per axis; if positive, secants replace Hessians
-    span: Array | None = None  # the outer one, for `directions`
-    deviations: Array | None = None  # whether to sum the sizes of the slopes along `axes`
+    price: Count = ZERO
+    values: Values | None = None
+    moments: Moments | None = None
+    curvature: Curvature | None = None
+    axes: Any = None  # the columns of a square matrix, or the diagonal of one
+    in_file_order: Any = None  # the positions are row numbers, and not those of the shuffle
 
-    def where(self, keep: Array, other: Query) -> Query:
-        """This query or the other, with the fields that either compiles in."""
-        if xp.is_host:
-            return self if keep else other
+    @property
+    def wants_moments(self) -> Any:
+        return np.False_ if self.moments is None else self.moments.is_wanted
 
-        def select(mine: Any, theirs: Any) -> Any:
-            if mine is None or theirs is None:
-                blank = zeros_like(theirs if mine is None else mine)
-                mine, theirs = (blank if side is None else side for side in (mine, theirs))
-            return xp.choose(keep, mine, theirs)
+    @property
+    def wants_moment_matrix(self) -> Any:
+        return _flag(self.moments and self.moments.is_matrix)
 
-        if self.probes is not None and other.probes is not None:
-            count = max(len(self.probes), len(other.probes))
-            self, other = (
-                side._replace(probes=xp.pad(probes, ((0, count - len(probes)), (0, 0))))
-                for side, probes in ((self, self.probes), (other, other.probes))
-            )
-        # Axes may be large, and are read only by a query that has them.
-        if self.axes is None or other.axes is None:
-            axes = other.axes if self.axes is None else self.axes
-            return Query(
-                *map(select, self._replace(axes=None), other._replace(axes=None))
-            )._replace(axes=axes)
-        return Query(*map(select, self, other))
+    @property
+    def wants_curvature(self) -> Any:
+        return np.False_ if self.curvature is None else self.start < self.curvature.stop
 
-    def is_whole(self, rows: int | None) -> Array:
-        """Sums over every row need no shuffle, and run at the speed of memory without one."""
+    @property
+    def wants_hessian(self) -> Any:
+        return self.wants_curvature & _flag(self.curvature and self.curvature.is_matrix)
+
+    def reads_in_file_order(self, rows: int | None) -> Any:
+        """Sums over all the rows need no shuffle, and run at the speed of memory without one."""
         if rows is None:
-            return xp.asarray(False)
+            return np.False_
         is_whole = (self.start <= ZERO) & (Count.of(rows) <= self.stop)
-        if self.hessian_stop is None:
-            return is_whole
-        return is_whole & ((self.hessian_stop <= self.start) | (self.stop <= self.hessian_stop))
-
-    def wanted(self) -> MomentSums:
-        """A flag for each of the second-order sums, or None."""
-        hessians = None if self.hessian_stop is None else self.start < self.hessian_stop
-        flags = self.squares, self.scatter, hessians, self.products, self.feels, self.deviations
-        return MomentSums(*flags)
-
-    def wants_moments(self) -> Array:
-        flags = (flag for flag in self.wanted() if flag is not None)
-        return functools.reduce(xp.logical_or, flags, xp.asarray(False))
+        if self.curvature is not None:
+            is_whole = is_whole & (~self.wants_curvature | (self.stop <= self.curvature.stop))
+        return is_whole | _flag(self.in_file_order)
 
 
-def in_phase(phase: Array, askers: dict[int, Callable[[], Query]]) -> Query:
-    """That phase's query, or else the first. The host builds no other."""
+def _flag(flag: Any) -> Any:
+    return np.False_ if flag is None else flag
+
+
+def query_of_phase(phase: Any, askers: dict[int, Callable[[], Query]]) -> Query:
+    """That phase's query, or else the first one's.
+
+    The host builds only that query. A compiled program builds them all and merges their parts.
+    """
     first, *others = askers
     if xp.is_host:
         return askers.get(int(phase), askers[first])()
     query = askers[first]()
     for other in others:
-        query = query.where(phase != other, askers[other]())
+        query = _merged(phase != other, query, askers[other]())
     return query
+
+
+def _merged(keep: Array, mine: Any, theirs: Any, name: str = "") -> Any:
+    """One of two queries, or of their parts, with every part that either has."""
+    if mine is None or theirs is None:
+        given = theirs if mine is None else mine
+        if given is None or name in ("axes", "points", "directions"):  # only a flag gets them read
+            return given
+        blank = given._make([None] * len(given)) if hasattr(given, "_make") else zeros_like(given)
+        mine, theirs = (blank if side is None else side for side in (mine, theirs))
+    if hasattr(mine, "_make"):
+        parts = zip(mine, theirs, mine._fields, strict=True)
+        return mine._make(_merged(keep, *part) for part in parts)
+    if name == "points":
+        count = max(len(mine), len(theirs))
+        mine, theirs = (xp.pad(p, ((0, count - len(p)), (0, 0))) for p in (mine, theirs))
+    return xp.select(keep, mine, theirs)
 
 
 class Point(NamedTuple):
@@ -99,7 +128,7 @@ class Point(NamedTuple):
 
     x: Array
     value: Array
-    magnitude: Array  # the mean of |f|, which sets the rounding of the value
+    magnitude: Array  # the mean of |f|, which sets the rounding error of the value
     grad: Array
 
     @staticmethod
@@ -121,64 +150,55 @@ class Point(NamedTuple):
 
 
 class MomentSums(NamedTuple):
-    """One device's second-order sums. They may be large, so they are only changed in place."""
+    """Sums over per-sample gradients. What is not compiled is None."""
 
     powers: Any  # of the gradients, and of their squares
-    scatter: Any
-    hessians: Any  # over the even and the odd samples: their gap measures the noise
-    products: Any
-    kinks: Any
-    deviations: Any
-
-    @staticmethod
-    def shapes(d: int) -> MomentSums:
-        return MomentSums((2, d), (d, d), (2, d, d), (2, d), (2,), (d,))
+    kinks: Any  # two counts; see `kinks.Search.findings`
+    outer: Any  # of the outer products of their slopes along the axes
+    sizes: Any  # of the absolute values of those slopes
 
 
 @dataclasses.dataclass(frozen=True)
 class Answer:
-    """Means over the samples of a Query, each worked out only where it is read."""
+    """Means over the samples of a Query. Each is worked out only where it is read."""
 
     query: Query
-    first_order: Array  # sums of the value, magnitude, gradient and probes, in one vector
-    moments: MomentSums
-    over_devices: Callable[[Array], Array]  # adds up what each holds
+    first_order: Array  # the sums of f, of |f|, of the gradient and of the other values
+    moments: MomentSums  # this and the next are one device's
+    products: Any  # sums of H v, by half of the samples and by vector
+    over_devices: Callable[[Array], Array]  # adds up what each device holds
 
     @property
     def point(self) -> Point:
-        means = self.first_order / self._count(self.query.stop)
+        means = self.first_order / self._divisor
         return Point(self.query.x, means[0], means[1], means[2 : 2 + self.query.x.size])
 
     @property
-    def probes(self) -> Array:
-        return self.first_order[2 + self.query.x.size :] / self._count(self.query.stop)
+    def values(self) -> Array:
+        return self.first_order[2 + self.query.x.size :] / self._divisor
 
     @property
     def squares(self) -> Array:
-        return self.over_devices(self.moments.powers[1]) / self._count(self.query.stop)
+        """The diagonal of S."""
+        return self._mean(self.moments.powers[1])
 
     @property
-    def careful_grad(self) -> Array:
-        """With the squares of a narrow model: the mean of each sample's own gradient.
+    def accurate_grad(self) -> Array:
+        """The mean of the per-sample gradients, which come with `squares` if there are few.
 
         The gradient of the sum adds up each term of `f` apart, and a small total is lost in them.
         """
-        return self.over_devices(self.moments.powers[0]) / self._count(self.query.stop)
+        return self._mean(self.moments.powers[0])
 
     @property
-    def scatter(self) -> Array:
-        return self.over_devices(self.moments.scatter) / self._count(self.query.stop)
+    def second_moment(self) -> Array:
+        """A'SA, for the axes A."""
+        return self._mean(self.moments.outer)
 
     @property
-    def hessians(self) -> Array:
-        """Over two halves of the samples. Row k is the Hessian times axis k."""
-        assert self.query.hessian_stop is not None
-        sums = self.over_devices(self.moments.hessians)
-        return sums * (2 / self._count(self.query.hessian_stop))
-
-    @property
-    def products(self) -> Array:
-        return self.over_devices(self.moments.products) / self._count(self.query.stop)
+    def absolute_slopes(self) -> Array:
+        """The mean of |A'g|. It comes with `second_moment` for a loss that has kinks."""
+        return self._mean(self.moments.sizes)
 
     @property
     def has_kink(self) -> Array:
@@ -186,16 +206,38 @@ class Answer:
 
     @property
     def is_mostly_kinks(self) -> Array:
+        """Whether Hessians miss most of the curvature along the segment."""
         return self.over_devices(self.moments.kinks)[1] > 0
 
     @property
-    def deviations(self) -> Array:
-        return self.over_devices(self.moments.deviations) / self._count(self.query.stop)
+    def hessian_times_directions(self) -> Array:
+        return self._mean(self.products[:, :2].sum(axis=0))
 
-    def _count(self, stop: Count) -> Array:
-        return xp.maximum((stop - self.query.start).approx(self.query.x.dtype), 1)
+    @property
+    def hessian_times_axes(self) -> Array:
+        """Over the even and over the odd samples, whose gap measures the noise. Row k is H A_k."""
+        sums = self.over_devices(self.products[:, : self.query.x.size])
+        return sums * (2 / xp.maximum(self.hessian_samples, 1))
+
+    @property
+    def samples(self) -> Array:
+        return (self.query.stop - self.query.start).approx(self.query.x.dtype)
+
+    @property
+    def hessian_samples(self) -> Array:
+        query = self.query
+        assert query.curvature is not None
+        count = (query.curvature.stop - query.start).approx(query.x.dtype)
+        return xp.where(query.wants_hessian, count, 0)
+
+    @property
+    def _divisor(self) -> Array:
+        return xp.maximum(self.samples, 1)
+
+    def _mean(self, sums: Array) -> Array:
+        return self.over_devices(sums) / self._divisor
 
 
-def zero_sums(query: Query) -> Array:
-    num_probes = 0 if query.probes is None else query.probes.shape[0]
-    return xp.zeros(2 + query.x.size + num_probes, query.x.dtype)
+def zero_first_order(query: Query) -> Array:
+    num_points = 0 if query.values is None else len(query.values.points)
+    return xp.zeros(2 + query.x.size + num_points, query.x.dtype)

@@ -1,8 +1,18 @@
-"""What one chunk adds to each of the sums that a Query may ask for."""
+"""What one chunk of samples adds to each sum. Every evaluation of f for a Query is made here.
+
+There is one site for each kind of derivative, and each is a copy of f in the compiled program:
+
+    `_values`           f alone
+    `first_order`       the gradient of the chunk's total
+    `_gradient_rows`    each sample's gradient
+    `_products`         Hessian-vector products
+
+Whatever needs a derivative at several points loops over its site. Tiny chunks suggest a costly f,
+which would be slow to compile, so for them the third site does the work of the first two as well.
+"""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,153 +20,219 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._core.basis import MATRIX_LIMIT, Basis
+from gdbls_jax._core.backend import either, update_if
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.hashing import signs
-from gdbls_jax._core.in_place import either
 from gdbls_jax._objective import kinks
-from gdbls_jax._objective.loss import Loss, along_axes
-from gdbls_jax._objective.query import Query
-from gdbls_jax._objective.sweep import Chunk
-from gdbls_jax._samples.batch import halves
+from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.query import MomentSums, Query, Values
+from gdbls_jax._samples.reader import Chunk
+from gdbls_jax._samples.tiling import Tiling
 
-TINY_CHUNK = 32
-_MANY_ROWS = 4096  # enough to average out the noise of bucketed gradients
+_TINY_CHUNK = 32
 _MOST_BUCKETS, _LEAST_BUCKET = 32, 8
-
-# The fields of a Query that each term reads, beside `x`.
-READS = {
-    "first_order": (),
-    "powers": ("damping",),
-    "scatter": ("damping", "axes"),
-    "hessians": ("axes", "widths"),
-    "products": ("directions", "span"),
-    "kinks": ("ends",),
-    "deviations": ("damping", "axes"),
-}
+_PRODUCT_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
+# A search for a kink takes about ten gradients a sample, so a long range is thinned to about this
+# many samples, but to no less than one chunk in 16.
+_SEARCHED_SAMPLES, _MOST_THINNING = 4096, 16
 
 
-def uses_buckets(d: int, rows: int | None) -> bool:
-    """If so, squares are summed without holding a gradient per sample."""
-    return d > MATRIX_LIMIT and (rows or 0) >= _MANY_ROWS
+def zero_moments(query: Query, with_kinks: bool) -> MomentSums:
+    """With the parts that this query compiles in."""
+    if query.moments is None:
+        return MomentSums(None, None, None, None)
+    d, has_matrix = query.x.size, query.moments.is_matrix is not None
+    shapes = (2, d), (2,), (d, d), (d,)
+    are_used = True, query.moments.segment is not None, has_matrix, has_matrix and with_kinks
+    pairs = zip(shapes, are_used, strict=True)
+    return MomentSums(*(jnp.zeros(shape, query.x.dtype) if used else None for shape, used in pairs))
+
+
+def zero_products(query: Query, tiling: Tiling) -> Array | None:
+    if query.curvature is None:
+        return None
+    halves = 1 if query.curvature.is_matrix is None else 2
+    return jnp.zeros((halves, _product_batches(query, tiling)[1], query.x.size), query.x.dtype)
+
+
+def _product_batches(query: Any, tiling: Tiling) -> tuple[int, int]:
+    """How many vectors are multiplied at once, and the most vectors, padded to whole batches."""
+    if query.curvature.is_matrix is None:
+        return 1, 2  # two products with a vector are faster than one with two columns
+    d = query.x.size
+    most = max(1, 2 * _PRODUCT_WORKSPACE // (tiling.chunk * d))
+    if query.curvature.directions is None:
+        size = -(-d // -(-d // most))
+    else:  # two directions pay for a whole batch, which only a long chunk makes cheap
+        size = max(2, min(d, most, tiling.chunk // 16, 16))
+    return size, d + -d % size
 
 
 class Terms:
-    """Beside `first_order`, there is a method for each field of `MomentSums`."""
-
-    def __init__(self, loss: Loss, box: Box, query: Query, chunk: Chunk, buckets: bool) -> None:
-        self.loss, self.box, self.chunk, self.buckets = loss, box, chunk, buckets
-        self.query: Any = query
+    def __init__(self, loss: Loss, box: Box, tiling: Tiling, query: Any, chunk: Chunk) -> None:
+        self.loss, self.box, self.tiling, self.query, self.chunk = loss, box, tiling, query, chunk
         self.x, self.samples, self.weights = query.x, chunk.samples, chunk.weights
-        # So small a budget suggests a costly f, which the scatter should not evaluate again.
-        is_shared = self.weights.size <= TINY_CHUNK and query.squares is not None
-        self.shared = loss.each_with_grad(self.x, self.samples) if is_shared else None
+        is_shared = query.moments is not None and tiling.chunk <= _TINY_CHUNK and not tiling.buckets
+        self.shared = self._rows_at_several_points(query.values) if is_shared else None
 
     def first_order(self) -> Array:
+        """The sums of f, of |f|, of the gradient, and of f at the query's other points."""
         if self.shared is None:
             values, pull_back = jax.vjp(lambda x: self.loss.each(x, self.samples), self.x)
-            grad = pull_back(self.weights)[0]
+            grad, others = pull_back(self.weights)[0], self._values(self.query.values)
         else:
-            values, grad = self.shared[0], self.weights @ self.shared[1]
-        parts = [jnp.stack([values, jnp.abs(values)]) @ self.weights, grad]
-        return jnp.concatenate(parts if self.query.probes is None else [*parts, self._probes()])
+            (values, rows), others, _ = self.shared
+            grad = self.weights @ rows
+        return jnp.concatenate([jnp.stack([values, jnp.abs(values)]) @ self.weights, grad, others])
 
-    def powers(self) -> Array:
-        if not self.buckets:
-            rows = self._grads()
-            return jnp.stack([rows.sum(axis=0), jnp.sum(rows**2, axis=0)])
-        rows = self._bucket_grads()
+    def add_moments(self, sums: MomentSums) -> MomentSums:
+        moments, axes = self.query.moments, self.query.axes
+        (_, rows), _, search = self.shared or self._rows_at_several_points(None)
+        if not self.tiling.buckets:
+            rows = rows * self.weights[:, None]
+        if moments.clipping is not None:
+            rows = rows * lax.rsqrt(jnp.maximum(rows**2 @ moments.clipping, 1))[:, None]
         ones = jnp.ones_like(rows[:, 0])  # XLA's own sum of a few long rows can be far slower
-        return jnp.stack([ones @ rows, ones @ rows**2])
+        sums = sums._replace(powers=sums.powers + jnp.stack([ones @ rows, ones @ rows**2]))
+        if search is not None:
+            sums = sums._replace(kinks=sums.kinks + search.findings().astype(rows.dtype))
 
-    def scatter(self) -> Array:
-        rows = self._slopes()
-        return rows.T @ rows
+        def add_matrix(sums: MomentSums) -> MomentSums:
+            slopes = rows @ axes if axes.ndim == 2 else rows * axes
+            sizes = None if sums.sizes is None else sums.sizes + ones @ jnp.abs(slopes)
+            return sums._replace(outer=sums.outer + slopes.T @ slopes, sizes=sizes)
 
-    def hessians(self, room: Array | None = None) -> Array:
-        """Of the chunk's first `room` places, or of all."""
-        axes, widths, weights = self.query.axes, self.query.widths, self.weights
-        if room is not None:
-            weights = jnp.where(jnp.arange(weights.size, dtype=jnp.int32) < room, weights, 0)
+        return update_if(self.query.wants_moment_matrix, add_matrix, sums)
 
-        def by_secants(half: tuple) -> Array:
-            count = jnp.where(widths[1].any(), 4, 2)
-            product = functools.partial(self._secants(*half), count=count)
-            return along_axes(product, axes, half[1].size, widths)
+    def products(self, chunk: Chunk) -> Array:
+        """Over `chunk`, which may weight fewer samples than the query has."""
+        if self.query.curvature.is_matrix is None:
+            return self._products(chunk.samples, chunk.weights)[None]
+        return lax.map(lambda half: self._products(*half), chunk.halves())
 
-        def by_hessians(half: tuple) -> Array:
-            return along_axes(self.loss.curvature(self.x, *half), axes, half[1].size)
+    def _values(self, values: Values | None) -> Array:
+        if values is None:
+            return jnp.zeros(0, self.x.dtype)
+        zeros = jnp.zeros_like(values.points[:, 0])
 
-        is_wide = widths is not None and (widths > 0).any()
-        measure = functools.partial(either, is_wide, by_secants, by_hessians)
-        if self.chunk.is_odd is None:
-            return lax.map(measure, halves((self.samples, weights)))
-        parts = halves((self.samples, weights, self.chunk.is_odd))
+        def add(k: Any, totals: Array) -> Array:
+            total = self.loss.total(_row(values.points, k), self.samples, self.weights)
+            return jnp.where(jnp.arange(len(totals), dtype=jnp.int32) == k, total, totals)
 
-        def add(k: Array, totals: Array) -> Array:
-            """Either half of a shard's chunk may hold even and odd samples."""
-            samples, weights, is_odd = jax.tree.map(lambda leaf: leaf[k >> 1], parts)
-            half = samples, jnp.where(is_odd == k & 1, weights, 0)
-            more = lax.cond(half[1].any(), measure, lambda _: jnp.zeros_like(totals[0]), half)
-            return totals.at[k & 1].add(more)
+        if len(zeros) == 1:  # XLA would move the work out of the loop, and always do it
+            return lax.cond(values.used > 0, lambda: add(0, zeros), lambda: zeros)
+        return lax.fori_loop(jnp.int32(0), values.used, add, zeros)
 
-        return lax.fori_loop(0, 4, add, jnp.zeros((2, self.x.size, self.x.size), self.x.dtype))
+    def _gradient_rows(self, x: Array) -> tuple[Array, Array]:
+        """Each sample's value and gradient; or, with buckets, those of sums with random signs.
 
-    def products(self) -> Array:
-        """Two products of a matrix with a vector are faster than one with two columns."""
-        directions, span = self.query.directions, self.query.span
-
-        def by_secants() -> Array:
-            product, widths = self._secants(self.samples, self.weights), jnp.stack([span, 0 * span])
-            return lax.map(lambda vector: product(vector, widths, 2), directions)
-
-        def by_hessians() -> Array:
-            return lax.map(self.loss.curvature(self.x, self.samples, self.weights), directions)
-
-        return either(span is not None and span > 0, by_secants, by_hessians)
-
-    def kinks(self) -> Array:
-        return kinks.find(self.loss, self.chunk, self.query.ends).astype(self.x.dtype)
-
-    def deviations(self) -> Array:
-        return jnp.abs(self._slopes()).sum(axis=0)
-
-    def _probes(self) -> Array:
-        points, count = self.query.probes, self.query.num_probes
-        zeros, options = jnp.zeros_like(points[:, 0]), {"allow_negative_indices": False}
-
-        def probe(k: Array | int, totals: Array) -> Array:
-            point = lax.dynamic_index_in_dim(points, k, 0, False, **options)
-            total = self.loss.total(point, self.samples, self.weights)
-            return lax.dynamic_update_index_in_dim(totals, total, k, 0, **options)
-
-        if len(points) == 1:  # XLA would hoist the work out of the loop, and always do it
-            return lax.cond(count > 0, lambda: probe(0, zeros), lambda: zeros)
-        return lax.fori_loop(0, count, probe, zeros)
-
-    def _grads(self) -> Array:
-        grads = (self.shared or self.loss.each_with_grad(self.x, self.samples))[1]
-        rows, damping = grads * self.weights[:, None], self.query.damping
-        if damping is None:
-            return rows
-        return rows * lax.rsqrt(jnp.maximum(rows**2 @ damping, 1))[:, None]
-
-    def _slopes(self) -> Array:
-        return Basis(self.query.axes, self.query.axes).slopes(self._grads())
-
-    def _bucket_grads(self) -> Array:
-        """Sums with random signs, whose squares add up to the samples' own on average.
-
-        A sample of a wide model often touches few parameters, and its gradient would hold them all.
+        The squares of such sums add up to the samples' own on average. They serve a wide model,
+        where a sample often touches few parameters but its gradient would hold them all.
         """
-        size = self.weights.size
-        count = min(_MOST_BUCKETS, max(1, size // _LEAST_BUCKET))
-        weights = signs(self.chunk.number, (size,), self.x.dtype) * self.weights
+        if not self.tiling.buckets:
+            return self.loss.each_with_grad(x, self.samples)
+        size, count = self.weights.size, self._num_rows
+        weights = signs(self.chunk.number, (size,), x.dtype) * self.weights
         buckets = jax.tree.map(
             lambda a: a.reshape(count, size // count, *a.shape[1:]), (self.samples, weights)
         )
-        return jax.vmap(jax.grad(self.loss.total), (None, 0, 0))(self.x, *buckets)
+        return jax.vmap(jax.value_and_grad(self.loss.total), (None, 0, 0))(x, *buckets)
 
-    def _secants(self, samples: Any, weights: Array) -> Callable:
-        grad = jax.grad(self.loss.total)
-        return kinks.secants(lambda x: grad(x, samples, weights), self.x, self.box)
+    @property
+    def _num_rows(self) -> int:
+        size = self.weights.size
+        return min(_MOST_BUCKETS, max(1, size // _LEAST_BUCKET)) if self.tiling.buckets else size
+
+    def _rows_at_several_points(self, values: Values | None) -> tuple[Any, Array, Any]:
+        """Visit the points of `values`, then those of a search for a kink, and last x.
+
+        Returns the rows at x, the total of f at each of the other points, and the search.
+        """
+        x, segment, rows = self.x, self.query.moments.segment, self._num_rows
+        totals = jnp.zeros(0 if values is None else len(values.points), x.dtype)
+        if values is None and segment is None:
+            return self._gradient_rows(x), totals, None
+        count = 0 if values is None else values.used
+
+        def visit(carry: tuple) -> tuple:
+            k, _, _, totals, search = carry
+            point, is_searching = x, jnp.asarray(False)
+            if search is not None:
+                path, is_searching = segment[1] - segment[0], search.is_running & (k >= count)
+                on_segment = self.box.project(segment[0] + search.position * path)
+                point = jnp.where(is_searching, on_segment, point)
+            if values is not None:
+                point = jnp.where(k < count, _row(values.points, k), point)
+            found = self._gradient_rows(point)
+            if search is not None:
+                search = lax.cond(
+                    is_searching, lambda s: s.after(found[1] @ path), lambda s: s, search
+                )
+            if values is not None:
+                is_here = jnp.arange(len(totals), dtype=jnp.int32) == k
+                totals = jnp.where(is_here, found[0] @ self.weights, totals)
+            return k + 1, is_searching | (k < count), found, totals, search
+
+        search = None if segment is None else kinks.Search.begin(self._searches(), rows, x.dtype)
+        blank = jnp.zeros(rows, x.dtype), jnp.zeros((rows, x.size), x.dtype)
+        start = jnp.int32(0), jnp.asarray(True), blank, totals, search
+        return lax.while_loop(lambda carry: carry[1], visit, start)[2:]
+
+    def _searches(self) -> Array:
+        """Whether to look for a kink in this chunk."""
+        query, segment = self.query, self.query.moments.segment
+        thinning = jnp.clip(
+            (query.stop - query.start).approx() / _SEARCHED_SAMPLES, 1, _MOST_THINNING
+        )
+        is_chosen = lax.rem(self.chunk.number, thinning.astype(jnp.int32)) == 0
+        return is_chosen & (segment[0] != segment[1]).any()
+
+    def _products(self, samples: Any, weights: Array) -> Array:
+        """H v, as rows, for the query's axes or its two directions."""
+        curvature, axes, d = self.query.curvature, self.query.axes, self.x.size
+        size, padded = _product_batches(self.query, self.tiling)
+        is_mixed = curvature.is_matrix is not None and curvature.directions is not None
+        if curvature.is_matrix is None:
+            vectors = curvature.directions
+        else:
+            vectors = jnp.pad(
+                axes.T if axes.ndim == 2 else jnp.diag(axes), ((0, padded - d), (0, 0))
+            )
+        batches = jnp.where(curvature.is_matrix, padded // size, 1) if is_mixed else padded // size
+
+        def multiply(product: Callable, *extras: Array) -> Array:
+            def add_batch(k: Array, rows: Array) -> Array:
+                batch, *more = (_rows(array, k * size, size) for array in (vectors, *extras))
+                if is_mixed:
+                    directions = jnp.pad(curvature.directions, ((0, size - 2), (0, 0)))
+                    batch = jnp.where(curvature.is_matrix, batch, directions)
+                if size == 1:
+                    found = product(*(array[0] for array in (batch, *more)))[None]
+                else:
+                    found = jax.vmap(product)(batch, *more)
+                return lax.dynamic_update_slice_in_dim(rows, found, k * size, 0)
+
+            return lax.fori_loop(0, batches, add_batch, jnp.zeros((padded, d), self.x.dtype))
+
+        def by_differences() -> Array:
+            def grad(x: Array) -> Array:
+                return jax.grad(self.loss.total)(x, samples, weights)
+
+            count = jnp.where(curvature.widths[1].any(), 4, 2)
+            widths = jnp.pad(curvature.widths.T, ((0, max(padded - d, 0)), (0, 0)), mode="edge")
+            return multiply(kinks.central_difference(grad, self.x, self.box, count), widths)
+
+        has_widths = curvature.widths is not None and (curvature.widths > 0).any()
+        return either(
+            has_widths,
+            by_differences,
+            lambda: multiply(self.loss.hessian(self.x, samples, weights)),
+        )
+
+
+def _rows(array: Array, first: Any, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
+
+
+def _row(array: Array, index: Any) -> Array:
+    return _rows(array, index, 1)[0]

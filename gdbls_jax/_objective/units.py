@@ -1,4 +1,9 @@
-"""The scatter of the gradients, where the independent units are not the rows."""
+"""The second moment of the gradients when the independent units are not the rows.
+
+With clusters, S = sum_c G_c G_c' / n, where G_c adds up the gradients of cluster c: the
+cluster-robust estimator of Liang and Zeger (1986). With frequencies, a row counts as that many
+separate observations.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._core.basis import Basis
 from gdbls_jax._core.count import Count
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import Query
-from gdbls_jax._objective.sweep import Sweep
+from gdbls_jax._samples.reader import Reader
 from gdbls_jax._samples.sources import Rows
 
 
@@ -28,13 +32,12 @@ class Units(NamedTuple):
     observations: Any
     repeats: Any  # about how many times smaller this makes variances, at least 1
 
-    def scatter(self, loss: Loss, sweep: Sweep, query: Query) -> Array:
+    def second_moment(self, loss: Loss, reader: Reader, query: Query) -> Array:
         """S along the query's axes. Over its number of rows, it is the mean gradient's variance."""
-        assert query.axes is not None
-        point, basis, used = query.x, Basis(query.axes, query.axes), query.stop
-        source, size, n = sweep.source, min(sweep.tiling.chunk, 2048), used.approx(point.dtype)
+        point, axes, used = query.x, query.axes, query.stop
+        source, size, n = reader.source, min(reader.tiling.chunk, 2048), used.approx(point.dtype)
         assert isinstance(source, Rows)
-        is_used, offsets = _used_rows(source, sweep, used), jnp.arange(size, dtype=jnp.int32)
+        is_used, offsets = _used_rows(source, reader, used), jnp.arange(size, dtype=jnp.int32)
 
         def add(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             total, unfinished = state
@@ -42,7 +45,8 @@ class Units(NamedTuple):
             places = jnp.minimum(chunk * size + offsets, source.rows - 1)
             rows = places if self.clusters is None else self.clusters.order[places]
             grads = loss.each_with_grad(point, source.take(rows))[1]
-            sums = basis.slopes(jnp.where((is_inside & is_used[rows])[:, None], grads, 0))
+            grads = jnp.where((is_inside & is_used[rows])[:, None], grads, 0)
+            sums = grads @ axes if axes.ndim == 2 else grads * axes
             if self.clusters is not None:
                 ends = (self.clusters.is_last[places] & is_inside).astype(jnp.int32)
                 sums = jax.ops.segment_sum(sums, jnp.cumsum(ends) - ends, size)
@@ -58,7 +62,7 @@ class Units(NamedTuple):
         return lax.fori_loop(jnp.int32(0), -(-source.rows // size), add, start)[0] / n
 
     def correction(self, parameters: Array) -> Any:
-        """Of the covariance, for few clusters; NaN if there are too few to give one."""
+        """The small-sample factor G / (G - 1) (n - 1) / (n - k); NaN if there is none."""
         if self.clusters is None:
             return 1.0
         count, n = self.clusters.number, self.observations
@@ -66,12 +70,12 @@ class Units(NamedTuple):
         return jnp.where((count > 1) & (factor > 0) & jnp.isfinite(factor), factor, jnp.nan)
 
 
-def _used_rows(source: Rows, sweep: Sweep, used: Count) -> Array:
+def _used_rows(source: Rows, reader: Reader, used: Count) -> Array:
     def some() -> Array:
         positions = jnp.arange(source.rows, dtype=jnp.int32)
         is_used = positions < used.split(1)[0]
         if not source.shuffle:
             return is_used
-        return is_used.at[source.shuffled(sweep.seed, positions)].set(is_used)
+        return is_used.at[source.shuffled(reader.seed, positions)].set(is_used)
 
     return lax.cond(source.is_covered(used), lambda: jnp.ones(source.rows, bool), some)

@@ -37,7 +37,7 @@ class Inference(NamedTuple):
     on_bound: Array
     is_valid: Array
     cost: Count
-    is_lone: Array | None = None  # per coordinate: it rests on a single row
+    has_leverage_one: Array | None = None  # per coordinate: it rests on a single row
     observations: Array | None = None  # with `frequencies` or `clusters`
     clusters: Array | None = None
 

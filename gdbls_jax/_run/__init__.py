@@ -1,1 +1,1 @@
-"""Run a job: the one loop and its budget, compiled, many times, from the host or under `grad`."""
+"""Run a job. `driver` has the loop; `runner` runs it for an eager call, and `traced` under a trace."""

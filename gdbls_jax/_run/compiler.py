@@ -1,4 +1,8 @@
-"""The compiled programs: the latest few are kept, and the rest are freed."""
+"""The compiled programs. The latest few are kept, and the rest are freed.
+
+A program is found again by what the user's functions compute, and by the structure, shapes and types of
+its arguments. So a new `lambda` with the same body compiles nothing.
+"""
 
 import collections
 import functools
@@ -11,7 +15,8 @@ import jax
 import numpy as np
 
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._job.job import Job
+from gdbls_jax._core.threads import count_cores
+from gdbls_jax._job import Job
 from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.sparse_product import SPARSE_PRODUCT
 from gdbls_jax._tracing.program import Traced
@@ -22,6 +27,11 @@ MOST_PROGRAMS = 32  # each holds hundreds of memory maps, of which a process may
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 # Where the CPU has them, wide vectors speed up draws and `Columns`, but slow down short rows.
 _WIDE = ("xla_cpu_prefer_vector_width", 512)
+# Across so few samples nothing is gained by unrolling and vectorising, which are slow to compile.
+_LIGHT, _SHORT_CHUNK = ("xla_backend_optimization_level", 1), 8
+
+_FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "hessenberg", "lu", "qr", "schur", "svd"}
+_LAPACK = _FACTORISATIONS | {"triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.RLock()
@@ -89,6 +99,7 @@ def eager_options(job: Job) -> tuple[tuple[str, Any], ...]:
     # What compiles quickly scatters at half the speed, and sparse rows do little else.
     is_sparse = SPARSE_PRODUCT in job.loss.function.program.fingerprint.primitives
     wanted = [_QUICK] * (not is_sparse) + [_WIDE] * isinstance(job.source, Drawn)
+    wanted += [_LIGHT] * (job.settings.tiling.chunk <= _SHORT_CHUNK)
     return tuple(filter(_is_free, wanted if job.settings.on_cpu else ()))
 
 
@@ -102,3 +113,14 @@ def _is_free(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def cpu_workers(job: Job) -> int:
+    """How many of the job's programs may run side by side.
+
+    A batch of factorisations blocks one of XLA's threads until the others have done it. With such a
+    program on every thread, all would wait for ever.
+    """
+    traced = [job.loss.function, *([job.source.sampler] if isinstance(job.source, Drawn) else [])]
+    factorises = any(function.program.fingerprint.primitives & _LAPACK for function in traced)
+    return max(1, count_cores() // 2) if factorises else count_cores()

@@ -1,107 +1,259 @@
-"""The loop between a method and the objective, and the only place that charges the budget."""
+"""The one loop: ask the method or the check for a query, charge its price, evaluate it, and answer.
+
+    run = driver.start()
+    run, workspace = driver.advance(run, workspace)
+    result = finish(job, run, ...)
+
+`advance` is one `lax.while_loop` over `step`. The same `step` runs in NumPy when the host takes it.
+This is the only place where the budget is charged.
+"""
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core.backend import xp
+from gdbls_jax._core.backend import update_if, update_in_place_if, with_types_of, xp, zeros_like
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.in_place import either
-from gdbls_jax._core.status import RUNNING
-from gdbls_jax._job.job import Job
-from gdbls_jax._methods.protocol import Context, Plan, Reply, Report
-from gdbls_jax._objective.query import Query
-from gdbls_jax._objective.sums import Objective, Workspace
-from gdbls_jax._results.result import History
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis import check, nonsmooth
+from gdbls_jax._diagnosis.check import Check
+from gdbls_jax._diagnosis.criteria import Estimate
+from gdbls_jax._job import Job
+from gdbls_jax._methods.protocol import Context, Report
+from gdbls_jax._objective.query import Answer, Query, query_of_phase
+from gdbls_jax._run import precision
 
-_HISTORY_THETA_LIMIT = 1000
-_SUPPORT_SHARPNESS = 1e4  # which coordinates are zero turns on far less than a standard error
+_HISTORY_THETA_LIMIT = 1000  # parameters
+_SUPPORT_SHARPNESS = 1e4  # which coordinates are zero under `l1` turns on far less than an error
+_RUNAWAY_RESTARTS = 2  # near a true minimum, so many Newton steps leave nothing to doubt
+
+
+class Log(NamedTuple):
+    """The history, one row per stage. Its columns are packed, since each array costs a kernel."""
+
+    counts: Array  # the two words of the samples, the two of the budget spent, and the iterations
+    reals: Array  # the tolerance, the value and the gradient's norm
+    theta: Array | None
 
 
 class Progress(NamedTuple):
-    """A run between two trips, alike on every device."""
+    """The method's side of a run."""
 
-    state: Any  # the method's
+    state: Any  # the method's own
+    status: Array
+    needs_more: Array  # than a lean program has
     spent: Count
+    allowance: Count  # the budget; with `precision=`, the part of it that is granted so far
     last_moving_stage: Array
-    history: History
+    log: Log
+    restarts: Array  # from the check's Newton step
+    runaways: Array  # verdicts of RUNAWAY so far
+
+
+class Run(NamedTuple):
+    """All that there is between two steps. It is alike on every device."""
+
+    progress: Progress
+    check: Any  # None in a program that leaves the check to the host
 
 
 class Driver:
-    """`objective` answers the queries. By default it is the one for a compiled loop."""
+    def __init__(self, job: Job, evaluator: Any = None) -> None:
+        self.job, self.plan, self.evaluator = job, job.plan, evaluator
+        # A compiled loop needs the form of the query beforehand. This way it is traced only once.
+        self._jitted_ask = None if xp.is_host else jax.jit(self.ask)
 
-    def __init__(self, job: Job, plan: Plan, objective: Any = None) -> None:
-        self.job, self.plan = job, plan
-        self.objective = objective or Objective(job.loss, job.sweep(), job.box)
-
-    def begin(self) -> Progress:
-        state = self.plan.init(self.job.box.project(self.job.x0), self._context(ZERO))
-        history = jax.tree.map(
-            lambda entry: xp.zeros((self.plan.max_stages, *entry.shape), entry.dtype),
-            self._history_row(self.plan.report(state), ZERO),
+    def start(self) -> Run:
+        job, none = self.job, np.int32(0)
+        allowance = job.budget if job.precision is None else precision.first_allowance(job)
+        state = self.plan.init(job.box.project(job.x0), self._context(ZERO, allowance))
+        row = self._log_row(self.plan.report(state), ZERO)
+        log = jax.tree.map(
+            lambda entry: xp.zeros((self.plan.max_stages, *entry.shape), entry.dtype), row
         )
-        return Progress(state, ZERO, xp.zeros((), xp.int32), history)
+        progress = Progress(
+            state, np.int32(RUNNING), np.False_, ZERO, allowance, none, log, none, none
+        )
+        # The check fills in its own state when it begins.
+        blank = zeros_like(Check(job, self._estimate(progress), np.False_, ZERO, ZERO).init())
+        return jax.tree.map(_with_jax_type, Run(progress, blank))
 
-    def empty_workspace(self, progress: Progress, room: Any = None) -> Workspace:
-        query, _ = self.plan.ask(progress.state, self._context(ZERO))
-        return self.objective.empty_workspace(query, room)
+    def is_running(self, run: Run) -> Array:
+        is_running = run.progress.status == RUNNING
+        if run.check is not None:
+            is_running = is_running | (run.check.phase != check.DONE)
+        return (
+            is_running & ~self.needs_full_program(run) if self.job.settings.is_lean else is_running
+        )
 
-    def run(self, progress: Progress, workspace: Workspace, trips: Array | None = None) -> tuple:
-        """To the end, or for about `trips` trips. One with moments counts as 1 + d."""
+    def needs_full_program(self, run: Run) -> Array:
+        if run.check is None or not nonsmooth.can_descend(self.job):
+            return run.progress.needs_more
+        return run.progress.needs_more | run.check.has_kinks
+
+    def zero_sums(self, run: Run) -> Any:
+        """The evaluator's part of the workspace."""
+        return self.evaluator.zero_sums(self._query(run), self.job.handles_kinks)
+
+    def advance(self, run: Run, workspace: Any, steps: Array | None = None) -> tuple[Run, Any]:
+        """To the end, or for about so many steps, where one with second derivatives counts as 1 + d."""
 
         def goes_on(carry: tuple) -> Array:
-            is_running = self.plan.report(carry[0].state).status == RUNNING
-            return is_running if trips is None else is_running & (carry[2] < trips)
+            return self.is_running(carry[0]) & (steps is None or carry[2] < steps)
 
-        def trip(carry: tuple) -> tuple:
-            progress, workspace, query = self.trip(*carry[:2])
-            weight = xp.where(query.wants_moments(), 1 + query.x.size, 1).astype(xp.int32)
-            return progress, workspace, None if trips is None else carry[2] + weight
+        def body(carry: tuple) -> tuple:
+            run, workspace, query = self.step(*carry[:2])
+            weight = xp.where(query.wants_moments | query.wants_curvature, 1 + query.x.size, 1)
+            return run, workspace, None if steps is None else carry[2] + weight.astype(xp.int32)
 
-        count = None if trips is None else xp.zeros_like(trips)
-        return lax.while_loop(goes_on, trip, (progress, workspace, count))[:2]
+        count = None if steps is None else np.int32(0)
+        return lax.while_loop(goes_on, body, (run, workspace, count))[:2]
 
-    def trip(self, progress: Progress, workspace: Workspace) -> tuple[Progress, Workspace, Query]:
-        before = self.plan.report(progress.state)
-        context = self._context(progress.spent, before.allowance)
-        query, price = self.plan.ask(progress.state, context)
-        granted = price <= context.remaining
-        answer, is_partial, workspace = self.objective.answer(query, granted, workspace)
-        is_due = granted & xp.logical_not(is_partial)
-        reply = Reply(granted, price.where(is_due, ZERO), answer)
-        context = self._context(progress.spent + reply.paid, before.allowance)
-        known = self.plan.digest(progress.state, reply, is_due, context)
-        state = either(is_partial, lambda: known, lambda: self.plan.tell(known, reply, context))
-        after = self.plan.report(state)
-        spent = context.spent + (after.billed - before.billed)
-        row = xp.maximum(after.stage - 1, 0)
-        history = jax.tree.map(
+    def ask(self, run: Run) -> Query:
+        progress = run.progress
+        askers = {
+            0: lambda: self.plan.ask(
+                progress.state, self._context(progress.spent, progress.allowance)
+            )
+        }
+        if run.check is not None:
+            askers[1] = lambda: self._check(run).ask(run.check)
+        return query_of_phase(xp.where(progress.status == RUNNING, 0, 1), askers)
+
+    def step(self, before: Run, workspace: Any) -> tuple[Run, Any, Query]:
+        query, progress = self._query(before), before.progress
+        is_solving, is_granted = (
+            progress.status == RUNNING,
+            query.price <= progress.allowance - progress.spent,
+        )
+        answer, is_complete, workspace = self.evaluator.answer(query, is_granted, workspace)
+        is_answered = is_granted & is_complete
+        progress = progress._replace(
+            status=xp.where(is_solving & ~is_granted, int(Status.BUDGET_SPENT), progress.status),
+            spent=progress.spent + query.price.where(is_answered, ZERO),
+        )
+        progress = update_in_place_if(
+            is_solving & is_answered, lambda old: self._tell(old, answer), progress
+        )
+        run = Run(progress, before.check)
+        if run.check is not None:
+            run = self._tell_check(run, answer, ~is_solving & is_answered)
+        return with_types_of(before, run), workspace, query
+
+    def logged(self, progress: Progress, report: Report, last_x: Array) -> Progress:
+        """With a report written into the history."""
+        row = xp.maximum(report.stage - 1, 0)
+        log = jax.tree.map(
             lambda rows, entry: xp.set_at(rows, row, entry),
-            progress.history,
-            self._history_row(after, spent),
+            progress.log,
+            self._log_row(report, progress.spent),
         )
-        has_moved = (after.point.x != before.point.x).any()
-        last_moving_stage = xp.where(has_moved, after.stage, progress.last_moving_stage)
-        return Progress(state, spent, last_moving_stage, history), workspace, query
-
-    def _history_row(self, report: Report, spent: Count) -> History:
-        x, value, _, grad = report.point
-        return History(
-            samples=report.samples,
-            tolerance=report.tolerance,
-            iterations=report.iterations,
-            spent=spent,
-            value=value,
-            grad_norm=self.job.box.grad_norm(x, grad),
-            theta=x if x.size <= _HISTORY_THETA_LIMIT * self.job.box.parts else None,
+        has_moved = (report.point.x != last_x).any()
+        return progress._replace(
+            log=log, last_moving_stage=xp.where(has_moved, report.stage, progress.last_moving_stage)
         )
 
-    def _context(self, spent: Count, allowance: Count | None = None) -> Context:
+    def _query(self, run: Run) -> Query:
+        return (self._jitted_ask or self.ask)(run)
+
+    def _tell(self, progress: Progress, answer: Answer) -> Progress:
+        context = self._context(progress.spent, progress.allowance)
+        state, cost = self.plan.tell(progress.state, answer, context)
+        report, last_x = self.plan.report(state), self.plan.report(progress.state).point.x
+        spent = progress.spent if cost is ZERO else progress.spent + cost
+        after = progress._replace(
+            state=state, status=report.status, needs_more=report.needs_more, spent=spent
+        )
+        return self.logged(after, report, last_x)
+
+    def _tell_check(self, run: Run, answer: Answer, is_due: Array) -> Run:
+        def tell(state: check.State) -> check.State:
+            estimate = functools.partial(self._estimate, run.progress)
+            return self._check(Run(run.progress, state)).tell(
+                state, answer, estimate, self.evaluator
+            )
+
+        after = run._replace(check=update_if(is_due, tell, run.check))
+        if self.plan.can_resume:
+            after = update_if(is_due & (after.check.phase == check.VERDICT), self._resumed, after)
+        if self.job.precision is not None:
+            after = update_if(is_due & (after.check.phase == check.DONE), self._next_round, after)
+        return after
+
+    def _resumed(self, run: Run) -> Run:
+        """A method that was wrong to think itself exact may go on from the check's step, and pays for it."""
+        (progress, state), finding = run, run.check.finding
+        context, is_subsample = (
+            self._context(progress.spent, progress.allowance),
+            self._check(run).is_subsample(state),
+        )
+        # A fault on a subsample is reason enough only once.
+        is_short = (finding.verdict == Status.NOT_CONVERGED) & (
+            ~is_subsample | (progress.restarts == 0)
+        )
+        is_runaway = (finding.verdict == Status.RUNAWAY) & ~is_subsample
+        price = Count.floor(finding.products) * self.job.settings.cost.hvp
+        method, helps = self.plan.resume(progress.state, finding.step, context)
+        resumes = helps & (is_short | is_runaway & (progress.runaways < _RUNAWAY_RESTARTS))
+        resumes = resumes & state.estimate.evidence.is_exact & (price + price <= context.remaining)
+        progress = progress._replace(runaways=progress.runaways + is_runaway.astype(xp.int32))
+        resumed = progress._replace(
+            state=method,
+            status=np.int32(RUNNING),
+            spent=progress.spent + price,
+            restarts=progress.restarts + 1,
+        )
+        again = Run(resumed, state._replace(phase=np.int32(check.BEGIN)))
+        return xp.select(resumes, again, Run(progress, state))
+
+    def _next_round(self, run: Run) -> Run:
+        """With `precision=`: raise the allowance if the errors are too large."""
+        (progress, state), job = run, self.job
+        status, shortfall = (
+            self._check(run).outcome(state).status,
+            precision.shortfall(job, state.inference),
+        )
+        method, units = self.plan.extend(progress.state, precision.growth(status, shortfall))
+        goes_on, allowance = precision.next_allowance(
+            job, progress.allowance, progress.spent.approx() + units, status, shortfall
+        )
+        extended = progress._replace(state=method, status=np.int32(RUNNING), allowance=allowance)
+        again = Run(extended, state._replace(phase=np.int32(check.BEGIN), uses_all=np.False_))
+        return xp.select(goes_on, again, run)
+
+    def _check(self, run: Run) -> Check:
+        progress = run.progress
+        return Check.of(self.job, run.check, progress.spent, progress.allowance - progress.spent)
+
+    def _estimate(self, progress: Progress) -> Estimate:
+        report = self.plan.report(progress.state)
+        return Estimate(
+            progress.status, report.point, report.samples, self.plan.evidence(progress.state)
+        )
+
+    def _log_row(self, report: Report, spent: Count) -> Log:
+        (x, value, _, grad), box = report.point, self.job.box
+        iterations = xp.asarray(report.iterations, xp.int32)[None]
+        return Log(
+            xp.concatenate([report.samples.words, spent.words, iterations]),
+            xp.stack([xp.asarray(report.tolerance, x.dtype), value, box.grad_norm(x, grad)]).astype(
+                x.dtype
+            ),
+            x if x.size <= _HISTORY_THETA_LIMIT * box.parts else None,
+        )
+
+    def _context(self, spent: Count, allowance: Count) -> Context:
         job = self.job
-        remaining = (allowance or job.budget) - spent
         sharpness = job.repeats * (_SUPPORT_SHARPNESS if job.box.parts > 1 else 1)
-        kinks = job.can_kink, job.handles_kinks
-        return Context(job.box, spent, remaining, job.settings.eps, *kinks, sharpness)
+        parts = job.can_kink, job.settings.is_lean
+        return Context(job.box, spent, allowance - spent, job.settings.eps, *parts, sharpness)
+
+
+def _with_jax_type(leaf: Any) -> Any:
+    dtype = getattr(leaf, "dtype", None) or np.result_type(leaf)
+    return xp.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))

@@ -16,18 +16,20 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from gdbls_jax._core.basis import MATRIX_LIMIT
 from gdbls_jax._core.count import Count
-from gdbls_jax._job.job import Job
-from gdbls_jax._objective.loss import Loss, along_axes
-from gdbls_jax._objective.sweep import Chunk
+from gdbls_jax._core.linalg import LARGEST_MATRIX
+from gdbls_jax._job import Job
+from gdbls_jax._objective.loss import Loss
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Result, no_derivative
+from gdbls_jax._samples.reader import Chunk
 
 _PRECONDITIONER_SAMPLES = 4096
+_BATCH = 64  # Hessian-vector products at once
 
 
 def differentiable(solve: Callable[[Job], Result]) -> Callable[[Job], Result]:
+    """`solve`, with a derivative rule for theta and the value."""
     wrapped = jax.custom_jvp(solve)
 
     def rule(primals: tuple[Job], tangents: tuple[Job]) -> tuple[Result, Result]:
@@ -125,7 +127,7 @@ class _Sensitivity:
         return function, {place: leaves[place] for place in places}
 
     def _mean(self, summand: Callable[[Chunk], Any], like: Any) -> Any:
-        return self.job.sweep().mean(summand, like, self.result._details.samples)
+        return self.job.reader().mean(summand, like, self.result._details.samples)
 
     def _solve(self, vector: Array) -> Array:
         """H^-1 vector on the coordinates off their bounds; NaN if that cannot be trusted."""
@@ -134,7 +136,7 @@ class _Sensitivity:
 
         def product(v: Array) -> Array:
             def summand(chunk: Chunk) -> Array:
-                curvature = self.job.loss.curvature(x, chunk.samples, chunk.weights)
+                curvature = self.job.loss.hessian(x, chunk.samples, chunk.weights)
                 return curvature(jnp.where(free, scale * v, 0))
 
             return jnp.where(free, scale * self._mean(summand, x), v)
@@ -153,15 +155,16 @@ class _Sensitivity:
     def _scale(self) -> Array:
         """Units that give H a diagonal near 1, or raw columns would stall the iteration."""
         ones = jnp.ones_like(self.x)
-        if ones.size > MATRIX_LIMIT:
+        if ones.size > LARGEST_MATRIX:
             return ones
 
         def summand(chunk: Chunk) -> Array:
-            product = self.job.loss.curvature(self.x, chunk.samples, chunk.weights)
-            return jnp.diag(along_axes(product, ones, chunk.weights.size))
+            product = self.job.loss.hessian(self.x, chunk.samples, chunk.weights)
+            units = jnp.eye(ones.size, dtype=ones.dtype)
+            return lax.map(lambda unit: product(unit) @ unit, units, batch_size=_BATCH)
 
         stop = self.result._details.samples.minimum(Count.of(_PRECONDITIONER_SAMPLES))
-        diagonal = jnp.abs(self.job.sweep().mean(summand, self.x, stop))
+        diagonal = jnp.abs(self.job.reader().mean(summand, self.x, stop))
         return (
             jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)) ** -0.5
         )

@@ -1,10 +1,12 @@
-"""Many independent runs of one job, on every core or device, a bounded number at a time."""
+"""Many independent runs of one job, on every core or device, a bounded number at a time.
+
+An eager call on CPU gives each core a thread, with a `Runner` of its own. Otherwise the runs are a
+`lax.map` inside one program, split over the devices of a mesh.
+"""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+import contextlib
 from typing import Any
 
 import jax
@@ -12,20 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
-from tqdm.auto import tqdm
 
-from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.threads import Pool
 from gdbls_jax._core.validation import is_eager
-from gdbls_jax._job.job import Job
-from gdbls_jax._job.tiling import affordable_slots
+from gdbls_jax._job import Job
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.compiler import run_compiled
-from gdbls_jax._run.eager import EagerSolver
-from gdbls_jax._run.progress import Glimpse, Watch, catching_interrupt, check_host_loop
-from gdbls_jax._run.solve import solve_inline
-from gdbls_jax._run.threads import as_here, cpu_workers
+from gdbls_jax._run.compiler import cpu_workers, run_compiled
+from gdbls_jax._run.progress import require_eager, runs_bar
+from gdbls_jax._run.runner import Runner
+from gdbls_jax._run.traced import solve_inline
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
 from gdbls_jax._samples.sources import sample_bytes
+from gdbls_jax._samples.tiling import affordable_slots
 
 _ACCELERATOR_BATCH_BYTES = 2**29
 
@@ -35,18 +35,17 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     devices = jax.local_devices() if mesh is None else mesh.local_devices
     eager = is_eager(job)
     if progress:
-        check_host_loop(job, mesh)
+        require_eager(job, mesh)
     if job.settings.mesh is not None:  # the rows are sharded, so each run takes every device
         if progress:
-            return _Threads(job, keys, [None]).run_with_bar()
+            return _in_threads(job, keys, [None], progress)
         return run_compiled(_map_runs, job, keys, mesh=None)
     on_cpu = job.settings.on_cpu
     if progress or (eager and on_cpu and mesh is None):
         # CPU devices share the same cores, so threads on one of them use all there is.
         workers = min(count, cpu_workers(job) if on_cpu else len(devices))
         job = _sharing_cache(job, workers, cache_bytes)
-        pool = _Threads(job, keys, [None] * workers if on_cpu else devices[:workers])
-        return pool.run_with_bar() if progress else pool.run()
+        return _in_threads(job, keys, [None] * workers if on_cpu else devices[:workers], progress)
     if mesh is None and eager and len(devices) > 1:
         mesh = Mesh(np.array(devices), ("runs",))
     workers = 1 if mesh is None else len(devices)
@@ -84,64 +83,29 @@ def _map_runs(job: Job, keys: Array, mesh: Mesh | None) -> Result:
     return jax.tree.map(lambda leaf: leaf[: len(keys)], results)
 
 
-class _Threads:
-    """Each thread takes the next run when it is free."""
+def _in_threads(job: Job, keys: Array, devices: list[Any], progress: bool) -> Result:
+    """One thread for each of `devices`, which takes the next run when it is free."""
+    words, impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
+    results: list[Result] = []
+    with (
+        runs_bar(len(words)) if progress else contextlib.nullcontext((None, None)) as (watch, count)
+    ):
+        first = Runner(job, watch)
+        runners = [first.copy_for(device) for device in devices]
+        runners[0].compile()
 
-    def __init__(self, job: Job, keys: Array, devices: list[Any]) -> None:
-        self.job, self.devices, self.workers = job, devices, len(devices)
-        self.stop = threading.Event()
-        self.words, self.impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
+        def run(word: np.ndarray) -> Result:
+            runner = runners.pop()
+            try:
+                return jax.tree.map(np.array, runner.run(jax.random.wrap_key_data(word, impl=impl)))
+            finally:
+                runners.append(runner)
 
-    def run(self) -> Result:
-        return _stack(self._map(EagerSolver(self.job)))
-
-    def run_with_bar(self) -> Result:
-        with catching_interrupt() as self.stop, tqdm(total=len(self.words), unit=" runs") as bar:
-
-            def show(glimpse: Glimpse) -> None:
-                with bar.get_lock():
-                    bar.set_postfix_str(glimpse.describe(), refresh=False)
-                    bar.update(0)
-
-            def count() -> None:
-                with bar.get_lock():
-                    bar.update()
-
-            solver = EagerSolver(self.job, watch=Watch(self.stop, show), is_one_of_many=True)
-            done = self._map(solver, count)
-            if any(result is None for result in done):
-                unstarted = jax.device_get(solver())
-                done = [unstarted if result is None else result for result in done]
-        return _stack(done)
-
-    def _map(self, solver: EagerSolver, count: Callable[[], None] = lambda: None) -> list[Any]:
-        results: list[Any] = [None] * len(self.words)
-        pending = iter(range(len(results)))
-        solvers = [solver.for_thread(device) for device in self.devices]
-        # A run with nothing to spend compiles the loop; threads would each do that again.
-        solvers[0](budget=ZERO)
-
-        @as_here
-        def work(worker: int) -> None:
-            while not self.stop.is_set() and (index := next(pending, None)) is not None:
-                key = jax.random.wrap_key_data(self.words[index], impl=self.impl)
-                results[index] = jax.tree.map(np.array, solvers[worker](key=key))
+        def take(result: Result) -> None:
+            results.append(result)
+            if count and not watch.stop.is_set():
                 count()
 
-        with ThreadPoolExecutor(self.workers) as pool:
-            futures = [pool.submit(work, worker) for worker in range(self.workers)]
-            try:
-                # Waking now and then lets Python run its signal handlers.
-                while wait(futures, timeout=0.1).not_done:
-                    for future in futures:
-                        if future.done():
-                            future.result()
-            finally:
-                self.stop.set()
-        for future in futures:
-            future.result()
-        return results
-
-
-def _stack(results: list[Result]) -> Result:
+        with Pool(len(devices)) as pool:
+            pool.in_order(run, words, take)
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *results))

@@ -1,1 +1,1 @@
-"""Chunk k of the samples: drawn, cached or read. Nothing here sees theta."""
+"""The sequence of samples: drawn, cached or read. Nothing here sees theta."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_NARROW = 64
+_NARROW = 64  # longer vectors vectorise well enough by themselves
 
 
 class Columns(NamedTuple):
@@ -22,6 +22,7 @@ def is_narrow(shape: tuple[int, ...]) -> bool:
 
 
 def sample_axes(batch: chex.ArrayTree) -> Any:
+    """For `jax.vmap`."""
     is_columns = lambda node: isinstance(node, Columns)  # noqa: E731
     return jax.tree.map(lambda n: Columns(1) if is_columns(n) else 0, batch, is_leaf=is_columns)
 
@@ -39,6 +40,8 @@ def padded(batch: chex.ArrayTree, keep: Array, filler: Array) -> chex.ArrayTree:
 
 
 def part(batch: chex.ArrayTree, first: Array, size: int) -> chex.ArrayTree:
+    """`size` consecutive samples."""
+
     def cut(leaf: Array, axis: int) -> Array:
         return lax.dynamic_slice_in_dim(leaf, first, size, axis, allow_negative_indices=False)
 

@@ -51,20 +51,21 @@ class Shards(Rows):
         positions = _positions(key, self.rows, self.mesh) if self.shuffle else None
         return dataclasses.replace(self, order=positions)
 
-    def own(self, position: Count, is_whole: Array) -> Count:
-        """How many of this device's rows come before. In a pass over all, any order will do."""
+    def local(self, position: Count, in_file_order: Array) -> Count:
+        """How many of this device's rows come before a position in the sequence."""
         place = position.minimum(Count.of(self.rows)).split(1)[0]
+        before = jnp.clip(place - self._offset(), 0, self.held)
         if self.shuffle:
-            before = jnp.searchsorted(self.order, place).astype(jnp.int32)
-        else:
-            before = jnp.clip(place - self._offset(), 0, self.held)
-        return Count.small(jnp.where(is_whole, place // self.mesh.size, before))
+            shuffled = jnp.searchsorted(self.order, place).astype(jnp.int32)
+            before = jnp.where(in_file_order, before, shuffled)
+        return Count.of_int32(before)
 
-    def is_odd(self, places: Array, is_whole: Array) -> Array:
-        """Of the positions that one device would give these samples."""
+    def is_odd(self, places: Array, in_file_order: Array) -> Array:
+        """Whether these local samples have odd positions in the whole sequence."""
         positions = places + self._offset()
         if self.shuffle:
-            positions = jnp.where(is_whole, positions, self.order.at[places].get(mode="clip"))
+            shuffled = self.order.at[places].get(mode="clip")
+            positions = jnp.where(in_file_order, positions, shuffled)
         return positions & 1 == 1
 
     def shuffled(self, seed: Array, places: Array) -> Array:

@@ -1,7 +1,8 @@
-"""Sources give chunk k of the sample sequence: drawn, cached or read. They never see theta.
+"""The sequence of samples Z_1, Z_2, ...: drawn by a sampler, or the rows of a data set.
 
-A sampler draws block k from `fold_in(key, k)`. A chunk, the unit of evaluation, is one block on
-CPU and many on an accelerator, so the samples depend on neither the platform nor the cache.
+A sampler draws block k from `fold_in(key, k)`. A chunk, the unit of evaluation, is one block on CPU
+and many on an accelerator, so the samples depend on neither the platform nor the cache. Rows come
+in a random order, except that a pass over all of them reads them in file order.
 """
 
 from __future__ import annotations
@@ -9,8 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
@@ -30,6 +30,8 @@ _SHORT_ROWS, _SHORT_BYTES = 2**14, 2**21
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Drawn:
+    """A sampler, traced for blocks of `block` samples."""
+
     sampler: Traced
     block: int = dataclasses.field(metadata={"static": True})
 
@@ -47,8 +49,9 @@ class Drawn:
 
         return jax.tree.map(shape, self.sample_shapes())
 
-    def is_covered(self, samples: Count) -> Array:
-        return xp.asarray(False)
+    def is_covered(self, samples: Count) -> Any:
+        """Whether so many samples are all that there are."""
+        return np.False_
 
     def ordered(self, key: Array) -> Drawn:
         return self
@@ -79,6 +82,8 @@ class Drawn:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rows:
+    """A data set: a pytree whose leaves have one entry per row."""
+
     data: Any
     rows: int = dataclasses.field(metadata={"static": True})
     shuffle: bool = dataclasses.field(metadata={"static": True})
@@ -96,7 +101,7 @@ class Rows:
 
     @property
     def held(self) -> int:
-        """By one device."""
+        """The number of rows that one device holds."""
         return self.rows
 
     @property
@@ -118,11 +123,12 @@ class Rows:
         return dataclasses.replace(self, data=data)
 
     def ordered(self, key: Array) -> Rows:
-        """For a run with this key. What the host works out need not be compiled."""
+        """For a run with this key. The host tabulates a short permutation, to spare compilation."""
         is_worthwhile = xp.is_host and self.shuffle and self.is_short
         return dataclasses.replace(self, order=self._table(key) if is_worthwhile else None)
 
     def seed(self, key: Array) -> Array:
+        """What `shuffled` needs: the whole permutation of short data, or else its round keys."""
         if not (self.shuffle and self.is_short):
             return shuffle.round_keys(key)
         return self._table(key) if self.order is None else self.order
@@ -142,14 +148,20 @@ class Rows:
         )
 
     def first_of(self, row: Array) -> Array:
-        """The number, in the caller's data, of the first row that any device has found; or -1."""
-        return jnp.where(row < 0, row, self.read_for(row))
+        """The first of the rows that the devices have found, each among its own; or -1."""
+        return row
 
     def take(self, rows: Any) -> chex.ArrayTree:
         return jax.tree.map(lambda leaf: take_rows(leaf, rows), self.data, is_leaf=is_wrapped)
 
-    def read_for(self, rows: Array) -> Array:
-        """The rows of the data that `take` reads."""
+    def has_nan(self) -> Array:
+        """Among the rows that this device holds. Rows on disk are not looked at."""
+        leaves = [] if self.on_disk else jax.tree.leaves(self.data)
+        floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        return xp.array([xp.isnan(leaf).any() for leaf in floats], bool).any()
+
+    def read_for(self, rows: Any) -> Any:
+        """The rows of the caller's data that `take` reads for these."""
         return rows
 
     def run_of(self, first: Array, size: int) -> chex.ArrayTree:
@@ -164,9 +176,29 @@ class Rows:
 
         return jax.tree.map(run, self.data, is_leaf=is_wrapped)
 
-    def padded_run(self, first: Array, keep: Array, filler: Array) -> chex.ArrayTree:
-        """With row `first + filler` in the place of each that is not kept."""
-        return self.take(first + jnp.where(keep, jnp.arange(keep.size, dtype=jnp.int32), filler))
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WeightedRows(Rows):
+    """Rows with frequencies. A sample is then a pair: the row, and its weight in the mean."""
+
+    weights: Array  # with a mean of 1
+    # A row of weight 0 may hold anything, even NaN, so another row is read in its place.
+    stand_ins: Any
+
+    def sample_shapes(self) -> Any:
+        return super().sample_shapes(), jax.ShapeDtypeStruct((), self.weights.dtype)
+
+    def take(self, rows: Any) -> Any:
+        return super().take(self.read_for(rows)), take_rows(self.weights, rows)
+
+    def read_for(self, rows: Any) -> Any:
+        return rows if self.stand_ins is None else take_rows(self.stand_ins, rows)
+
+    def run_of(self, first: Array, size: int) -> Any:
+        if self.stand_ins is not None or self.on_disk or size > self.rows:
+            return self.take(first + jnp.arange(size, dtype=jnp.int32))
+        return super().run_of(first, size), lax.dynamic_slice_in_dim(self.weights, first, size)
 
 
 Source = Drawn | Rows
@@ -188,39 +220,9 @@ def _with_rows(one: Any, rows: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((rows, *one.shape), one.dtype)
 
 
-def _entry(array: Array, slot: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, slot, 0, False, allow_negative_indices=False)
-
-
 def take_rows(leaf: Any, rows: Any) -> Any:
     """On the host, `rows` may be a slice."""
     if not xp.is_host:
         return leaf[rows] if is_wrapped(leaf) else leaf.at[rows].get(mode="clip")
     is_quick = leaf.flags.c_contiguous and not isinstance(rows, slice)  # else `take` copies it all
     return leaf.take(rows, axis=0) if is_quick else leaf[rows]
-
-
-class Cache(NamedTuple):
-    """One device's chunks. The last slot takes in turn every chunk that does not fit."""
-
-    chunks: chex.ArrayTree
-    held: Array  # the chunk in each slot, or -1
-
-    def load(
-        self, make: Callable[[Array], chex.ArrayTree], index: Array, slot: Array, wanted: Array
-    ) -> Cache:
-        """Make `slot` hold chunk `index`, if it is wanted."""
-
-        # A loop of at most one trip updates in place where a cond may copy the cache. The index
-        # rides in the carry, or XLA would hoist the draw out and make it every time.
-        def fill(state: tuple[Cache, Array]) -> tuple[Cache, Array]:
-            cache, missing = state
-            entry = Cache(make(missing), missing)
-            write = lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0)  # noqa: E731
-            return jax.tree.map(write, cache, entry), ~missing
-
-        missing = jnp.where(wanted & (_entry(self.held, slot) != index), index, -1)
-        return lax.while_loop(lambda state: state[1] >= 0, fill, (self, missing))[0]
-
-    def read(self, slot: Array) -> chex.ArrayTree:
-        return jax.tree.map(lambda leaf: _entry(leaf, slot), self.chunks)

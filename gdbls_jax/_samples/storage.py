@@ -1,12 +1,10 @@
-"""Where a data set lives during a solve: on the device, in the caller's memory, or on disk."""
+"""Where a compiled loop finds a data set: on the device, in the caller's memory, or on disk."""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
-import os
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit
+from gdbls_jax._core.threads import Pool, count_cores
 
 ALIGNMENT = 64  # XLA adopts a host buffer with this alignment in place of copying it
 _PARALLEL_COPY_BYTES = 2**24
@@ -22,12 +21,6 @@ _PARALLEL_COPY_BYTES = 2**24
 _open_files: weakref.WeakValueDictionary[int, np.memmap] = weakref.WeakValueDictionary()
 _pinned_files: dict[int, np.memmap] = {}
 _handles = itertools.count()
-
-
-def count_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @jax.tree_util.register_dataclass
@@ -128,7 +121,10 @@ def pin(data: Any) -> None:
 
 
 def store(array: Any, may_borrow: bool = False) -> Array | OnDisk | Borrowed:
-    """Only a solve that ends before its caller goes on `may_borrow`."""
+    """An array in the form that a compiled loop can read.
+
+    Only an eager solve `may_borrow` the caller's memory: a traced one may run after it has changed.
+    """
     if isinstance(array, jax.Array) or is_wrapped(array):
         return array
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
@@ -152,7 +148,7 @@ def aligned_empty(size: int, dtype: np.dtype) -> np.ndarray:
 def _aligned_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """JAX's own copy runs on one core, and takes longer than several passes over the data."""
     copy = aligned_empty(array.size, dtype).reshape(array.shape)
-    workers = min(count_cores(), 8)
-    with ThreadPoolExecutor(workers) as pool:
-        list(pool.map(np.copyto, np.array_split(copy, workers), np.array_split(array, workers)))
+    with Pool(min(count_cores(), 8)) as pool:
+        parts = list(zip(*(np.array_split(a, pool.workers) for a in (copy, array)), strict=True))
+        pool.in_order(lambda part: np.copyto(*part), parts, lambda _: None)
     return copy

@@ -1,6 +1,8 @@
-"""Samples in the host's memory, in windows of one size, which a kernel reads with no copy.
+"""Samples in the host's memory, for the calls that the host steps through.
 
-Shuffling, caching, converting and reading from disk are then NumPy's work, and compile nothing.
+A window is a run of samples of a fixed size, so one compiled kernel can read them all. Where the
+caller's array has the right type and layout, a window is a view of it and nothing is copied.
+Otherwise NumPy shuffles, converts or reads from disk, which needs no compilation either.
 """
 
 from __future__ import annotations
@@ -17,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit
-from gdbls_jax._samples.sources import Cache, Rows, Source
+from gdbls_jax._samples.reader import Cache
+from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import ALIGNMENT, aligned_empty
 
 _WINDOW_BYTES = 2**23
@@ -37,7 +40,7 @@ def _on_host(tree: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Frame:
+class WindowShape:
     """The form of a window: so many slots, each of which holds `size` samples."""
 
     structure: Any
@@ -46,12 +49,12 @@ class Frame:
     slots: int
 
     @staticmethod
-    def of(source: Source, size: int) -> Frame:
+    def of(source: Source, size: int) -> WindowShape:
         leaves, structure = jax.tree.flatten(source.chunk_shapes(size))
         slots = _WINDOW_BYTES // max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in leaves))
         if source.rows is not None:
             slots = min(slots, 1 << ((source.rows - 1) // size).bit_length())
-        return Frame(structure, tuple(leaves), size, max(slots, 1))
+        return WindowShape(structure, tuple(leaves), size, max(slots, 1))
 
     @functools.cached_property
     def plain_leaves(self) -> list[jax.ShapeDtypeStruct]:
@@ -92,12 +95,17 @@ class Windows:
     def __init__(self, source: Source, key: Array, size: int, kept: int, draw: Callable) -> None:
         """The first `kept` slots of a shuffle stay in memory. `draw` gives a sampler's slot."""
         self.source = _on_host(source) if isinstance(source, Rows) else source
-        self.frame, self.key, self.draw, self.kept_slots = Frame.of(source, size), key, draw, kept
+        self.shape, self.key, self.draw, self.kept_slots = (
+            WindowShape.of(source, size),
+            key,
+            draw,
+            kept,
+        )
         self.keeps_rows = isinstance(source, Rows) and not source.on_disk
         self.kept: dict[tuple[int, bool, bool], Window] = {}
         # The rows that a view can show. Those at either end are copied.
         self.inner, rows = (0, 0), source.rows or 0
-        if rows > 2 * ALIGNMENT + self.frame.slots * size:
+        if rows > 2 * ALIGNMENT + self.shape.slots * size:
             self.inner = -(-ALIGNMENT // size) * size, (rows - ALIGNMENT) // size * size
         self.cache: Any = None
 
@@ -105,22 +113,22 @@ class Windows:
         """Read what a compiled loop has cached, and keep no second copy."""
         self.cache, self.kept_slots = cache and _on_host(cache), 0
 
-    def get(self, start: int, stop: int, is_whole: bool) -> Window:
-        """The window that holds these samples, in file order if all rows are wanted."""
-        frame, in_order = self.frame, is_whole or not self.source.shuffle
-        number, first = divmod(start // frame.size, frame.slots)
-        origin = number * frame.slots
+    def get(self, start: int, stop: int, in_file_order: bool) -> Window:
+        """The window that holds these samples, which must not span two windows."""
+        shape, in_order = self.shape, in_file_order or not self.source.shuffle
+        number, first = divmod(start // shape.size, shape.slots)
+        origin = number * shape.slots
         is_view = in_order and self.inner[0] <= start and stop <= self.inner[1]
         if (window := self.kept.get((number, in_order, is_view))) is None:
-            window = self.blank(origin * frame.size if is_view else None)
+            window = self.blank(origin * shape.size if is_view else None)
             if self.keeps_rows if in_order else origin < self.kept_slots:
                 window = self.kept.setdefault((number, in_order, is_view), window)
-        end = math.ceil(stop / frame.size) - origin
+        end = math.ceil(stop / shape.size) - origin
         if window.copied and not window.is_filled[first:end].all():
             first += int(window.is_filled[first:end].argmin())
             leaves = self._read(origin + first, origin + end, in_order)
             for k in window.copied:
-                target = window.flats[k][first * frame.plain_leaves[k].size :][: leaves[k].size]
+                target = window.flats[k][first * shape.plain_leaves[k].size :][: leaves[k].size]
                 if isinstance(leaves[k], np.memmap):
                     check_integers_fit(leaves[k], "memory-mapped data")
                 np.copyto(target.reshape(leaves[k].shape), leaves[k], casting="unsafe")
@@ -129,26 +137,27 @@ class Windows:
 
     def blank(self, start: int | None = None) -> Window:
         """With a `start`, what can be a view of the rows from there on is one."""
-        frame, source, count = self.frame, self.source, len(self.frame.leaves)
-        window = Window([], np.zeros(count, np.int32), [], np.zeros(frame.slots, bool))
+        shape, source, count = self.shape, self.source, len(self.shape.leaves)
+        window = Window([], np.zeros(count, np.int32), [], np.zeros(shape.slots, bool))
         around: list[Any] = [None] * count
         if start is not None and isinstance(source, Rows):
-            extent = frame.slots * frame.size + 2 * ALIGNMENT
+            extent = shape.slots * shape.size + 2 * ALIGNMENT
             first = min(max(start - ALIGNMENT, 0), source.rows - extent)
             around = jax.tree.leaves(source.take(slice(first, first + extent)))
-        for k, (rows, leaf) in enumerate(zip(around, frame.plain_leaves, strict=True)):
+        for k, (rows, leaf) in enumerate(zip(around, shape.plain_leaves, strict=True)):
             if rows is not None and rows.dtype == leaf.dtype and _is_packed(rows):
                 unaligned = -rows.ctypes.data % ALIGNMENT // rows.itemsize
                 window.skipped[k] = (start - first) * rows[0].size - unaligned  # type: ignore[operator]
-                window.flats.append(np.asarray(rows).reshape(-1)[unaligned:][: frame.lengths[k]])
+                window.flats.append(np.asarray(rows).reshape(-1)[unaligned:][: shape.lengths[k]])
             else:
-                window.flats.append(aligned_empty(frame.lengths[k], leaf.dtype))
+                window.flats.append(aligned_empty(shape.lengths[k], leaf.dtype))
                 window.copied.append(k)
         return window
 
     def _read(self, first: int, end: int, in_order: bool) -> list[Any]:
-        source, size, cache = self.source, self.frame.size, self.cache
-        if cache and not in_order and np.array_equal(cache.held[first:end], np.arange(first, end)):
+        source, size, cache = self.source, self.shape.size, self.cache
+        is_cached = cache and np.array_equal(cache.held[first:end], np.arange(first, end) + 1)
+        if is_cached and not in_order:
             return [leaf[first:end] for leaf in jax.tree.leaves(cache.chunks)]
         if not isinstance(source, Rows):
             drawn = [self.draw(np.int32(slot)) for slot in range(first, end)]

@@ -9,10 +9,14 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse, stats
 
 import gdbls_jax as gb
+from gdbls_jax._core.box import Box
+from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.parameters import flatten_start
-from gdbls_jax._objective.kinks import find
 from gdbls_jax._objective.loss import make_loss
-from gdbls_jax._objective.sweep import Chunk
+from gdbls_jax._objective.query import Moments, Query
+from gdbls_jax._objective.terms import Terms, zero_moments
+from gdbls_jax._samples.reader import Chunk
+from gdbls_jax._samples.tiling import Tiling
 from tests.models import may_be_flagged
 
 ROWS = 400
@@ -169,9 +173,17 @@ def test_slight_kinks_are_told_from_those_that_make_the_curvature():
 
     loss = make_loss(f, flatten_start(np.zeros(100))[0], jnp.zeros(2), ())[0]
     lower = -np.random.default_rng(0).random(100)
-    found = jax.jit(
-        lambda z: find(loss, Chunk(z[None], 0, jnp.ones(1)), jnp.stack([lower, lower + 1]))
-    )
+    tiling = Tiling(chunk=1, slots=1, pieces=1, buckets=False, devices=1, axes=())
+    moments = Moments(True, segment=jnp.stack([lower, lower + 1]))
+    query = Query(lower, ZERO, Count.of(1), moments=moments)
+
+    @jax.jit
+    def found(z):
+        terms = Terms(
+            loss, Box(None, None), tiling, query, Chunk(z[None], np.int32(0), jnp.ones(1))
+        )
+        return terms.add_moments(zero_moments(query, with_kinks=False)).kinks > 0
+
     assert found(jnp.array([1.0, 0.0])).tolist() == [False, False]
     assert found(jnp.array([1.0, 0.2])).tolist() == [True, False]
     # Each of a hundred kinks is slight, but there is nothing else.

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import gdbls_jax as gb
-from gdbls_jax._core.basis import Basis
-from gdbls_jax._methods.newton.geometry import Geometry
-from gdbls_jax._methods.streaming.matrix import Matrix
+from gdbls_jax._preconditioners.basis import Basis
+from gdbls_jax._preconditioners.batch import Preconditioner
+from gdbls_jax._preconditioners.online import Dense
 from tests.models import logistic_loss, may_be_flagged, one_of, poisson_loss, squared_loss
 
 pytestmark = pytest.mark.slow
@@ -99,6 +99,7 @@ def test_tied_eigenvalues_leave_the_stream_nothing_to_chance():
 
     def directions(axes):
         basis = Basis(axes, np.linalg.inv(axes.T))
-        return Matrix.of(Geometry.unknown(np.zeros(4), True)._replace(basis=basis), 2.0).directions
+        pilot = Preconditioner.identity(np.zeros(4), fits_matrix=True, can_kink=False)
+        return Dense.of(pilot._replace(basis=basis), 2.0).directions
 
     np.testing.assert_allclose(directions(axes @ turn), directions(axes), atol=1e-10)

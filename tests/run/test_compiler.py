@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import gdbls_jax as gb
-from gdbls_jax._run import compiler, room
+from gdbls_jax._run import compiler, memory
 
 ROWS = np.array([-1.0, 0, 1, 0])
 GLOBAL = 1.0
@@ -144,5 +144,5 @@ def test_a_traced_solve_leaks_no_tracer():
 
 def test_the_cache_is_zeroed_where_jax_has_no_buffer_callback(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
-    zeros = room._allocator.__wrapped__(jax.ShapeDtypeStruct((2**20,), np.float32))()
+    zeros = memory._untouched.__wrapped__(jax.ShapeDtypeStruct((2**20,), np.float32))()
     assert zeros.shape == (2**20,) and not zeros.any()

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 import gdbls_jax as gb
 from gdbls_jax._api import solvers
-from gdbls_jax._run import replicate, threads
+from gdbls_jax._run import compiler, replicate
 from tests.models import PYTHON, ROOT, assert_same_run, poisson_loss, poisson_rows, run, sorted_rows
 
 EXAMPLE = gb.problems.poisson()[:3]
@@ -110,10 +110,10 @@ def test_a_loss_that_factorises_leaves_cores_free(monkeypatch):
         return (theta - jnp.linalg.slogdet(z @ z.T + jnp.eye(4))[1]) ** 2
 
     workers = []
-    monkeypatch.setattr(threads, "count_cores", lambda: 8)
-    monkeypatch.setattr(replicate._Threads, "run", lambda pool: workers.append(pool.workers))
+    monkeypatch.setattr(compiler, "count_cores", lambda: 8)
+    monkeypatch.setattr(replicate, "_in_threads", lambda *args: workers.append(len(args[2])))
     prepare = solvers.prepare
-    monkeypatch.setattr(solvers, "prepare", lambda request: (prepare(request)[0], lambda _: None))
+    monkeypatch.setattr(solvers, "prepare", lambda request: (*prepare(request)[:2], lambda _: None))
     monkeypatch.setattr(solvers, "_warn", lambda result: result)
     gb.replicate(f, 0.0, np.ones((50, 4, 2)), replications=20, budget=1e4)
     gb.replicate(*EXAMPLE, replications=20, budget=1e4)

@@ -1,6 +1,7 @@
 """What an eager call does on the host, against the one program of a traced call and NumPy."""
 
 import ast
+import functools
 import gc
 import time
 import weakref
@@ -14,8 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdbls_jax as gb
+from gdbls_jax._core import threads
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._run import eager, threads
+from gdbls_jax._run import compiler, runner
 from gdbls_jax._samples import windows
 from gdbls_jax._samples.sources import Rows
 from tests.models import ROOT, assert_same_run, may_be_flagged, poisson_loss, poisson_rows
@@ -25,7 +27,7 @@ START = np.zeros(3)
 
 def test_shared_code_changes_no_array_in_place():
     """`a += b` makes a new array under JAX, and changes the old one under NumPy."""
-    layers = [ROOT / "gdbls_jax" / name for name in ("_methods", "_diagnosis")]
+    layers = [ROOT / "gdbls_jax" / name for name in ("_methods", "_preconditioners", "_diagnosis")]
     files = [file for layer in layers for file in layer.rglob("*.py")]
     nodes = [(file.name, node) for file in files for node in ast.walk(ast.parse(file.read_text()))]
     assert files and not [(name, n.lineno) for name, n in nodes if isinstance(n, ast.AugAssign)]
@@ -40,9 +42,9 @@ def test_a_window_shows_its_rows_at_any_alignment(rows, offset, size, data):
     with pytest.MonkeyPatch.context() as patch, on_host():
         patch.setattr(windows, "_WINDOW_BYTES", 5000)
         shown = windows.Windows(Rows(leaves, rows, True), None, size, 0, None)
-        window = shown.get(start, stop, is_whole=True)
+        window = shown.get(start, stop, in_file_order=True)
     for leaf, flat, skipped in zip(leaves, window.flats, window.skipped, strict=True):
-        first = skipped + slot % shown.frame.slots * size * leaf[0].size
+        first = skipped + slot % shown.shape.slots * size * leaf[0].size
         assert first >= 0 and flat.ctypes.data % 64 == 0
         np.testing.assert_array_equal(flat[first:][: leaf[start:stop].size], leaf[start:stop].flat)
 
@@ -51,7 +53,7 @@ def test_the_number_of_cores_changes_no_bit_of_a_large_fit(monkeypatch):
     x, y = poisson_rows(rows=600_001)
     fits = []
     for cores in (1, 5):
-        monkeypatch.setattr(threads, "count_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(compiler, "count_cores", lambda cores=cores: cores)
         fits.append(gb.fit(poisson_loss, START, (x, y)))
     assert_same_run(*fits, atol=0)
     np.testing.assert_array_equal(*(fit.covariance for fit in fits))
@@ -88,15 +90,30 @@ def test_eager_and_traced_calls_give_the_same_statuses_and_types(solve, x64):
     assert len(statuses) >= 3
 
 
+@pytest.mark.parametrize("solve", [gb.fit, functools.partial(gb.minimize, budget=1e6)])
+def test_equal_calls_give_equal_bits_and_only_the_first_compiles(solve, compilations):
+    data = poisson_rows(rows=777)
+    first = jax.tree.leaves(solve(poisson_loss, START, data))
+    assert compilations
+    compilations.clear()
+    for _ in range(20):
+        for ours, theirs in zip(
+            first, jax.tree.leaves(solve(poisson_loss, START, data)), strict=True
+        ):
+            np.testing.assert_array_equal(ours, theirs)
+    assert not compilations
+
+
 @pytest.mark.slow
-def test_a_model_that_is_fitted_often_gets_one_program(monkeypatch, compilations):
-    monkeypatch.setattr(eager, "_HOST_TRIPS", 100)
-    data, counts, fits = poisson_rows(rows=777), [], []
-    for _ in range(8):
+def test_a_long_fit_goes_on_in_the_compiled_loop(monkeypatch, compilations):
+    data, counts = poisson_rows(rows=777), []
+    fits = [gb.fit(poisson_loss, START, data)]
+    monkeypatch.setattr(runner, "_MOST_HOST_STEPS", 5)
+    for _ in range(3):
         compilations.clear()
         fits.append(gb.fit(poisson_loss, START, data))
         counts.append(len(compilations))
-    assert counts[1] == counts[-1] == 0 and np.count_nonzero(counts) == 2
+    assert counts[0] > 0 and counts[1] == counts[-1] == 0
     assert_same_run(fits[0], fits[-1], atol=1e-10)
 
 
@@ -113,22 +130,22 @@ def test_samples_may_be_keys(is_drawn):
 
 
 @given(st.integers(1, 5), st.lists(st.floats(0, 1e-3), max_size=20))
-def test_a_team_takes_results_in_order_however_long_each_takes(workers, waits):
+def test_a_pool_takes_results_in_order_however_long_each_takes(workers, waits):
     taken = []
-    with threads.Team(workers) as team:
-        team.in_order(lambda k: time.sleep(waits[k]) or k, range(len(waits)), taken.append)
+    with threads.Pool(workers) as pool:
+        pool.in_order(lambda k: time.sleep(waits[k]) or k, range(len(waits)), taken.append)
     assert taken == list(range(len(waits)))
 
 
 @pytest.mark.parametrize("bad", [0, 1, 30])
-def test_an_error_on_any_thread_stops_the_team(bad):
+def test_an_error_on_any_thread_stops_the_pool(bad):
     def work(k):
         time.sleep(0.02 * (k == bad))  # so that the others are waiting for it
         return 1 / (k - bad)
 
     taken = []
-    with pytest.raises(ZeroDivisionError), threads.Team(3) as team:
-        team.in_order(work, range(40), taken.append)
+    with pytest.raises(ZeroDivisionError), threads.Pool(3) as pool:
+        pool.in_order(work, range(40), taken.append, backlog=3)
     assert len(taken) == bad
 
 

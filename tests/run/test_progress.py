@@ -31,14 +31,14 @@ def test_a_bar_changes_no_result(capsys):
 @pytest.fixture
 def ctrl_c(monkeypatch):
     """A real SIGINT, once a run has made some headway."""
-    describe, once = progress.Glimpse.describe, threading.Lock()
+    describe, once = progress.Snapshot.describe, threading.Lock()
 
-    def describe_and_interrupt(glimpse):
-        if int(glimpse.samples) > 50_000 and once.acquire(blocking=False):
+    def describe_and_interrupt(snapshot):
+        if int(snapshot.samples) > 50_000 and once.acquire(blocking=False):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return describe(glimpse)
+        return describe(snapshot)
 
-    monkeypatch.setattr(progress.Glimpse, "describe", describe_and_interrupt)
+    monkeypatch.setattr(progress.Snapshot, "describe", describe_and_interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
@@ -52,7 +52,7 @@ def test_ctrl_c_returns_the_estimate_so_far(ctrl_c):
 
 
 def test_ctrl_c_keeps_the_runs_under_way_and_marks_the_rest(ctrl_c, monkeypatch):
-    monkeypatch.setattr("gdbls_jax._run.threads.count_cores", lambda: 1)
+    monkeypatch.setattr("gdbls_jax._run.compiler.count_cores", lambda: 1)
     with pytest.warns(gb.ConvergenceWarning, match="5 of 5 runs"):
         runs = gb.replicate(*EXAMPLE, replications=5, budget=1e13, progress=True, **SMALL_CACHE)
     assert (runs.status == gb.Status.INTERRUPTED).all() and abs(runs.theta[0]) < 0.05

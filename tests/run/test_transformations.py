@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gdbls_jax as gb
-from gdbls_jax._job import tiling
+from gdbls_jax._samples import tiling
 from tests.methods import transcription
 from tests.models import assert_same_run, may_be_flagged, poisson_loss, poisson_rows, run
 

@@ -1,7 +1,7 @@
 """Algorithms 3 and 4: what is decided and what is charged, under the paper's line numbers.
 
 Both run inside the driver's one loop, so Algorithm 3 is cut wherever it needs F_n, and each piece
-names the line to go on from. How F_n is found with less work than is charged is `search`'s job.
+names the line to go on from. How F_n is found with less work than is charged is in `line_search`.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ class Algorithm3:
     def line_10(self, run: Descent) -> Descent:
         """While |G_t| > tau and the budget pays for a value."""
         norm = self.context.box.grad_norm(run.here.x, run.here.grad)
-        run = run.watch_rounding(norm).end_if(norm <= self.stage.tolerance, CONVERGED)
+        run = run.end_if_stalled(norm).end_if(norm <= self.stage.tolerance, CONVERGED)
         return self.next_step(run)
 
     def next_step(self, run: Descent) -> Descent:
@@ -60,7 +60,7 @@ class Algorithm3:
         backtracks = run.end_if(trials.step_size == 0, STALLED).require(price)  # 13
         steps = run.step_to(trials.point, self.context.eps)  # 19, 20
         steps = self.after_step(steps, run.here, trials)
-        return xp.choose(trials.has_passed, steps, backtracks)  # 18
+        return xp.select(trials.has_passed, steps, backtracks)  # 18
 
     def after_step(self, run: Descent, origin: Point, trials: Trials) -> Descent:
         return run.pay(self.stage.grad_price).go_to(LINE_10)  # 21-26: G_t

@@ -1,4 +1,8 @@
-"""Algorithm 3's variables, and its guard against rounding."""
+"""The variables of Algorithm 3, and its guard against rounding.
+
+The pseudo-code assumes exact arithmetic. In floating point a descent can stop making progress above
+its tolerance, and then the stage is ended as stalled.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +48,7 @@ class Descent(NamedTuple):
     iterations: Array  # t
     memory: Any  # a variant's
     best_norm: Array
-    futile: Array  # iterations since either the value or the gradient improved
+    flat_steps: Array  # iterations since either the value or the gradient improved
 
     @staticmethod
     def begin(here: Point, budget: Count, memory: Any) -> Descent:
@@ -70,7 +74,7 @@ class Descent(NamedTuple):
         return run._replace(left=run.left.where(run.has_ended, run.left - price))
 
     def place(self, point: Point) -> Descent:
-        return self._replace(here=xp.choose(self.has_ended, self.here, point))
+        return self._replace(here=xp.select(self.has_ended, self.here, point))
 
     def step_to(self, point: Point, eps: float) -> Descent:
         """One iteration. A step that rounding has swallowed would be repeated for ever."""
@@ -79,22 +83,24 @@ class Descent(NamedTuple):
             self.place(point)
             ._replace(
                 iterations=self.iterations + (~self.has_ended).astype(xp.int32),
-                futile=xp.where(is_flat, self.futile + 1, 0),
+                flat_steps=xp.where(is_flat, self.flat_steps + 1, 0),
             )
             .end_if((point.x == self.here.x).all(), STALLED)
         )
 
-    def watch_rounding(self, norm: Array) -> Descent:
+    def end_if_stalled(self, norm: Array) -> Descent:
         """End a descent that has long improved neither the value nor the gradient's `norm`."""
-        futile = xp.where(norm < self.best_norm, 0, self.futile)
-        is_stalled = futile > xp.maximum(_PATIENCE, self.iterations // 2)
+        flat_steps = xp.where(norm < self.best_norm, 0, self.flat_steps)
+        is_stalled = flat_steps > xp.maximum(_PATIENCE, self.iterations // 2)
         # A gradient of exactly zero, after steps, is rounding too.
-        is_stalled = is_stalled | (norm == 0) & (self.iterations > 0) & (futile < self.futile)
-        watched = self._replace(best_norm=xp.minimum(norm, self.best_norm), futile=futile)
+        is_stalled = is_stalled | (norm == 0) & (self.iterations > 0) & (
+            flat_steps < self.flat_steps
+        )
+        watched = self._replace(best_norm=xp.minimum(norm, self.best_norm), flat_steps=flat_steps)
         return watched.end_if(is_stalled, STALLED)
 
-    def idle(self, stage: Stage) -> Descent:
+    def charge_wasted_trials(self, stage: Stage) -> Descent:
         """With no tolerance to stop it, the pseudo-code spends the rest of a stall on trials."""
-        idles = (self.line == STALLED) & (stage.tolerance == 0)
-        wasted = self.left.where(idles, Count.of(0))
-        return self._replace(left=(wasted % stage.value_price).where(idles, self.left))
+        is_wasted = (self.line == STALLED) & (stage.tolerance == 0)
+        wasted = self.left.where(is_wasted, Count.of(0))
+        return self._replace(left=(wasted % stage.value_price).where(is_wasted, self.left))

@@ -14,7 +14,7 @@ from gdbls_jax._core import validation
 from gdbls_jax._methods.paper.algorithms import algorithm_4_stages
 from gdbls_jax._methods.paper.schedule import Row, tabulate
 from gdbls_jax._methods.paper.variants import DESCENTS
-from gdbls_jax._methods.protocol import Method, Plan, Reach, Task
+from gdbls_jax._methods.protocol import Method, Plan, SampleUse, Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +35,13 @@ class GDBLS(Method):
         exhaust_last: Give the last stage a tolerance of 0. That is stage `max_stages`, or the
             one that reaches the end of a data set.
         descent: "backtracking", "nesterov" or "adaptive".
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> f, theta0, sampler, theta_star = gb.problems.poisson()
+        >>> result = gb.minimize(f, theta0, sampler, budget=1e6, method=gb.GDBLS(delta=0.9))
+        >>> print(abs(result.theta - theta_star) < 0.02)
+        True
     """
 
     alpha: float = 1.0
@@ -67,7 +74,7 @@ class GDBLS(Method):
                 stacklevel=3,
             )
 
-    def _plan(self, task: Task) -> tuple[Plan, Reach]:
+    def _plan(self, task: Task) -> tuple[Plan, SampleUse]:
         return tabulate(self._rows(task), task, self.beta, self.descent)
 
     def _rows(self, task: Task) -> Iterator[Row]:
@@ -82,13 +89,19 @@ class GDBLS(Method):
 
 @dataclasses.dataclass(frozen=True)
 class SAA(Method):
-    """Algorithm 3: gradient descent with backtracking on one fixed sample.
+    """Algorithm 3: sample average approximation, by gradient descent with backtracking.
 
     Args:
         n: The sample size. By default ceil(B^((1 + alpha) / (1 + 3 alpha))), from Corollary 1.
         alpha: As in `GDBLS`.
         tol: Stop once the gradient's norm is at most this.
         beta: A rejected step is multiplied by this.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> result = gb.minimize(*gb.problems.poisson()[:3], budget=1e6, method=gb.SAA(n=5000))
+        >>> print(result.num_samples, result.num_stages)
+        5000 1
     """
 
     n: int | None = None
@@ -104,7 +117,7 @@ class SAA(Method):
             tol=validation.in_interval("tol", self.tol, 0, math.inf, "[)"),
         )
 
-    def _plan(self, task: Task) -> tuple[Plan, Reach]:
+    def _plan(self, task: Task) -> tuple[Plan, SampleUse]:
         n = self.n or task.budget ** ((1 + self.alpha) / (1 + 3 * self.alpha))
         row = Row(_capped(n, task), self.tol, task.budget)
         return tabulate([row], task, self.beta, "backtracking")
@@ -122,6 +135,12 @@ class FixedSplit(Method):
         shares: One positive number per stage, adding up to 1. Equal by default.
         alpha: As in `GDBLS`.
         beta: A rejected step is multiplied by this.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> result = gb.minimize(*gb.problems.poisson()[:3], budget=1e6, method=gb.FixedSplit(2))
+        >>> print(result.history.samples)
+        [ 1000 31623]
     """
 
     stages: int
@@ -141,7 +160,7 @@ class FixedSplit(Method):
             raise ValueError(f"shares must add up to 1, got {shares}, with sum {sum(shares)}.")
         _store(self, shares=shares)
 
-    def _plan(self, task: Task) -> tuple[Plan, Reach]:
+    def _plan(self, task: Task) -> tuple[Plan, SampleUse]:
         rows, budget, cost = [], task.budget, task.cost
         for j in range(self.stages):
             n = _capped(budget ** (1 - _least_delta(self.alpha) ** (j + 1)), task)

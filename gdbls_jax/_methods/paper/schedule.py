@@ -1,4 +1,7 @@
-"""Run a table of stages in the driver's loop: fetch what `algorithms` waits for, and report."""
+"""The paper's methods as a `Plan`: a table of stages, each of which is one call of Algorithm 3.
+
+`ask` fetches the evaluation that the algorithm is waiting for, and `tell` runs it on to its next wait.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +13,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.backend import xp
+from gdbls_jax._core.backend import by_phase, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.paper import descent
 from gdbls_jax._methods.paper.algorithms import algorithm_4_step
+from gdbls_jax._methods.paper.armijo import Line
 from gdbls_jax._methods.paper.descent import Descent, Stage
-from gdbls_jax._methods.paper.line import Line
-from gdbls_jax._methods.paper.search import WORTH_SCOUTING, Search
+from gdbls_jax._methods.paper.line_search import WORTH_SUBSAMPLING, Search
 from gdbls_jax._methods.paper.variants import DESCENTS
-from gdbls_jax._methods.protocol import Context, Reach, Reply, Report, Task
-from gdbls_jax._objective.query import Point, Query
+from gdbls_jax._methods.protocol import Context, Evidence, Plan, Report, SampleUse, Task
+from gdbls_jax._objective.query import Answer, Point, Query, Values
 
 _TABLE_STEP = 128  # tables are padded to a multiple, so that nearby options share a compilation
-_AMPLE_PASSES = 500  # a stage that has not converged after this many is crawling
+_AMPLE_PASSES = 500  # a stage that has not converged after this many is making no headway
 
 
 class Row(NamedTuple):
@@ -36,18 +39,17 @@ class State(NamedTuple):
     status: Array
     row: Array  # of the table
     started: Array
-    billed: Count
     stage_budget: Count
     settled: Array  # the sample size of the last stage that converged
     iterations: Array  # of the last stage that started
-    strict: Array  # whether a stage has stalled or had ample passes since one met its tolerance
+    is_strict: Array  # whether a stage has stalled or had ample passes since one met its tolerance
     descent: Descent
     search: Search
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Schedule:
+class Schedule(Plan):
     counts: Count  # per stage: known samples, samples, two prices and the allowance
     tolerances: Array
     length: Any
@@ -55,8 +57,8 @@ class Schedule:
     beta: Any
     variant: Any = dataclasses.field(metadata={"static": True})  # Algorithm3 or a subclass
     # What cannot happen is not compiled.
-    may_scout: bool = dataclasses.field(metadata={"static": True})
-    may_idle: bool = dataclasses.field(metadata={"static": True})
+    may_subsample: bool = dataclasses.field(metadata={"static": True})
+    has_zero_tolerance: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def max_stages(self) -> int:
@@ -70,17 +72,16 @@ class Schedule:
             status=zero + RUNNING,
             row=zero,
             started=zero,
-            billed=ZERO,
             stage_budget=budget,
             settled=xp.zeros((), xp.float32),
             iterations=zero,
-            strict=xp.asarray(False),
+            is_strict=xp.asarray(False),
             descent=Descent.begin(here, budget, first.blank_memory(here)),
-            search=Search.init(x, self.may_scout),
+            search=Search.init(x, self.may_subsample),
         )
 
-    def ask(self, state: State, context: Context) -> tuple[Query, Count]:
-        """The price is billed afterwards, since it depends on which trial passes."""
+    def ask(self, state: State, context: Context) -> Query:
+        """It has no price: `tell` gives the cost, which depends on the trial that passes."""
         run = state.descent
         algorithm = self._algorithm(state.row, run.here.x, context)
         stage, x = algorithm.stage, run.here.x
@@ -92,14 +93,11 @@ class Schedule:
             )
         # A stage opens by evaluating only the samples that are new to it.
         start = stage.known.where(run.line == descent.LINE_2, ZERO)
-        point = Query(x, start, stage.samples, trials.probes, xp.zeros((), xp.int32))
-        return xp.choose(run.line == descent.LINE_11, trials, point), ZERO
+        point = Query(x, start, stage.samples, values=Values(trials.values.points, np.int32(0)))
+        return xp.select(run.line == descent.LINE_11, trials, point)
 
-    def digest(self, state: State, reply: Reply, is_due: Array, context: Context) -> State:
-        return state
-
-    def tell(self, state: State, reply: Reply, context: Context) -> State:
-        before, search, found = state.descent, state.search, reply.answer.point
+    def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
+        before, search, found = state.descent, state.search, answer.point
         algorithm = self._algorithm(state.row, found.x, context)
         stage, dtype = algorithm.stage, found.x.dtype
 
@@ -108,31 +106,31 @@ class Schedule:
             return algorithm.lines_2_to_9(before, before.here.extended(found, share)), search
 
         def backtrack() -> tuple[Descent, Search]:
-            after, trials = search.tell(self._line(before, context), stage.samples, reply.answer)
+            after, trials = search.tell(self._line(before, context), stage.samples, answer)
             return algorithm.lines_11_to_27(before, trials), after
 
         def iterate(run: Descent, search: Search) -> tuple[Descent, Search]:
             search = search.begin(self._line(run, context), before.here, algorithm.first_trial(run))
             return algorithm.line_10(run), search
 
-        pieces = [start, backtrack]
+        pieces = {descent.LINE_2: start, descent.LINE_11: backtrack}
         if algorithm.proposes:
-            pieces.append(lambda: (algorithm.judge(before, found), search))
-        run, after = xp.switch(before.line, pieces)
+            pieces[descent.PROPOSAL] = lambda: (algorithm.judge(before, found), search)
+        run, after = by_phase(before.line, pieces, (before, search))
         run, after = xp.cond(run.line == descent.LINE_10, iterate, lambda *same: same, run, after)
+        if self.has_zero_tolerance:
+            run = run.charge_wasted_trials(stage)
+        cost = before.left - run.left
         state = state._replace(
             descent=run, search=after, started=state.row + 1, iterations=run.iterations
         )
 
-        def bill(run: Descent) -> State:
-            return state._replace(descent=run, billed=state.billed + (before.left - run.left))
-
         def end_stage() -> State:
-            run = state.descent.idle(stage) if self.may_idle else state.descent
-            left = context.remaining - (before.left - run.left)
-            return self._end_stage(bill(run), stage, context._replace(remaining=left))
+            return self._end_stage(
+                state, stage, context._replace(remaining=context.remaining - cost)
+            )
 
-        return xp.cond(run.has_ended, end_stage, lambda: bill(run))
+        return xp.cond(run.has_ended, end_stage, lambda: state), cost
 
     def _end_stage(self, state: State, stage: Stage, context: Context) -> State:
         ended, row = state.descent, state.row + 1
@@ -150,27 +148,19 @@ class Schedule:
             row=row,
             stage_budget=begun.left,
             settled=xp.where(has_converged, stage.samples.approx(), state.settled),
-            strict=~met_tolerance & (state.strict | is_ample | has_stalled),
+            is_strict=~met_tolerance & (state.is_strict | is_ample | has_stalled),
             descent=begun,
         )
 
     def report(self, state: State) -> Report:
         row, here = xp.maximum(state.started - 1, 0), state.descent.here
         samples, tolerance = self.counts[row, 1], self.tolerances[row].astype(here.x.dtype)
-        n = samples.approx()
-        return Report(
-            status=state.status,
-            point=here,
-            residual=here.grad,
-            samples=samples,
-            effective=n,
-            settled=xp.where(state.settled > 0, state.settled, n),
-            strict=state.strict,
-            stage=state.started,
-            tolerance=tolerance,
-            iterations=state.iterations,
-            billed=state.billed,
-        )
+        return Report(state.status, here, samples, state.started, state.iterations, tolerance)
+
+    def evidence(self, state: State) -> Evidence:
+        n = self.report(state).samples.approx()
+        settled = xp.where(state.settled > 0, state.settled, n)
+        return Evidence(state.descent.here.grad, n, settled, is_strict=state.is_strict)
 
     def _algorithm(self, row: Array, x: Array, context: Context) -> Any:
         counts, tolerance = self.counts[row], self.tolerances[row].astype(x.dtype)
@@ -181,7 +171,9 @@ class Schedule:
         return Line(run.here, xp.asarray(self.beta, run.here.x.dtype), context)
 
 
-def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tuple[Schedule, Reach]:
+def tabulate(
+    rows: Iterable[Row], task: Task, beta: float, variant: str
+) -> tuple[Schedule, SampleUse]:
     """The stages that the budget could reach, and the most samples that any could revisit."""
     table: list[list[int]] = []
     tolerances, cost = [], task.cost
@@ -208,7 +200,7 @@ def tabulate(rows: Iterable[Row], task: Task, beta: float, variant: str) -> tupl
         np.bool_(is_complete),
         np.float64(beta),
         DESCENTS[variant],
-        may_scout=task.rows is None or task.rows >= WORTH_SCOUTING,
-        may_idle=0 in tolerances,
+        may_subsample=revisited >= WORTH_SUBSAMPLING,
+        has_zero_tolerance=0 in tolerances,
     )
-    return schedule, Reach(revisited)
+    return schedule, SampleUse(revisited)

@@ -49,7 +49,7 @@ class Nesterov(Algorithm3):
         is_kept = proposal.is_finite() & (proposal.value <= run.here.value)
         streak = xp.where(is_kept, run.memory.streak, 0)
         run = run._replace(memory=run.memory._replace(landed=run.here.x, streak=streak))
-        run = run.pay(self.stage.value_price).place(xp.choose(is_kept, proposal, run.here))
+        run = run.pay(self.stage.value_price).place(xp.select(is_kept, proposal, run.here))
         return run.pay(self.stage.grad_price).go_to(LINE_10)
 
 
@@ -81,7 +81,7 @@ class Adaptive(Algorithm3):
 
     def next_step(self, run: Descent) -> Descent:
         proposes = run.require(self.stage.grad_price).go_to(PROPOSAL)
-        return xp.choose(run.memory.is_known, proposes, super().next_step(run))
+        return xp.select(run.memory.is_known, proposes, super().next_step(run))
 
     def propose(self, run: Descent) -> Array:
         return run.here.x - self._step_size(run) * run.here.grad
@@ -92,7 +92,7 @@ class Adaptive(Algorithm3):
         memory = LastStep(here.x, here.grad, step_size, step_size / run.memory.step_size, is_kept)
         run = run._replace(memory=memory).pay(self.stage.grad_price)
         kept, dropped = run.step_to(proposal, self.context.eps), run.pay(self.stage.value_price)
-        return xp.choose(is_kept, kept, dropped).go_to(LINE_10)
+        return xp.select(is_kept, kept, dropped).go_to(LINE_10)
 
     def _step_size(self, run: Descent) -> Array:
         here, last = run.here, run.memory

@@ -1,1 +1,1 @@
-"""`Streaming`: a pilot, then one gradient per fresh sample."""
+"""`Streaming`: a pilot run, then one gradient per fresh sample. Start at `method`."""

@@ -1,0 +1,39 @@
+"""Cholesky solves with the block of a positive definite matrix that belongs to the free coordinates.
+
+The matrix is first scaled to a unit diagonal, so that the units of the parameters do not matter.
+"""
+
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+
+# The two numbers of parameters at which methods and checks change how they hold the curvature.
+SMALL_MATRIX = 64  # up to here a Hessian costs no more than a solve by conjugate gradients
+LARGEST_MATRIX = 1024  # past this they keep only diagonals, and memory is linear in d
+
+
+def cholesky(matrix: Array, free: Array | None = None) -> tuple[Array, Array]:
+    """The lower factor of D matrix D, and the diagonal of D, which is zero where not `free`.
+
+    A ridge of the size of the rounding error keeps a singular matrix from giving NaN.
+    """
+    entries = xp.abs(xp.diag(matrix))
+    free = xp.ones(len(matrix), bool) if free is None else free
+    factors = xp.where(free & (entries > 0), entries**-0.5, 0)
+    ridge = 4 * free.size**0.5 * xp.finfo(matrix.dtype).eps
+    scaled = xp.where(xp.diag(~free), 0, matrix * factors[:, None] * factors)
+    return xp.cholesky(scaled + xp.diag(xp.where(factors > 0, ridge, 1))), factors
+
+
+def has_full_rank(root: Array, eps: float) -> Array:
+    """Whether every pivot of `cholesky` is well above its rounding."""
+    return (xp.diag(root) ** 2 > 30 * len(root) ** 0.5 * eps).all()
+
+
+def solve(matrix: Array, vector: Array, free: Array) -> Array:
+    """matrix^-1 vector; by the diagonal alone if rounding has made the block indefinite."""
+    entries = xp.diag(matrix)
+    root, factors = cholesky(matrix, free)
+    solution = factors * xp.cho_solve(root, factors * vector)
+    by_diagonal = xp.where(free & (entries > 0), vector / entries, 0)
+    return xp.where(xp.isfinite(solution).all(), solution, by_diagonal)

@@ -1,0 +1,104 @@
+"""The one pool of threads. XLA and NumPy release the GIL while they compute."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+
+from gdbls_jax._core.backend import on_host, xp
+from gdbls_jax._core.validation import unguarded
+
+
+def count_cores() -> int:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Pool(ThreadPoolExecutor):
+    """Its threads have the caller's settings. None starts until there is work for more than one."""
+
+    def __init__(self, workers: int) -> None:
+        super().__init__(workers)
+        self.workers = workers
+
+    def in_background(self, function: Callable[[], Any]) -> None:
+        """Work that only saves time later, and so is skipped if there is no spare core."""
+        if self.workers > 1:
+            self.submit(_with_settings(function))
+
+    def in_order(
+        self, function: Callable, items: Sequence[Any], take: Callable, backlog: int | None = None
+    ) -> None:
+        """Call `take(function(item))` for each item, with only `take` in order.
+
+        The caller works too, and each thread fetches its own next item: handing them out would
+        cost a quarter of the time. A thread waits while over `backlog` results are held.
+        """
+        numbers, turn = iter(range(len(items))), threading.Condition()
+        ready: dict[int, Any] = {}
+        taken, has_failed = 0, False
+
+        def work() -> None:
+            nonlocal taken, has_failed
+            try:
+                while not has_failed and (number := next(numbers, None)) is not None:
+                    result = function(items[number])
+                    with turn:
+                        ready[number] = result
+                        while taken in ready:
+                            take(ready.pop(taken))
+                            taken += 1
+                        turn.notify_all()
+                        while len(ready) > (backlog or len(items)) and not has_failed:
+                            turn.wait()
+            except BaseException:
+                with turn:
+                    has_failed = True
+                    turn.notify_all()
+                raise
+
+        helpers = [
+            self.submit(_with_settings(work)) for _ in range(min(self.workers, len(items)) - 1)
+        ]
+        work()
+        for helper in helpers:
+            helper.result()
+
+
+def _with_settings(function: Callable[[], Any]) -> Callable[[], Any]:
+    """For another thread, with the settings that would otherwise stay in this one."""
+    x64, is_host = jax.dtypes.canonicalize_dtype(float) == np.float64, xp.is_host
+
+    def carried() -> Any:
+        with jax.enable_x64(x64), unguarded(), on_host(is_host):
+            return function()
+
+    return carried
+
+
+_blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
+_blas_limits: list[Any] = []  # one for each call under way; the first has the caller's setting
+_blas_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. After each product its others spin, on cores that a pool needs."""
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()

@@ -1,0 +1,253 @@
+"""The convergence check: whether an estimate can be trusted, whatever method gave it.
+
+It asks how far the estimate is from a minimum of the samples that the run has used, and holds that
+distance to the `criteria`. The distance is the solution of H s = -g, found in one of three ways:
+
+    `newton`                with whole Hessians, for few parameters
+    `conjugate_gradient`    with Hessian-vector products, for many
+    `nonsmooth`             by the bundle method, if there is a kink near the estimate
+
+It works on a subsample first, and confirms a fault on all the samples. Then `failure` looks for the
+fault's cause, and `covariance` gives the error bars. All of this is outside the budget.
+
+Like a method, the check is a state machine that asks for evaluations. So it can share the driver's
+loop, and that loop's one copy of the sampler and the loss.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import by_phase, either, xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis import covariance, nonsmooth
+from gdbls_jax._diagnosis.conjugate_gradient import ConjugateGradientCheck
+from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Estimate, Finding, first_true
+from gdbls_jax._diagnosis.failure import Bisection, Perturbation, ask_about_rows
+from gdbls_jax._diagnosis.newton import NewtonCheck
+from gdbls_jax._job import Job
+from gdbls_jax._objective.query import Answer, Query, query_of_phase
+from gdbls_jax._preconditioners.basis import Basis
+
+# Phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
+BEGIN, BAD_ROW, KINK_SEARCH, SMOOTH, NONSMOOTH, VERDICT, PERTURBATION, COVARIANCE, DONE = range(9)
+
+
+class State(NamedTuple):
+    phase: Array
+    uses_all: Array  # samples
+    estimate: Estimate
+    finding: Finding
+    has_kinks: Array
+    # The states of the parts. One that cannot be needed is None, and is not compiled.
+    bad_row: Any
+    smooth: Any
+    nonsmooth: Any
+    perturbation: Perturbation
+    inference: Any
+
+
+class Check:
+    """The check of one estimate, from a run that has spent so much and has so much left."""
+
+    def __init__(
+        self, job: Job, estimate: Estimate, uses_all: Any, spent: Count, remaining: Count
+    ) -> None:
+        self.job, self.rows, settings = job, job.source.rows, job.settings
+        self.criteria = criteria = Criteria(job, estimate, uses_all, spent, remaining)
+        self.smooth: Any = (NewtonCheck if settings.is_small else ConjugateGradientCheck)(criteria)
+        self.nonsmooth: Any = None
+        if job.handles_kinks and nonsmooth.can_descend(job):
+            self.nonsmooth = nonsmooth.NonsmoothCheck(criteria)
+
+    @staticmethod
+    def of(job: Job, state: State, spent: Count = ZERO, remaining: Count = ZERO) -> Check:
+        return Check(job, state.estimate, state.uses_all, spent, remaining)
+
+    def init(self, uses_all: Any = np.False_, covariance_cost: Count = ZERO) -> State:
+        criteria, job = self.criteria, self.job
+        return State(
+            phase=np.int32(BEGIN),
+            uses_all=uses_all,
+            estimate=criteria.estimate,
+            finding=Finding.none(criteria.x),
+            has_kinks=np.False_,
+            bad_row=self.rows and Bisection.begin(self.rows),
+            smooth=self.smooth.init(),
+            nonsmooth=self.nonsmooth and self.nonsmooth.init(),
+            perturbation=Perturbation.begin(criteria),
+            inference=covariance.unknown(job, covariance_cost) if job.settings.covariance else None,
+        )
+
+    def ask(self, state: State) -> Query:
+        criteria = self.criteria
+        askers = {
+            BEGIN: lambda: Query(criteria.x, ZERO, ZERO),
+            SMOOTH: lambda: self.smooth.ask(state.smooth),
+            PERTURBATION: lambda: state.perturbation.ask(criteria),
+        }
+        if rows := self.rows:
+            askers[BAD_ROW] = lambda: ask_about_rows(state.bad_row, criteria.x, rows)
+        if self.job.can_kink:
+            askers[KINK_SEARCH] = lambda: nonsmooth.ask_for_kink(criteria)
+        if self.nonsmooth:
+            askers[NONSMOOTH] = lambda: self.nonsmooth.ask(state.nonsmooth)
+        if self.job.settings.covariance:
+            askers[COVARIANCE] = lambda: self._ask_for_covariance(state)
+        return query_of_phase(state.phase, askers)
+
+    def tell(
+        self, state: State, answer: Answer, estimate: Callable[[], Estimate], evaluator: Any
+    ) -> State:
+        """`estimate` gives the method's latest, which is read only in the phase BEGIN."""
+
+        def solve(solver: Any, name: str) -> State:
+            own, finding = solver.tell(getattr(state, name), state.finding, answer)
+            phase = xp.where(finding.verdict == RUNNING, state.phase, VERDICT)
+            return state._replace(phase=phase, finding=finding, **{name: own})
+
+        updates = {
+            BEGIN: lambda: self._begin(state, estimate(), evaluator),
+            SMOOTH: lambda: solve(self.smooth, "smooth"),
+            VERDICT: lambda: self._after_verdict(state),
+            PERTURBATION: lambda: self._after_perturbation(state, answer),
+        }
+        if self.rows:
+            updates[BAD_ROW] = lambda: self._after_rows(state, answer)
+        if self.job.can_kink:
+            updates[KINK_SEARCH] = lambda: self._after_kink_search(state, answer.has_kink)
+        if self.nonsmooth:
+            updates[NONSMOOTH] = lambda: solve(self.nonsmooth, "nonsmooth")
+        if self.job.settings.covariance:
+            updates[COVARIANCE] = lambda: self._after_covariance(state, answer, evaluator)
+        return by_phase(state.phase, updates, state)
+
+    def outcome(self, state: State) -> Estimate:
+        """The estimate, whose status is the method's or else the fault that it missed."""
+        estimate, verdict = state.estimate, state.finding.verdict
+        if self.nonsmooth:
+            estimate = xp.select(state.has_kinks, self.nonsmooth.outcome(state.nonsmooth), estimate)
+        has_stayed = (estimate.point.x == self.criteria.x0).all()
+        status = first_true(
+            ((estimate.status > Status.CONVERGED) | (verdict == SOUND), estimate.status),
+            ((verdict == Status.NOT_CONVERGED) & has_stayed, Status.NO_PROGRESS),
+            otherwise=verdict,
+        )
+        return estimate._replace(status=status)
+
+    def _begin(self, state: State, estimate: Estimate, evaluator: Any) -> State:
+        check = Check(
+            self.job, estimate, state.uses_all, self.criteria.spent, self.criteria.remaining
+        )
+        fresh = check.init(state.uses_all, state.inference.cost if state.inference else ZERO)
+        state = fresh._replace(nonsmooth=fresh.nonsmooth or state.nonsmooth)
+        if not self.rows:
+            return check._first_test(state)
+        # A NaN in rows that the run never reached is not passed over in silence either.
+        has_nan = either(
+            estimate.samples < Count.of(self.rows), evaluator.has_nan, lambda: np.False_
+        )
+        looks = has_nan | (estimate.status == Status.NONFINITE)
+        return xp.select(looks, state._replace(phase=np.int32(BAD_ROW)), check._first_test(state))
+
+    def _after_rows(self, state: State, answer: Answer) -> State:
+        search = state.bad_row.after(answer.point.is_finite(), self.rows)
+        status = xp.where(
+            search.culprit(self.rows) >= 0, int(Status.NONFINITE), state.estimate.status
+        )
+        state = state._replace(bad_row=search, estimate=state.estimate._replace(status=status))
+        return xp.select(search.is_over, self._first_test(state), state)
+
+    def _first_test(self, state: State) -> State:
+        # A validated estimate needs no test, but its covariance needs to know of kinks.
+        is_sound = state.estimate.evidence.is_validated
+        is_sound = is_sound & (not (self.job.can_kink and self.job.settings.covariance))
+        phase = first_true(
+            (state.estimate.status > Status.CONVERGED, DONE),
+            (is_sound, VERDICT),
+            otherwise=KINK_SEARCH if self.job.can_kink else SMOOTH,
+        )
+        return _sound_if(is_sound, state._replace(phase=phase))
+
+    def _after_kink_search(self, state: State, has_kink: Array) -> State:
+        descends = has_kink & nonsmooth.can_descend(self.job)
+        is_sound = state.estimate.evidence.is_validated & ~descends
+        # A program compiled without the handling of kinks stops here, and another begins again.
+        phase = first_true(
+            (descends, NONSMOOTH if self.nonsmooth else BEGIN),
+            (is_sound, VERDICT),
+            otherwise=SMOOTH,
+        )
+        return _sound_if(is_sound, state._replace(phase=phase, has_kinks=has_kink))
+
+    def is_subsample(self, state: State) -> Array:
+        """Whether the verdict rests on only some of the samples."""
+        if self.nonsmooth:
+            return self.criteria.is_subsample & ~state.nonsmooth.has_used_all
+        return self.criteria.is_subsample
+
+    def _after_verdict(self, state: State) -> State:
+        confirms = (state.finding.verdict != SOUND) & self.is_subsample(state)
+        phase = first_true(
+            (confirms, BEGIN),
+            (Perturbation.is_due(self.criteria, state.finding), PERTURBATION),
+            otherwise=self._last_phase(state.finding),
+        )
+        return state._replace(phase=phase, uses_all=state.uses_all | confirms)
+
+    def _after_perturbation(self, state: State, answer: Answer) -> State:
+        after, finding = state.perturbation.tell(
+            self.criteria, state.finding, state.has_kinks, answer
+        )
+        phase = xp.where(after.is_over, self._last_phase(finding), PERTURBATION)
+        return state._replace(phase=phase, finding=finding, perturbation=after)
+
+    def _last_phase(self, finding: Finding) -> Any:
+        """An estimate that is merely short of the minimum still has error bars."""
+        if not self.job.settings.covariance or self.job.settings.heavy_tails:
+            return DONE
+        has_errors = (finding.verdict == SOUND) | (finding.verdict == Status.NOT_CONVERGED)
+        return xp.where(has_errors, COVARIANCE, DONE)
+
+    def _basis(self, state: State) -> Basis:
+        basis = self.smooth.basis(state.smooth)
+        if not self.nonsmooth:
+            return basis
+        return xp.select(state.has_kinks, state.nonsmooth.hessian.frame, basis.as_matrices())
+
+    def _ask_for_covariance(self, state: State) -> Query:
+        query: Any = covariance.ask(self.job, self.outcome(state), self._basis(state))
+        if not self.nonsmooth:
+            return query
+        dtype = query.x.dtype
+        ratio = query.stop.approx(dtype) / self.criteria.samples.approx(dtype)
+        widths = xp.where(state.has_kinks, state.nonsmooth.hessian.widths_for(ratio), 0)
+        return query._replace(curvature=query.curvature._replace(widths=widths))
+
+    def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:
+        job, estimate, basis = self.job, self.outcome(state), self._basis(state)
+        by_units = job.units and evaluator.unit_second_moment(answer.query)
+        has_differences = self.nonsmooth is not None
+        inference, is_flat = covariance.sandwich(
+            job, estimate, basis, answer, by_units, state.has_kinks, has_differences
+        )
+        verdict = xp.where(
+            is_flat & (state.finding.verdict == SOUND),
+            int(Status.NOT_IDENTIFIED),
+            state.finding.verdict,
+        )
+        return state._replace(
+            phase=np.int32(DONE),
+            finding=state.finding._replace(verdict=verdict),
+            inference=inference._replace(cost=inference.cost + state.inference.cost),
+        )
+
+
+def _sound_if(is_sound: Array, state: State) -> State:
+    verdict = xp.where(is_sound, int(SOUND), state.finding.verdict)
+    return state._replace(finding=state.finding._replace(verdict=verdict))

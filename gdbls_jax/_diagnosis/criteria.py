@@ -1,0 +1,133 @@
+"""The criteria of the convergence check: how far from a minimum an estimate may be.
+
+The distance is Newton's step s = -H^-1 g. Each coordinate of it is compared with that coordinate's
+standard error, and the whole with the distance that the run has travelled. The limits depend on what
+the method claims:
+
+    exact     0.01 standard errors
+    strict    0.25 standard errors, for a stage that had the means to converge
+    other     10 standard errors, since the paper's tolerances leave a few to go
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import chex
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._job import Job
+from gdbls_jax._methods.protocol import Evidence
+from gdbls_jax._objective.query import Answer, Point, Values
+
+SOUND = Status.CONVERGED  # as a verdict: no fault was found
+
+_FIRST_SAMPLES = 4096  # a fault seen on these is confirmed on all: a rare category may mimic one
+_EXACT_IN_ERRORS = 0.01
+_STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
+_FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
+_BEFORE_HALFWAY_IN_ERRORS = 5.0
+
+
+class Estimate(NamedTuple):
+    """What a method has ended with."""
+
+    status: Array
+    point: Point
+    samples: Count
+    evidence: Evidence
+
+
+class Finding(NamedTuple):
+    verdict: Array  # RUNNING until there is one; then SOUND, or the Status of the fault
+    step: Array  # from the estimate toward a minimum
+    blamed: Array  # the coordinates involved in a fault
+    is_steep: Array  # the gradient is far outside its noise, however short Newton's step is
+    products: Array  # Hessian-vector products so far, counted per sample
+
+    @staticmethod
+    def none(x: Array) -> Finding:
+        blamed = xp.zeros(x.size, bool)
+        return Finding(np.int32(RUNNING), xp.zeros_like(x), blamed, np.False_, np.float32(0))
+
+
+class Criteria:
+    """An estimate, the samples on which it is checked, and the tests that every check applies."""
+
+    def __init__(
+        self, job: Job, estimate: Estimate, uses_all: Array, spent: Count, remaining: Count
+    ) -> None:
+        self.job, self.box, self.eps = job, job.box, job.settings.eps
+        self.estimate, self.evidence = estimate, estimate.evidence
+        self.spent, self.remaining = spent, remaining
+        self.x, self.x0 = estimate.point.x, job.box.project(job.x0)
+        self.travel = self.x - self.x0
+        self.free = self.box.free(self.x, estimate.point.grad)
+        first = estimate.samples.minimum(Count.of(max(_FIRST_SAMPLES, 20 * self.x.size)))
+        self.samples = estimate.samples.where(uses_all, first)
+
+    @property
+    def is_subsample(self) -> Array:
+        return self.samples < self.estimate.samples
+
+    @property
+    def exact_in_errors(self) -> Any:
+        return _EXACT_IN_ERRORS / self.job.repeats**0.5
+
+    @property
+    def had_stopped(self) -> Array:
+        """Whether the method came to rest by itself, and was not cut short by the budget."""
+        return self.evidence.is_exact | self.evidence.is_strict
+
+    @property
+    def gradient_left(self) -> Array:
+        """On all the samples used."""
+        return xp.where(self.evidence.is_streamed, self.estimate.point.grad, self.evidence.residual)
+
+    @property
+    def resolution(self) -> Array:
+        """A step no longer than this is lost in the rounding of theta."""
+        return 100 * self.eps * xp.max(xp.abs(self.x) + xp.abs(self.x0))
+
+    def rounding_distance(self, scales: Array) -> Array:
+        """How far rounding alone can move the minimiser, in the norm of H."""
+        return max(4 * self.eps, 1e-13) * xp.norm(scales * self.x)
+
+    def beyond(self) -> Values:
+        """The loss as far on again. If it is lower there, it has not stopped falling."""
+        return Values(self.box.project(self.x + self.travel)[None], np.int32(1))
+
+    def is_far(self, step: Array, errors: Array, is_strict: Array | bool) -> Array:
+        """For an estimate that does not claim to be exact."""
+        step, travel = xp.maximum(xp.abs(step) - self.resolution, 0), xp.abs(self.travel)
+        is_off = (step > _STRICT_IN_ERRORS * errors + _STRICT_IN_TRAVEL * travel).any()
+        share = xp.norm(step) / xp.norm(travel)
+        limit = xp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, _FAR_IN_ERRORS)
+        return ((share > FAR_IN_TRAVEL) & (step > limit * errors).any()) | (is_strict & is_off)
+
+    def is_steep(self, answer: Answer) -> Array:
+        """Whether some coordinate of the gradient is far outside its own sampling noise."""
+        squares, evidence = answer.squares, self.evidence
+        variances = (squares - answer.point.grad**2) / evidence.settled_samples.astype(
+            squares.dtype
+        )
+        return (self.free & (evidence.residual**2 > _FAR_IN_ERRORS**2 * variances)).any()
+
+
+def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:
+    """The number that goes with the first condition that holds."""
+    chosen = xp.asarray(otherwise, xp.int32)
+    for holds, number in reversed(cases):
+        chex.assert_type(holds, bool)  # `~` of a Python bool is an integer, and always true
+        chosen = xp.where(holds, xp.asarray(number, xp.int32), chosen)
+    return chosen
+
+
+def largest(sizes: Array, share: float) -> Array:
+    """The coordinates that are over a share of the largest."""
+    sizes = xp.nan_to_num(xp.abs(sizes))
+    return sizes > share * sizes.max()

@@ -1,0 +1,139 @@
+"""Failure diagnosis: find out whether `f` itself stopped the run, and where.
+
+A loss that is not finite is traced to a row of the data. An estimate that is not at a minimum is
+perturbed, to see whether it is at the edge of the region where `f` is finite, or so far out that its
+gradient is only rounding error. The row, or the coordinate at the edge, is found by bisection.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.hashing import signs
+from gdbls_jax._core.status import Status
+from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Finding
+from gdbls_jax._objective.query import Answer, Query
+
+_SIZES = 4  # of perturbation, each made both ways: rounding can look smooth at any one size
+_DOWNHILL, _OVER = 2 * _SIZES, 2 * _SIZES + 1
+_DOWNHILL_SHARE = 1e-3  # of a coordinate's size and travel
+
+
+class Bisection(NamedTuple):
+    """For the first of `count` items that fails, by trials of prefixes. The first trial is of all."""
+
+    passes: Array  # the length of a prefix that is known to pass
+    fails: Array  # and of one that fails; count + 1 until one has
+    is_over: Array
+
+    @staticmethod
+    def begin(count: int) -> Bisection:
+        return Bisection(np.int32(0), np.int32(count + 1), np.False_)
+
+    def trial(self, count: int) -> Array:
+        half = xp.maximum((self.fails - self.passes) >> 1, 1)
+        return xp.where(self.fails > count, count, self.passes + half)
+
+    def after(self, has_passed: Array, count: int) -> Bisection:
+        # A sum can overflow though no term does, so the last trial must be of the item alone.
+        trial = self.trial(count)
+        is_over = xp.where(
+            has_passed, trial == xp.minimum(self.fails, count), trial == self.passes + 1
+        )
+        passes, fails = (
+            xp.where(has_passed, trial, self.passes),
+            xp.where(has_passed, self.fails, trial),
+        )
+        return Bisection(passes, fails, is_over)
+
+    def culprit(self, count: int) -> Array:
+        """The item, or -1 if there is none."""
+        is_found = self.is_over & (self.passes < xp.minimum(self.fails, count))
+        return xp.where(is_found, self.passes, -1)
+
+
+def ask_about_rows(search: Bisection, x: Array, rows: int) -> Query:
+    """The rows of the next prefix that are not yet known to be finite."""
+    start, stop = Count.of_int32(search.passes), Count.of_int32(search.trial(rows))
+    return Query(x, start, stop, in_file_order=np.True_)
+
+
+class Perturbation(NamedTuple):
+    """First the gradient at small random moves, if the run claims to be exact; then a move downhill.
+
+    A smooth gradient changes by opposite amounts either way, and one that is rounding error does not.
+    """
+
+    phase: Array
+    change_ahead: Array  # of the gradient, by the last move
+    coordinates: Bisection  # those that are moved downhill
+
+    @staticmethod
+    def is_due(criteria: Criteria, finding: Finding) -> Array:
+        # Curvature may grow without bound toward an edge, and then Newton's step shows no fault.
+        is_suspect = (finding.verdict == SOUND) & finding.is_steep & ~criteria.evidence.is_exact
+        is_unexplained = (finding.verdict == Status.NOT_CONVERGED) | (
+            finding.verdict == Status.NOT_IDENTIFIED
+        )
+        return is_suspect | is_unexplained
+
+    @staticmethod
+    def begin(criteria: Criteria) -> Perturbation:
+        phase, x = xp.where(criteria.evidence.is_exact, 0, _DOWNHILL).astype(xp.int32), criteria.x
+        return Perturbation(phase, xp.zeros_like(x), Bisection.begin(x.size))
+
+    @property
+    def is_over(self) -> Array:
+        return self.phase == _OVER
+
+    def ask(self, criteria: Criteria) -> Query:
+        estimate, basis, x = criteria.estimate, criteria.evidence.basis, criteria.x
+        downhill = -estimate.point.grad / (1 if basis is None else basis.scales() ** 2)
+        sizes = xp.abs(x) + xp.abs(criteria.travel)
+        shares = xp.abs(downhill) / xp.where(sizes > 0, sizes, xp.where(sizes.any(), xp.inf, 1))
+        downhill = xp.nan_to_num(_DOWNHILL_SHARE * downhill / shares.max(), posinf=0, neginf=0)
+        downhill = xp.where(
+            xp.arange(x.size, dtype=xp.int32) < self.coordinates.trial(x.size), downhill, 0
+        )
+        size = criteria.eps**0.55 * 1.6 ** (self.phase >> 1).astype(x.dtype)
+        random = (
+            xp.where(self.phase & 1 == 1, -size, size)
+            * signs(0, x.shape, x.dtype)
+            * criteria.travel
+        )
+        move = xp.where(
+            self.phase == _DOWNHILL, downhill, xp.where(criteria.box.touches(x), 0, random)
+        )
+        return Query(criteria.box.project(x + move), ZERO, estimate.samples)
+
+    def tell(
+        self, criteria: Criteria, finding: Finding, has_kinks: Array, answer: Answer
+    ) -> tuple[Perturbation, Finding]:
+        change, d = answer.point.grad - criteria.estimate.point.grad, criteria.x.size
+        is_erratic = xp.abs(change + self.change_ahead) > 0.1 * xp.abs(change - self.change_ahead)
+        is_erratic = is_erratic & (xp.abs(criteria.travel) > 0.3 * xp.abs(criteria.x))
+        is_erratic = (
+            is_erratic
+            & (self.phase & 1 == 1)
+            & (finding.verdict == Status.NOT_CONVERGED)
+            & ~has_kinks
+        )
+        runaway = finding._replace(verdict=np.int32(Status.RUNAWAY), blamed=is_erratic)
+        by_random = self._replace(phase=self.phase + 1, change_ahead=change)
+
+        search = self.coordinates.after(xp.isfinite(answer.point.value), d)
+        culprit = xp.arange(d, dtype=xp.int32) == search.culprit(d)
+        edge = finding._replace(verdict=np.int32(Status.AT_EDGE), blamed=culprit)
+        by_downhill = self._replace(
+            phase=xp.where(search.is_over, _OVER, self.phase), coordinates=search
+        )
+        return xp.select(
+            self.phase == _DOWNHILL,
+            (by_downhill, xp.select(search.culprit(d) >= 0, edge, finding)),
+            (by_random, xp.select(is_erratic.any(), runaway, finding)),
+        )

@@ -1,0 +1,229 @@
+"""Solve H s = -g with whole Hessians, for few parameters, and follow Newton's method a few steps.
+
+Near a minimum Newton's steps shrink quadratically. Toward a minimum at infinity, as with separable
+classes, they keep their length. If H is singular at the estimate, the second and last point visited
+is theta0: curvature that was there and has since vanished also means that the estimate has run away.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import with_types_of, xp
+from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Finding, first_true, largest
+from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
+from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, Whitened, whiten
+from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
+
+_MOST_POINTS = 8
+
+
+class _AtEstimate(NamedTuple):
+    """What was found at the first point, which is the estimate itself."""
+
+    falls_further: Array  # by more than the curved directions can account for
+    step: Array  # Newton's, on the check's samples
+    basis: Basis
+    is_far: Array
+    is_singular: Array
+
+
+class State(NamedTuple):
+    points: Array  # visited so far
+    refinements: Array  # of the basis, at this point
+    basis: Basis
+    x: Array
+    last_value: Array
+    first: _AtEstimate
+
+
+class NewtonCheck:
+    def __init__(self, criteria: Criteria) -> None:
+        self.criteria, self.box, self.eps = criteria, criteria.box, criteria.eps
+
+    def init(self) -> State:
+        x, none, no = self.criteria.x, np.int32(0), np.False_
+        identity, known = Basis.diagonal(xp.ones_like(x)), self.criteria.evidence.basis
+        known = known if known is not None and known.is_matrix else identity
+        return State(
+            none, none, identity, x, xp.zeros((), x.dtype), _AtEstimate(no, x, known, no, no)
+        )
+
+    def basis(self, state: State) -> Basis:
+        """The best that is known at the estimate."""
+        return state.first.basis
+
+    def ask(self, state: State) -> Query:
+        criteria, yes = self.criteria, np.True_
+        points = xp.concatenate([criteria.beyond().points, criteria.x0[None]])
+        used = xp.where(state.points == 0, xp.where(criteria.had_stopped, 2, 1), 0).astype(xp.int32)
+        return Query(
+            state.x,
+            ZERO,
+            criteria.samples,
+            values=Values(points, used),
+            moments=Moments(yes, is_matrix=yes),
+            curvature=Curvature(criteria.samples, is_matrix=yes),
+            axes=state.basis.restricted(self._free(state)),
+        )
+
+    def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
+        free, squares = self._free(state), answer.squares
+        products = finding.products + self.criteria.samples.approx() * float(free.size)
+        finding, is_unused = finding._replace(products=products), free & has_no_curvature(answer)
+        found = SampleMatrices.of(answer).with_curvature_on(state.basis, is_unused | ~free, squares)
+        moment = found.moment
+        if self.box.lower is not None:
+            moment = moment + state.basis.express(
+                xp.where(free, 0, xp.where(squares > 0, squares, 1))
+            )
+        whitened = whiten(
+            state.basis, found.hessian, moment, squares, state.refinements == 0, self.eps
+        )
+        is_finite = xp.isfinite(found.hessians).all()
+        refines = ~whitened.is_resolved & (state.refinements < REFINEMENTS) & is_finite
+        refined = state._replace(refinements=state.refinements + 1, basis=whitened.basis)
+
+        is_singular = whitened.is_singular | ~whitened.is_resolved | is_unused.any()
+        at_point = whitened._replace(is_singular=is_singular)
+        moved, judged = self._judge(
+            state, finding, answer, at_point, whitened.is_indefinite | ~is_finite
+        )
+        blamed = xp.where(
+            (state.points == 0) & is_singular, is_unused | whitened.collinear, judged.blamed
+        )
+        judged = judged._replace(blamed=blamed)
+        return xp.cond(
+            refines,
+            lambda: (refined, finding),
+            lambda: with_types_of((refined, finding), (moved, judged)),
+        )
+
+    def _free(self, state: State) -> Array:
+        has_reached_bound = (
+            self.box.touches(state.x) & (state.points > 0) & ~state.first.is_singular
+        )
+        return self.criteria.free & ~has_reached_bound
+
+    def _newton_step(self, x: Array, grad: Array, basis: Basis, free: Array) -> Array:
+        step = -basis.solve(grad, free)
+        if self.box.lower is None:
+            return step
+        inside = self.box.newton_point(x, xp.where(free, grad, 0), basis.dual @ basis.dual.T) - x
+        return xp.where((self.box.project(x + step) == x + step).all(), step, inside)
+
+    def _judge(
+        self, state: State, finding: Finding, answer: Answer, found: Whitened, is_indefinite: Array
+    ) -> tuple[State, Finding]:
+        criteria, evidence, basis = self.criteria, self.criteria.evidence, found.basis
+        point, travel = answer.point._replace(grad=answer.accurate_grad), xp.abs(criteria.travel)
+        is_first, free, n = state.points == 0, self._free(state), criteria.samples.approx()
+        # `step` is for the check's samples, and `left` for all that the run has used.
+        step, left = (
+            self._newton_step(point.x, g, basis, free) for g in (point.grad, criteria.gradient_left)
+        )
+
+        # Standard errors. Where the curvature has all but vanished, rounding must not pass for one.
+        squared_axes = basis.restricted(free) ** 2
+        variances = squared_axes @ (found.noise - 8 * self.eps * found.noise.max())
+        spread = xp.sqrt(xp.maximum(variances - basis.solve(point.grad, free) ** 2, 0))
+
+        def errors(samples: Array) -> Array:
+            return spread / xp.sqrt(samples).astype(spread.dtype)
+
+        rounding = criteria.rounding_distance(basis.scales()) * xp.sqrt(squared_axes.sum(axis=1))
+        rounding = xp.minimum(rounding, self.eps**0.5 * xp.abs(criteria.x).max())
+        rounding = rounding + max(8 * self.eps, 1e-11) * travel
+
+        # The distance from the estimate to the minimum.
+        settled = errors(evidence.settled_samples)
+        is_inexact = (xp.abs(left) > criteria.exact_in_errors * settled + rounding).any()
+        is_far = criteria.is_far(left, settled, evidence.is_strict)
+        # A stream's gradient is a mean along its path, so it is only a reason to use all samples.
+        is_far = is_far & (~evidence.is_streamed | criteria.is_subsample)
+        is_singular, is_steep = found.is_singular & ~is_indefinite, criteria.is_steep(answer)
+        is_far = xp.where(is_singular, is_steep, xp.where(evidence.is_exact, is_inexact, is_far))
+        falls = answer.values[0] < point.value + point.grad @ step - point.rounding(self.eps)
+        first = xp.cond(
+            is_first,
+            lambda: _AtEstimate(falls, step, basis, is_far, is_singular),
+            lambda: state.first,
+        )
+
+        # Whether Newton's method has converged at this point.
+        negligible = 1e-4 * xp.abs(point.x) + xp.where(
+            evidence.is_exact, rounding, criteria.resolution
+        )
+        small = 0.03 * errors(n) + 0.05 * xp.abs(first.step)
+        small = xp.minimum(small, xp.where(is_first, 0.01 * travel, xp.inf))
+        has_arrived = ~found.is_singular & (xp.abs(step) <= negligible + small).all()
+        has_risen = ~is_first & ~(point.value <= state.last_value + 10 * point.rounding(self.eps))
+        # A few outlying gradients can inflate the errors at the estimate, but not at the minimum.
+        errors_here = errors(xp.minimum(n, evidence.settled_samples))
+        is_far = first.is_far | criteria.is_far(point.x + step - criteria.x, errors_here, False)
+        levels_off, sharpens = (
+            is_first & criteria.had_stopped & s for s in self._false_minimum(answer, found)
+        )
+        verdict = first_true(
+            (levels_off | sharpens, Status.RUNAWAY),
+            (
+                is_indefinite | (has_risen & ~has_arrived) | (has_arrived & is_far),
+                Status.NOT_CONVERGED,
+            ),
+            (has_arrived, SOUND),
+            (found.is_singular | (state.points + 1 >= _MOST_POINTS), Status.RUNAWAY),
+            otherwise=RUNNING,
+        )
+        if_singular = first_true(
+            (is_first, RUNNING),
+            ((~found.is_singular & ~is_indefinite) | first.falls_further, Status.RUNAWAY),
+            otherwise=Status.NOT_IDENTIFIED,
+        )
+        verdict = xp.where(first.is_singular, if_singular, verdict)
+
+        # What still moves after the first step is what runs away.
+        moving = largest(step / (xp.abs(point.x) + travel + errors(n)), 0.1)
+        is_moving = (verdict != Status.NOT_CONVERGED) & (is_first | ~found.is_singular)
+        blamed = xp.where(is_moving, moving, largest(first.step / errors(n), 0.5))
+        blamed = xp.where(levels_off, largest(travel * answer.squares**0.5, 0.1), blamed)
+        blamed = xp.where(sharpens, largest(xp.minimum(spread, travel), 0.1), blamed)
+        keeps_blame = ~is_first & (
+            first.is_singular | (found.is_singular & (verdict == Status.RUNAWAY))
+        )
+        # From a saddle, the way on is downhill along the negative curvature.
+        downhill = found.negative_axis * xp.where(
+            found.negative_axis @ evidence.residual > 0, -1, 1
+        )
+        onward = left + xp.where(free, downhill, 0) * xp.sqrt(point.magnitude)
+        target = xp.where(first.is_singular, criteria.x0, self.box.project(point.x + step))
+        moved = self.init()._replace(
+            points=state.points + 1, x=target, last_value=point.value, first=first
+        )
+        return moved, finding._replace(
+            verdict=verdict,
+            step=xp.where(is_first, onward, finding.step),
+            blamed=xp.where(keeps_blame, finding.blamed, blamed),
+            is_steep=xp.where(is_first, is_steep, finding.is_steep),
+        )
+
+    def _false_minimum(self, answer: Answer, found: Whitened) -> tuple[Array, Array]:
+        """Two ways in which rounding makes a minimum, far out toward one at infinity.
+
+        The loss has levelled off; or it has sharpened until its noise is theta's own rounding.
+        Either way the curvature here is nothing like what would explain the fall from theta0.
+        """
+        criteria, point, (beyond, at_start) = self.criteria, answer.point, answer.values[:2]
+        travel, rounding = criteria.travel, point.rounding(self.eps)
+        fall, by_curvature = at_start - point.value, xp.sum(found.basis.coordinates(travel) ** 2)
+        levels_off = by_curvature + xp.abs(point.grad @ travel) < 1e-3 * fall
+        levels_off = levels_off & (beyond <= point.value + rounding) & (fall > 1e3 * rounding)
+        levels_off = levels_off & (self.box.overshoot(criteria.x + travel) == 0).all()
+        is_rounding = (
+            criteria.rounding_distance(found.basis.scales()) ** 2 > 3e-3 * found.noise.mean()
+        )
+        return levels_off, is_rounding & (fall > 0) & (fall < self.eps * by_curvature)

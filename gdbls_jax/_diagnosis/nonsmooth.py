@@ -1,0 +1,201 @@
+"""Find the step to the minimum of a loss with kinks, by the bundle method.
+
+Among kinks the gradient need not be small at a minimum, and Newton's steps never settle. So H comes
+from finite differences, and serves only for the standard errors and as the bundle method's metric.
+A run that claims to be exact pays for the bundle method's steps, and keeps them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import by_phase, xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.hashing import signs
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._diagnosis.bundle import Bundle
+from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Estimate, Finding, first_true, largest
+from gdbls_jax._job import Job
+from gdbls_jax._objective.query import Answer, Moments, Point, Query, query_of_phase
+from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
+
+_MOST_PARAMETERS = 256  # past it, a Hessian by differences costs too many passes
+_DIFFERENCING, _DESCENDING = range(2)
+_RUNAWAY_LENGTH = 2.0**40  # of the bundle method's steps, against Newton's
+
+
+def can_descend(job: Job) -> bool:
+    """If not, a loss with kinks gets the check of a smooth one."""
+    # Many passes are too much to add to a wide run on a sampler, unless it asks for errors.
+    is_wanted = job.settings.is_small or job.settings.covariance or job.source.rows is not None
+    return is_wanted and job.x0.size <= _MOST_PARAMETERS * job.box.parts
+
+
+def neighbourhood(criteria: Criteria, x: Array) -> Array:
+    """How far from x a kink matters, per coordinate."""
+    basis = criteria.evidence.basis
+    scales = xp.ones_like(x) if basis is None else basis.scales()
+    own = 0.03 * xp.abs(x - criteria.x0) + 0.01 * xp.abs(x)
+    common = xp.mean(own * scales)
+    return xp.maximum(own, xp.where(common > 0, common, 1e-3) / scales)
+
+
+def ask_for_kink(criteria: Criteria) -> Query:
+    """Is there one on a short segment through the estimate?"""
+    x = criteria.x
+    shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x)
+    segment = criteria.box.project(x + xp.stack([-shift, shift]))
+    return Query(x, ZERO, criteria.samples, moments=Moments(np.True_, segment=segment))
+
+
+class State(NamedTuple):
+    phase: Array
+    hessian: DifferenceHessian
+    bundle: Bundle
+    steps: Array
+    idle_steps: Array  # since the last that brought progress
+    least_gap: Array
+    uses_all: Array  # samples, for the steps
+    is_kept: Array  # the steps are paid for, and move the estimate
+    point: Point  # the estimate
+    first_value: Array  # where the descent began, and H was measured
+    is_proved: Array
+
+    @property
+    def has_used_all(self) -> Array:
+        return self.uses_all & (self.phase == _DESCENDING)
+
+
+class NonsmoothCheck:
+    def __init__(self, criteria: Criteria) -> None:
+        self.criteria, self.eps, cost = criteria, criteria.eps, criteria.job.settings.cost
+        self.step_price = criteria.estimate.samples * (cost.value + cost.grad)
+
+    def init(self) -> State:
+        point, no, none = self.criteria.estimate.point, np.False_, np.int32(0)
+        hessian, unknown = DifferenceHessian.begin(point.x), point.x.dtype.type(np.inf)
+        bundle = Bundle.at(point, hessian.basis)
+        phase = np.int32(_DIFFERENCING)
+        return State(phase, hessian, bundle, none, none, unknown, no, no, point, unknown, no)
+
+    def outcome(self, state: State) -> Estimate:
+        """The estimate, after any steps that the run has paid for."""
+        estimate, evidence = self.criteria.estimate, self.criteria.evidence
+        is_unproved = evidence.is_exact & ~state.is_kept
+        return estimate._replace(
+            status=xp.where(is_unproved, int(Status.BUDGET_SPENT), estimate.status),
+            point=state.point,
+            evidence=evidence._replace(residual=xp.where(state.is_kept, 0, evidence.residual)),
+        )
+
+    def ask(self, state: State) -> Query:
+        criteria = self.criteria
+
+        def differences() -> Query:
+            query = Query(state.point.x, ZERO, criteria.samples, values=criteria.beyond())
+            return state.hessian.ask(query, ~criteria.box.touches(query.x))
+
+        def trial() -> Query:
+            price = self.step_price.where(state.is_kept, ZERO)
+            return Query(state.bundle.trial, ZERO, self._descent_samples(state), price)
+
+        return query_of_phase(state.phase, {_DIFFERENCING: differences, _DESCENDING: trial})
+
+    def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
+        updates = {
+            _DIFFERENCING: lambda: self._after_differences(state, finding, answer),
+            _DESCENDING: lambda: self._after_trial(state, finding, answer.point),
+        }
+        return by_phase(state.phase, updates, (state, finding))
+
+    def _descent_samples(self, state: State) -> Count:
+        return self.criteria.estimate.samples.where(state.uses_all, self.criteria.samples)
+
+    def _errors(self, hessian: DifferenceHessian, samples: Array) -> Array:
+        return xp.sqrt(hessian.basis.axes**2 @ hessian.noise / samples.astype(hessian.noise.dtype))
+
+    def _after_differences(
+        self, state: State, finding: Finding, answer: Answer
+    ) -> tuple[State, Finding]:
+        criteria, evidence, point = self.criteria, self.criteria.evidence, answer.point
+        free = ~criteria.box.touches(point.x)
+        hessian = state.hessian.after(answer, free, neighbourhood(criteria, point.x), self.eps)
+        falls_further = answer.values[0] < point.value - point.rounding(self.eps)
+        verdict = first_true(
+            (~hessian.is_done, RUNNING),
+            (evidence.is_validated | state.is_proved, SOUND),
+            (hessian.is_singular & falls_further & criteria.is_steep(answer), Status.RUNAWAY),
+            (hessian.is_singular, Status.NOT_IDENTIFIED),
+            otherwise=RUNNING,
+        )
+        left = hessian.basis.solve(criteria.gradient_left, criteria.free)
+        errors = self._errors(hessian, evidence.settled_samples)
+        descending = state._replace(
+            phase=np.int32(_DESCENDING),
+            bundle=state.bundle._replace(trial=point.x),
+            first_value=point.x.dtype.type(np.inf),
+            uses_all=criteria.had_stopped | criteria.is_far(left, errors, evidence.is_strict),
+            is_kept=evidence.is_exact & (self.step_price <= criteria.remaining),
+        )
+        state = xp.select(hessian.is_done & (verdict == RUNNING), descending, state)
+        # There is no Newton step to offer the method.
+        finding = finding._replace(
+            verdict=verdict, step=xp.nan * finding.step, blamed=hessian.collinear
+        )
+        return state._replace(hessian=hessian), finding
+
+    def _after_trial(self, state: State, finding: Finding, found: Point) -> tuple[State, Finding]:
+        criteria, evidence, d = self.criteria, self.criteria.evidence, found.x.size
+        hessian, before, is_first = state.hessian, state.bundle, xp.isinf(state.first_value)
+        basis, most_steps = hessian.basis, 1000 + 100 * d
+        bundle = xp.select(is_first, Bundle.at(found, basis), before.after(found, basis, self.eps))
+        bundle = bundle.with_next_trial(basis, criteria.box)
+        here, rounding = bundle.here, bundle.here.rounding(self.eps)
+        halves_gap = is_first | (bundle.gap < state.least_gap / 2)
+        gains = here.value < before.here.value - rounding
+        state = state._replace(
+            bundle=bundle,
+            steps=state.steps + 1,
+            first_value=xp.where(is_first, found.value, state.first_value),
+            idle_steps=xp.where(halves_gap | gains, 0, state.idle_steps + 1),
+            least_gap=xp.where(halves_gap, bundle.gap, state.least_gap),
+            is_kept=state.is_kept & (self.step_price <= criteria.remaining),
+            point=xp.select(state.is_kept, here, state.point),
+        )
+        is_over = (state.idle_steps > 30 + 3 * d) | (state.steps > most_steps)
+
+        # Kept steps must close the gap. Others need only show whether the minimum is near.
+        n = xp.minimum(self._descent_samples(state).approx(), evidence.settled_samples)
+        unit = hessian.noise.mean() / n.astype(rounding.dtype)
+        allowed = xp.minimum(criteria.exact_in_errors**2 * unit, 1e-5 * here.magnitude)
+        rounding = rounding + 2 * self.eps * xp.abs(here.x) @ xp.sqrt(basis.dual**2 @ hessian.noise)
+        is_exact = is_over & (state.least_gap <= xp.maximum(allowed, rounding))
+        is_exact = is_exact | (bundle.gap <= allowed / 100)
+        moved, errors = xp.abs(here.x - state.point.x), self._errors(hessian, n)
+        left = xp.sqrt(bundle.gap) * xp.norm(basis.axes, axis=1)  # a bound on the rest of the way
+        is_near = ~criteria.is_far(moved + xp.where(is_over, 0, left), errors, evidence.is_strict)
+        is_far = criteria.is_far(xp.maximum(moved - left, 0), errors, evidence.is_strict)
+        verdict = first_true(
+            ((bundle.step_length > _RUNAWAY_LENGTH) & gains, Status.RUNAWAY),
+            (xp.where(state.is_kept, is_exact, is_near), SOUND),
+            (is_over | (is_far & ~state.is_kept), Status.NOT_CONVERGED),
+            otherwise=RUNNING,
+        )
+
+        # H was measured where the descent began. After a long one it must be measured again, both
+        # for the verdict and for the covariance.
+        has_left = state.first_value - here.value > xp.maximum(unit, 10 * rounding)
+        has_left = has_left & state.is_kept & (state.steps <= most_steps)
+        is_proved = (verdict == SOUND) & ~has_left
+        repeats = has_left & ((verdict == SOUND) | (verdict == Status.NOT_CONVERGED))
+        repeats = repeats | is_proved & state.is_kept & criteria.job.settings.covariance
+        state = state._replace(
+            phase=xp.where(repeats, _DIFFERENCING, _DESCENDING),
+            hessian=xp.select(repeats, DifferenceHessian.begin(found.x), hessian),
+            is_proved=is_proved,
+        )
+        blamed = largest((here.x - criteria.x) / errors, 0.5)
+        return state, finding._replace(verdict=xp.where(repeats, RUNNING, verdict), blamed=blamed)

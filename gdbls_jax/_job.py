@@ -1,0 +1,126 @@
+"""One solve after its input has been checked: the loss, the samples, the method's plan and the options.
+
+A `Job` is a pytree. Its arrays are arguments of the compiled program, and so may change from call to
+call. Its structure and its `Settings` decide what is compiled.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import Mesh
+
+from gdbls_jax._core.box import Box
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._methods.protocol import Cost, Plan
+from gdbls_jax._objective.evaluator import Evaluator
+from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.units import Units
+from gdbls_jax._samples.reader import Reader
+from gdbls_jax._samples.shards import EVERYWHERE, specs_of
+from gdbls_jax._samples.sources import Rows, Source
+from gdbls_jax._samples.tiling import Tiling
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What the compiled program is specialised to."""
+
+    layout: Layout
+    tiling: Tiling
+    eps: float  # the relative rounding of the loss
+    mesh: Mesh | None
+    on_cpu: bool
+    is_small: bool  # theta is, so whole Hessians cost less than conjugate gradients would
+    covariance: bool
+    heavy_tails: bool  # the gradient has no variance
+    cost: Cost
+    is_scale_free: bool  # the method is not one of the paper's
+    is_lean: bool = False  # leave out what a run seldom needs, and stop if it does
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    loss: Loss
+    source: Source
+    key: Array
+    x0: Array
+    box: Box
+    plan: Plan
+    budget: Count
+    precision: Array | None  # the standard errors wanted
+    units: Units | None  # None if they are the rows
+    settings: Settings = dataclasses.field(metadata={"static": True})
+
+    def reader(self) -> Reader:
+        return Reader(self.source, self.key, self.settings.tiling, self.settings.layout.dtype)
+
+    def evaluator(self, in_slices: bool = False) -> Evaluator:
+        """For the inside of a compiled program."""
+        return Evaluator(self.loss, self.box, self.reader(), self.units, in_slices)
+
+    @property
+    def repeats(self) -> Any:
+        """How many times smaller variances are than the spread of the rows makes them seem."""
+        return 1.0 if self.units is None else self.units.repeats
+
+    @functools.cached_property
+    def can_kink(self) -> bool:
+        return self.loss.can_kink()
+
+    @property
+    def handles_kinks(self) -> bool:
+        return self.can_kink and not self.settings.is_lean
+
+    def lean(self) -> Job:
+        """The same job, if it has nothing to leave out."""
+        return self.with_settings(is_lean=self.can_kink or self.plan.has_lean_form)
+
+    def stored(self, may_borrow: bool = False) -> Job:
+        """With its rows where a compiled loop can read them."""
+        if not isinstance(self.source, Rows):
+            return self
+        return dataclasses.replace(self, source=self.source.stored(may_borrow))
+
+    def with_key(self, key: Array) -> Job:
+        return dataclasses.replace(self, source=self.source.ordered(key), key=key)
+
+    def with_settings(self, **changes: Any) -> Job:
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
+
+    def with_slots(self, slots: int) -> Job:
+        """With a cache of so many."""
+        return self.with_settings(tiling=dataclasses.replace(self.settings.tiling, slots=slots))
+
+    def spread(self, function: Callable, ins: Any = None, outs: Any = EVERYWHERE) -> Callable:
+        """Run `function(job, *args)` on every device of the mesh. All take the same decisions."""
+        if (mesh := self.settings.mesh) is None:
+            return precisely(function)
+
+        def everywhere(job: Job, *args: Any) -> Any:
+            specs = {
+                "in_specs": (specs_of(job), *(ins or [EVERYWHERE] * len(args))),
+                "out_specs": outs,
+            }
+            return jax.shard_map(precisely(function), mesh=mesh, check_vma=False, **specs)(
+                job, *args
+            )
+
+        return everywhere
+
+
+def precisely(function: Callable) -> Callable:
+    """With full precision in matrix products, which accelerators would otherwise round."""
+
+    def wrapped(*args: Any, **named: Any) -> Any:
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+            return function(*args, **named)
+
+    return wrapped

@@ -1,1 +1,0 @@
-"""`QuasiNewton`: curvature-aware steps on samples that grow."""

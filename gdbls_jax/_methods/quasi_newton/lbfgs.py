@@ -1,0 +1,97 @@
+"""L-BFGS, with a preconditioner as its initial matrix.
+
+The step is -H_k g, by the two-loop recursion over the last few pairs of a step s and the change y of
+the gradient (Nocedal and Wright, Numerical Optimization, Algorithm 7.4). The initial matrix is
+gamma B B', for the preconditioner's basis B, with gamma = s'y / |B'y|^2 from the newest pair.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.box import Box
+from gdbls_jax._objective.query import Point
+from gdbls_jax._preconditioners.basis import Basis
+
+PAIRS = 20
+
+
+class Memory(NamedTuple):
+    """Steps and the changes of gradient that they caused, each pair on one sample."""
+
+    steps: Array  # newest first; zero where there is none
+    changes: Array
+    scale: Array  # gamma for when there is no pair; NaN if unknown
+
+    @staticmethod
+    def empty(x: Array, scale: float = xp.nan) -> Memory:
+        none = xp.zeros((PAIRS, x.size), x.dtype)
+        return Memory(none, none, xp.full((), scale, x.dtype))
+
+    def after(self, step: Array, change: Array) -> Memory:
+        """A pair without positive curvature is left out."""
+        is_convex = step @ change > 0
+
+        def push(rows: Array, row: Array) -> Array:
+            return xp.where(is_convex, xp.concatenate([row[None], rows[:-1]]), rows)
+
+        return self._replace(steps=push(self.steps, step), changes=push(self.changes, change))
+
+    def stretched(self, factor: Array) -> Memory:
+        """With the curvature of every pair divided by `factor`."""
+        return Memory(factor * self.steps, self.changes, factor * self.scale)
+
+    def latest(self, count: Array) -> Memory:
+        """With only so many pairs."""
+        is_kept = xp.arange(PAIRS, dtype=xp.int32)[:, None] < count
+        steps, changes = (xp.where(is_kept, rows, 0) for rows in (self.steps, self.changes))
+        return self._replace(steps=steps, changes=changes)
+
+    def gamma(self, here: Point, basis: Basis, box: Box) -> Array:
+        step, change = self.steps[0], self.changes[0]
+        by_pair = (step @ change) / xp.sum(basis.slopes(change) ** 2)
+        by_size = _unit_step(here.x, _by_diagonal(here, basis, box))
+        without_pair = xp.where(xp.isnan(self.scale), by_size, self.scale)
+        return xp.where(xp.isfinite(by_pair) & (by_pair > 0), by_pair, without_pair)
+
+    def direction(self, here: Point, basis: Basis, box: Box) -> tuple[Array, Array]:
+        """The step to try, and gamma. With bounds it is Bertsekas's two-metric projection."""
+        x, grad, free = here.x, here.grad, box.free(here.x, here.grad)
+        by_diagonal, scale = _by_diagonal(here, basis, box), self.gamma(here, basis, box)
+        # A coordinate that would reach its bound on its own goes there, and is left out of the rest.
+        alone = box.project(x - scale * by_diagonal)
+        free = free & box.free(alone, grad)
+        step = xp.where(free, -self._two_loops(grad, basis, scale, free), alone - x)
+        is_descent = xp.isfinite(step).all() & (step @ grad < 0)
+        return xp.where(is_descent, step, -by_diagonal * _unit_step(x, by_diagonal)), scale
+
+    def _two_loops(self, grad: Array, basis: Basis, scale: Array, free: Array) -> Array:
+        steps, changes = xp.where(free, self.steps, 0), xp.where(free, self.changes, 0)
+        products = xp.sum(steps * changes, axis=1)
+        pairs = steps, changes, xp.where(products > 0, 1 / products, 0)
+
+        def down(vector: Array, pair: tuple) -> tuple[Array, Array]:
+            step, change, weight = pair
+            share = weight * (step @ vector)
+            return vector - share * change, share
+
+        def up(vector: Array, pair: tuple) -> tuple[Array, None]:
+            step, change, weight, share = pair
+            return vector + (share - weight * (change @ vector)) * step, None
+
+        vector, shares = xp.scan(down, xp.where(free, grad, 0), pairs)
+        vector = scale * basis.solve(vector, free)
+        return xp.scan(up, vector, (*pairs, shares), reverse=True)[0]
+
+
+def _by_diagonal(here: Point, basis: Basis, box: Box) -> Array:
+    return xp.where(box.free(here.x, here.grad), here.grad / basis.scales() ** 2, 0)
+
+
+def _unit_step(x: Array, direction: Array) -> Array:
+    """A multiplier for when no curvature is known, free of the scale of the loss."""
+    longest = xp.abs(direction).max()
+    return xp.maximum(1, xp.abs(x).max()) / xp.where(longest > 0, longest, 1)

@@ -1,0 +1,211 @@
+"""How QuasiNewton shares out its budget: the sizes of its stages and of its subsamples.
+
+Stages grow geometrically, as in retrospective approximation (Pasupathy, 2010), and the last is sized
+to use what remains. A budget is
+
+    unlimited   if it pays for very many Hessians on all the rows, so that only time matters;
+    tight       if it pays for few passes over a first stage of the usual size.
+
+A tight run starts from four samples. That is enough where each sample informs every parameter, as in
+an ELBO. A regression would only interpolate them, which a test on held-out samples shows.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.linalg import LARGEST_MATRIX
+from gdbls_jax._methods.protocol import Context, Cost, SampleUse, Task
+from gdbls_jax._preconditioners.batch import NUM_PRODUCTS
+
+HESSIAN_SHARE = 0.03  # of a stream's budget
+_STAGE_HESSIAN_SHARE = 0.01  # of what remains, for one measurement
+_GROWTH = 4
+_FEWEST_SAMPLES = 4
+_FEWEST_HESSIANS = 8  # that can be cross-validated
+_TIGHT_PASSES = 3000  # over a usual first stage: a tenth of them solves a hard problem
+_NEARLY_ALL = 6  # a stage within this factor of all rows takes all: a whole pass needs no shuffle
+_AMPLE_PASSES = 20  # enough to solve an easy problem
+_UNLIMITED_HESSIANS = 1000
+_OVERHEAD = 2e4  # the loop's own work for one evaluation, in multiplications
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SampleSizes:
+    first: Count
+    enough: Count  # for a regression; a stage with fewer is tested for overfitting
+    cost: Cost = dataclasses.field(metadata={"static": True})
+    size: int = dataclasses.field(metadata={"static": True})  # of theta
+    rows: int | None = dataclasses.field(metadata={"static": True})
+    is_unlimited: bool = dataclasses.field(metadata={"static": True})
+    is_tight: bool = dataclasses.field(metadata={"static": True})
+    fits_matrix: bool = dataclasses.field(metadata={"static": True})
+    # What the budget rules out is not compiled: whole Hessians in a stage, and in a stream.
+    stage_hessians: bool = dataclasses.field(metadata={"static": True})
+    stream_hessians: bool = dataclasses.field(metadata={"static": True})
+    # With keys for samples, `f` is a simulation or an ELBO, and a few samples usually suffice. A lean
+    # program then leaves the matrices out.
+    seldom_has_matrix: bool = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(task: Task) -> SampleSizes:
+        price, d, rows = task.cost.value + task.cost.grad, task.size, task.rows or math.inf
+        affordable = task.budget // (price * _AMPLE_PASSES)
+        enough = max(100, min(5 * d, affordable, 1024))
+        is_ample = affordable >= rows
+        is_tight = not is_ample and task.budget < _TIGHT_PASSES * price * enough and rows > enough
+        # A matrix needs many samples per parameter, and must not cost more time than they do.
+        has_use = is_ample or task.budget >= task.cost.grad * d * max(100, d // 4)
+        fits_matrix = d <= LARGEST_MATRIX and has_use
+        if rows <= max(enough, min(2048, affordable // 10)):
+            enough = int(rows)
+        elif is_tight:
+            enough = int(min(max(32, min(5 * d, affordable if fits_matrix else enough)), rows))
+        first = _FEWEST_SAMPLES if is_tight else enough
+        task.require(2 * price * first, first)
+        is_unlimited = task.budget >= _UNLIMITED_HESSIANS * rows * d * task.cost.hvp
+        if is_unlimited:  # smaller stages would save a sliver of a pass, and take many steps
+            first = max(first, int(rows) // _GROWTH**4)
+        fewest = _FEWEST_HESSIANS * d * task.cost.hvp
+        return SampleSizes(
+            Count.of(first),
+            Count.of(enough),
+            task.cost,
+            d,
+            task.rows,
+            is_unlimited,
+            is_tight,
+            fits_matrix,
+            stage_hessians=is_unlimited or _STAGE_HESSIAN_SHARE * task.cap >= fewest,
+            stream_hessians=HESSIAN_SHARE * task.cap >= fewest,
+            seldom_has_matrix=task.has_keys
+            and is_tight
+            and fits_matrix
+            and not _prefers_matrix(d, task.cost, task.cap),
+        )
+
+    @property
+    def price(self) -> int:
+        """Of one sample's value and gradient."""
+        return self.cost.value + self.cost.grad
+
+    @property
+    def may_lack_matrix(self) -> bool:
+        """Whether the run may end with a diagonal preconditioner, or with no Hessians in it."""
+        return self.is_tight or not self.fits_matrix
+
+    def uses_matrix(self, context: Context) -> bool:
+        """Whether this program holds the code for one."""
+        return self.fits_matrix and not (context.is_lean and self.seldom_has_matrix)
+
+    def use(self, task: Task) -> SampleUse:
+        if self.rows is None or not self.is_ample(task):
+            return SampleUse(task.budget // (2 * self.price), self.is_tight)
+        last_subsample = min(self.rows, max(min(self.rows // 16, 2**17), self._least_subsample))
+        revisited = max(self.rows // _NEARLY_ALL, 4096)
+        return SampleUse(revisited, sure_to_use=last_subsample if self.is_unlimited else 0)
+
+    def is_ample(self, task: Task) -> bool:
+        """Whether the budget pays for many passes over all rows."""
+        return self.rows is not None and task.budget >= _AMPLE_PASSES * self.price * self.rows
+
+    def is_few(self, samples: Count) -> Any:
+        return samples < self.enough if self.is_tight else np.False_
+
+    def is_all(self, samples: Count) -> Any:
+        return np.False_ if self.rows is None else Count.of(self.rows) <= samples
+
+    def first_new_sample(self, known: Count, samples: Count, remaining: Count) -> Count:
+        """Where a stage starts to evaluate. All rows are faster in file order, if cost allows."""
+        if self.rows is None:
+            return known
+        return ZERO.where(self.is_all(samples) & (samples * (8 * self.price) <= remaining), known)
+
+    def following(self, samples: Count, remaining: Array, steps: Array, was_hard: Array) -> Count:
+        """The next stage's size; `samples` itself if no larger one is worth opening."""
+        n = samples.approx()
+        opening = self.price + self.cost.value * was_hard.astype(n.dtype)
+        # The largest stage that could open and then take `steps` steps.
+        largest = (0.985 * remaining + opening * n) / (opening + steps.astype(n.dtype) * self.price)
+        is_last = largest <= 2 * _GROWTH * n
+        size = xp.where(is_last, largest, xp.minimum(_GROWTH * n, largest / _GROWTH))
+        following = Count.floor(size).where(size >= 1.2 * n, samples)
+        if self.rows is None:
+            return following
+        takes_all = (size * _NEARLY_ALL >= float(self.rows)) & (largest >= float(self.rows))
+        return Count.of(self.rows).where(takes_all, following)
+
+    def after_overfit(self, samples: Count, remaining: Count) -> Count:
+        """A stage of the usual size, if there is budget to solve one."""
+        is_affordable = self.enough * (3 * _AMPLE_PASSES // 2 * self.price) <= remaining
+        return self.enough.where(is_affordable, self.enough.minimum(samples * _GROWTH))
+
+    @property
+    def _least_subsample(self) -> int:
+        return max(4096, min(20 * self.size, 2**14))
+
+    def subsample(self, samples: Count, doublings: Array) -> Count:
+        """On which the preconditioner is measured. It grows while a stage fails to converge."""
+        base = xp.maximum(xp.minimum(samples.approx() / 16, 2**17), self._least_subsample)
+        return samples.minimum(
+            Count.floor(base * 2 ** xp.minimum(doublings, 40).astype(base.dtype))
+        )
+
+    def hessians(self, subsample: Count, samples: Count, remaining: Count) -> Count:
+        """The part of that subsample on which a Hessian is affordable."""
+        if self.is_unlimited:
+            return subsample
+        left = remaining.approx()
+        allowance = xp.clip(
+            2.0 * self.price * samples.approx(), left / 1000, _STAGE_HESSIAN_SHARE * left
+        )
+        affordable = allowance / float(self.size * self.cost.hvp)
+        return subsample.minimum(Count.floor(affordable)).where(
+            affordable >= _FEWEST_HESSIANS, ZERO
+        )
+
+    def affords_hessians(self, budget: Array) -> Array:
+        """Whether a stream can have enough of them to cross-validate."""
+        return HESSIAN_SHARE * budget >= float(_FEWEST_HESSIANS * self.size * self.cost.hvp)
+
+    def prefers_matrix(self, budget: Array) -> Array:
+        return _prefers_matrix(self.size, self.cost, budget)
+
+    # A better preconditioner is bought once the slow steps taken without it have cost as much as it
+    # does. By that break-even rule no run loses more than a small factor, either way.
+
+    def step_over_matrix(self, samples: Array, subsample: Array) -> Array:
+        """The cost of one step over that of measuring a matrix."""
+        d = self.size
+        if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps cost
+            return xp.where(2 * subsample >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
+        # In time: a few products of matrices per sample, then two eigendecompositions.
+        return (samples * d + 2 * _OVERHEAD) / (
+            subsample * d * (2 + d / 4) + 2.0 * d**3 + _OVERHEAD
+        )
+
+    def step_over_diagonal(self, samples: Array, subsample: Array, remaining: Array) -> Array:
+        """The same, for a diagonal from Hessian products."""
+        price = NUM_PRODUCTS * float(self.cost.hvp) * subsample
+        return xp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
+
+    def matrix_is_cheap(self, subsample: Array) -> Array:
+        """Whether it costs less than one step of the last stage, so that every stage has one."""
+        if self.is_unlimited and self.rows is not None:
+            return self.step_over_matrix(xp.float32(self.rows), subsample) >= 1
+        return 2 * subsample >= self.size
+
+
+def _prefers_matrix(d: int, cost: Cost, budget: Any) -> Any:
+    """Even if a few samples determine theta: Hessians are ample, or theta is that small."""
+    has_ample = HESSIAN_SHARE * budget >= float(3 * _FEWEST_HESSIANS * d * cost.hvp)
+    return has_ample | (d <= _GROWTH * _FEWEST_SAMPLES)

@@ -1,0 +1,98 @@
+"""QuasiNewton's state."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING
+from gdbls_jax._methods.quasi_newton.dogleg import Region
+from gdbls_jax._methods.quasi_newton.lbfgs import Memory
+from gdbls_jax._methods.quasi_newton.stopping import EXACT_SCORE, Progress
+from gdbls_jax._objective.query import Point
+from gdbls_jax._preconditioners.batch import Preconditioner
+
+MAX_STAGES = 64
+
+# What the next query evaluates.
+NEW_SAMPLES = 0  # to open a stage
+TRIAL = 1  # a step
+SQUARES = 2  # the diagonal of S
+CURVATURE = 3  # Hessian-vector products, and the whole of S if a matrix is wanted
+HELD_OUT = 4  # the diagonal of S on samples outside the stage
+# Within `tell`: a decision is due, after a step or after a measurement.
+STEPPED, MEASURED = 5, 6
+
+
+class Solver(NamedTuple):
+    """All of the state but the preconditioner, which may be large."""
+
+    status: Array
+    phase: Array
+    stage: Array
+    samples: Count  # on which `here` is known
+    next_samples: Count  # the size of the stage that opens next
+    here: Point
+    stage_start: Point
+    is_settled: Array  # the last stage met its tolerance
+    few_suffice: Array  # a few samples determine theta, as far as has been seen
+    held_out_at: Array  # the stage's iterations when that was last tested
+    was_near: Array  # S was measured so near the minimum that it will hardly change
+    was_calibrated: Array  # at the last decision, the preconditioner had the units of H
+    slow_cost: Array  # of slow steps, over that of a better preconditioner; at 1 that is measured
+    tolerance: Array  # on the score statistic, for the end of the run
+    refuted_value: Array  # at which the convergence check last sent the run on
+    memory: Memory
+    region: Region
+    progress: Progress
+
+    @staticmethod
+    def begin(x: Array, first: Count, sharpness: Array) -> Solver:
+        return Solver(
+            status=np.int32(RUNNING),
+            phase=np.int32(NEW_SAMPLES),
+            stage=np.int32(0),
+            samples=ZERO,
+            next_samples=first,
+            here=Point.unknown(x),
+            stage_start=Point.unknown(x),
+            is_settled=np.False_,
+            few_suffice=np.True_,
+            held_out_at=np.int32(0),
+            was_near=np.False_,
+            was_calibrated=np.False_,
+            slow_cost=np.float32(0),
+            tolerance=xp.full((), EXACT_SCORE / sharpness, x.dtype),
+            refuted_value=x.dtype.type(np.inf),
+            memory=Memory.empty(x),
+            region=Region.unknown(x),
+            progress=Progress.begin(x, np.float32(0)),
+        )
+
+    @property
+    def refines(self) -> Array:
+        """Whether the next measurement is to give a better preconditioner."""
+        return self.slow_cost >= 1
+
+    @property
+    def is_held_out_test_due(self) -> Array:
+        """After 6, 12, 24, ... steps."""
+        return self.progress.iterations >= xp.maximum(2 * self.held_out_at, 6)
+
+    def undone(self) -> Solver:
+        """Back at the stage's start. Its means are on the stage's samples, so the next can open."""
+        return self._replace(
+            phase=np.int32(NEW_SAMPLES),
+            here=self.stage_start,
+            is_settled=np.False_,
+            memory=Memory.empty(self.here.x),
+        )
+
+
+class State(NamedTuple):
+    solver: Solver
+    preconditioner: Preconditioner

@@ -1,0 +1,117 @@
+"""When a stage of QuasiNewton has done enough: by its gradient, or by the work spent on it.
+
+The gradient g of F_n is measured against its own sampling noise by the score statistic n g' S^-1 g
+(Rao, 1948), which has no units. Its root bounds every coordinate's distance from the minimiser of
+F_n, in standard errors.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._preconditioners.batch import Preconditioner
+
+EXACT_SCORE = 0.007**2  # a little inside the 0.01 standard errors that `fit` promises
+_SMALL_SCORE = 0.25  # per parameter: the next stage's samples will move the minimiser further
+_STAGE_ITERATIONS = 25  # a small sample may have no minimum
+_FIRST_REVIEW, _FIRST_REVIEW_AMONG_KINKS = 128, 16  # iterations
+
+
+class Score(NamedTuple):
+    statistic: Array
+    is_small: Array  # enough for a stage that is not the last
+    unit: Array  # the rise in the loss at one standard error from the minimum
+
+    @staticmethod
+    def of(
+        grad: Array, step: Array, n: Array, preconditioner: Preconditioner, scale: Array, eps: float
+    ) -> Score:
+        """`step` and `scale` are those of `Memory.direction`."""
+        basis, noise = preconditioner.basis, preconditioner.noise
+        squared = n * basis.slopes(grad) ** 2
+        # A direction without noise has no standard error to be measured by.
+        each = xp.where(squared == 0, 0, squared / xp.maximum(noise, eps**0.5 * noise.mean()))
+        total = xp.nan_to_num(each.sum(), nan=xp.inf, posinf=xp.inf)
+        # Nor need it be solved exactly while the others are still far off.
+        mean = xp.minimum(total / grad.size, xp.where(total > 0, squared.sum() / noise.sum(), 0))
+        unit = scale * noise.mean() / (2 * n)
+        # A diagonal S misses correlations, which L-BFGS has seen. With many parameters the bound
+        # is loose, so there it is enough that each coordinate is near and the loss nearly least.
+        by_loss = xp.fmax(total, -(grad @ step) / (2 * unit))
+        farthest = xp.fmax(each.max(), xp.max((step * basis.scales()) ** 2) / (2 * unit * scale))
+        by_diagonal = xp.fmin(by_loss, xp.maximum(3 * farthest, by_loss / 50))
+        statistic = xp.where(preconditioner.has_matrix, total, by_diagonal)
+        return Score(statistic, mean <= _SMALL_SCORE, unit)
+
+
+class Progress(NamedTuple):
+    """How the current stage is going."""
+
+    iterations: Array
+    doublings: Array  # of the subsample on which the preconditioner is measured
+    rejections: Array  # since the last step
+    flat_steps: Array  # in a row, whose gain was lost in rounding
+    first_score: Array
+    best_score: Array
+    reviewed_value: Array  # when the iterations were last a power of two
+    reviewed_score: Array
+    is_stagnant: Array
+    budget: Array  # what remained when the stage began
+
+    @staticmethod
+    def begin(x: Array, budget: Array) -> Progress:
+        none, unknown = np.int32(0), x.dtype.type(np.inf)
+        return Progress(
+            none, none, none, none, unknown, unknown, unknown, unknown, np.False_, budget
+        )
+
+    def after_step(self, is_flat: Array) -> Progress:
+        return self._replace(
+            iterations=self.iterations + 1,
+            rejections=np.int32(0),
+            flat_steps=xp.where(is_flat, self.flat_steps + 1, 0),
+        )
+
+    def after_score(
+        self, score: Score, value: Array, has_stepped: Array, has_kinks: Array
+    ) -> Progress:
+        """A stage is stagnant if the later half of its steps got nowhere, by value or by score."""
+        count, best = self.iterations, xp.fmin(score.statistic, self.best_score)
+        first_review = xp.where(has_kinks, _FIRST_REVIEW_AMONG_KINKS, _FIRST_REVIEW)
+        reviews = has_stepped & (count >= first_review) & (count & (count - 1) == 0)
+        gains = (
+            self.reviewed_value - value > EXACT_SCORE * score.unit * count.astype(value.dtype) / 2
+        )
+        return self._replace(
+            flat_steps=xp.where(score.statistic < 0.8 * self.best_score, 0, self.flat_steps),
+            first_score=xp.where(count == 0, score.statistic, self.first_score),
+            best_score=best,
+            reviewed_value=xp.where(reviews, value, self.reviewed_value),
+            reviewed_score=xp.where(reviews, best, self.reviewed_score),
+            is_stagnant=self.is_stagnant | (reviews & ~gains & ~(best < self.reviewed_score / 4)),
+        )
+
+    def steps_to(self, score: Array) -> Array:
+        """At this stage's linear rate of convergence so far."""
+        rate = xp.log(self.first_score / self.best_score) / self.iterations.astype(score.dtype)
+        return xp.log(self.best_score / score) / rate
+
+    def was_hard(self) -> Array:
+        """Such a stage may have run away, so its result is tested on fresh samples."""
+        return self.iterations > 2
+
+    def expected_steps(self, is_settled: Array) -> Array:
+        """In the next stage."""
+        return xp.where(is_settled, xp.clip(self.iterations, 1, 3), _STAGE_ITERATIONS // 2)
+
+    def is_stalled(self, has_matrix: Array) -> Array:
+        return self.is_stagnant | (self.flat_steps > xp.where(has_matrix, 6, 40))
+
+    def has_had_its_share(self, remaining: Array, has_few_samples: Array) -> Array:
+        """Whether a stage that has not converged should make way for the next."""
+        is_long = (self.iterations >= _STAGE_ITERATIONS) | (remaining < 0.75 * self.budget)
+        return xp.where(has_few_samples, remaining < 0.9 * self.budget, is_long)

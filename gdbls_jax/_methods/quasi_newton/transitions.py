@@ -1,0 +1,230 @@
+"""What QuasiNewton makes of each evaluation, and what it evaluates next.
+
+NEW_SAMPLES -> SQUARES -> [CURVATURE] -> decide
+TRIAL -> decide if the step is accepted, else TRIAL again with a smaller radius
+decide -> TRIAL, SQUARES, HELD_OUT, NEW_SAMPLES or the end
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import either, xp
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._methods.protocol import Context
+from gdbls_jax._methods.quasi_newton.dogleg import Region, Step
+from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS, Memory
+from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
+from gdbls_jax._methods.quasi_newton.state import (
+    CURVATURE,
+    HELD_OUT,
+    MAX_STAGES,
+    MEASURED,
+    NEW_SAMPLES,
+    SQUARES,
+    STEPPED,
+    TRIAL,
+    Solver,
+    State,
+)
+from gdbls_jax._methods.quasi_newton.stopping import Progress, Score
+from gdbls_jax._objective.query import Answer, Point
+
+_PAIRS_BESIDE_S = 4  # kept when a new matrix is mostly S, and so leaves L-BFGS something to add
+_MOST_REJECTIONS = 20
+
+
+class Transitions:
+    def __init__(self, sizes: SampleSizes, context: Context) -> None:
+        self.sizes, self.context = sizes, context
+
+    def subsample(self, solver: Solver) -> Count:
+        return self.sizes.subsample(solver.samples, solver.progress.doublings)
+
+    def free(self, solver: Solver) -> Array:
+        return self.context.box.free(solver.here.x, solver.here.grad)
+
+    def wants_matrix(self, solver: Solver) -> Any:
+        """S has the geometry of a regression, but says little if a few samples determine theta."""
+        sizes, context = self.sizes, self.context
+        if not (sizes.uses_matrix(context) and sizes.is_tight):
+            return np.bool_(sizes.uses_matrix(context))
+        is_preferred = sizes.prefers_matrix((context.spent + context.remaining).approx())
+        return ~sizes.is_few(solver.samples) & (is_preferred | ~solver.few_suffice)
+
+    def rounding(self, state: State) -> Array:
+        """Of the value. Terms that cancel inside `f` show in how x's own rounding would move it."""
+        here, eps = state.solver.here, self.context.eps
+        through_x = xp.nan_to_num(eps * xp.sqrt(state.preconditioner.squares @ here.x**2))
+        return here.rounding(eps) + xp.minimum(through_x, 0.01 * here.magnitude)
+
+    def after_new_samples(self, solver: Solver, answer: Answer) -> Solver:
+        """Open the stage; or undo the last one, if its result is worse than its start on them."""
+        fresh, query, sizes = answer.point, answer.query, self.sizes
+        share = answer.samples / solver.next_samples.approx(fresh.x.dtype)
+        here = xp.select(share == 1, fresh, solver.here.extended(fresh, share))
+        progress = Progress.begin(here.x, (self.context.remaining + query.price).approx())
+        opened = solver._replace(
+            phase=np.int32(SQUARES),
+            stage=xp.minimum(solver.stage + 1, MAX_STAGES),
+            samples=solver.next_samples,
+            here=here,
+            stage_start=here,
+            held_out_at=np.int32(0),
+            region=Region.unknown(here.x, xp.where(solver.is_settled, xp.inf, xp.nan)),
+            progress=progress,
+        )
+        refines = xp.where(
+            self.wants_matrix(opened),
+            sizes.matrix_is_cheap(self.subsample(opened).approx()),
+            sizes.is_few(opened.samples) & (solver.stage == 0),
+        )
+        opened = opened._replace(slow_cost=xp.where(refines, 1, solver.slow_cost))
+        failed = solver._replace(status=np.int32(Status.NONFINITE))
+        is_worse = solver.progress.was_hard() & (fresh.value > answer.values[0])
+        is_worse = is_worse | (solver.progress.iterations > 0) & ~here.is_finite()
+        undone = solver.undone()._replace(progress=progress)
+        return xp.select(is_worse, undone, xp.select(here.is_finite(), opened, failed))
+
+    def after_held_out(self, state: State, answer: Answer) -> Solver:
+        """Drop a stage of few samples that has fitted those alone."""
+        solver = state.solver
+        dropped = solver.undone()._replace(
+            next_samples=self.sizes.after_overfit(solver.samples, self.context.remaining),
+            few_suffice=np.False_,
+            progress=Progress.begin(solver.here.x, solver.progress.budget),
+        )
+        is_overfitted = state.preconditioner.is_overfitted(answer.squares)
+        # One long step can make any sample look overfitted, so there is a second chance.
+        is_excused = solver.few_suffice & solver.is_held_out_test_due
+        kept = solver._replace(
+            phase=np.int32(MEASURED),
+            held_out_at=solver.progress.iterations,
+            few_suffice=~is_overfitted,
+        )
+        return xp.select(is_overfitted & ~is_excused, dropped, kept)
+
+    def after_trial(self, state: State, trial: Point) -> Solver:
+        (solver, preconditioner), here = state, state.solver.here
+        step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
+        solver = solver._replace(region=solver.region.after(step))
+
+        def accept() -> Solver:
+            memory = solver.memory.after(trial.x - here.x, trial.grad - here.grad)
+            if self.context.can_kink:  # between kinks no pair shows that steps could be longer
+                memory = memory.stretched(xp.where((trial.grad == here.grad).all(), 4, 1))
+            after = progress.after_step(step.is_flat())
+            return solver._replace(
+                phase=np.int32(STEPPED), here=trial, memory=memory, progress=after
+            )
+
+        # So poor a step suggests that the subsample has missed a direction.
+        n = solver.samples.approx(here.x.dtype)
+        widens = (progress.rejections >= 2) & (preconditioner.samples < n)
+        # On a kink, no step along the gradient may be short enough.
+        is_stuck = (progress.rejections >= _MOST_REJECTIONS) & (xp.abs(step.rise) <= step.rounding)
+        rejected = solver._replace(
+            phase=xp.where(widens, SQUARES, xp.where(is_stuck, MEASURED, TRIAL)),
+            slow_cost=xp.where(widens & preconditioner.has_matrix, 1, solver.slow_cost),
+            progress=progress._replace(
+                rejections=xp.where(widens, 0, progress.rejections + 1),
+                doublings=xp.where(widens, progress.doublings + 4, progress.doublings),
+                is_stagnant=progress.is_stagnant | is_stuck,
+            ),
+        )
+        return xp.select(step.is_acceptable(), accept(), rejected)
+
+    def after_measurement(self, state: State) -> Solver:
+        """Go on with a measurement that is incomplete, or on from one that is complete."""
+        solver, preconditioner = state
+        has_curvature = solver.phase == CURVATURE
+        # The better the new preconditioner, the fewer old pairs can add to it.
+        pairs = xp.where(preconditioner.shrinkage < 0.5, 0, _PAIRS_BESIDE_S)
+        memory = solver.memory.latest(xp.where(preconditioner.has_matrix, pairs, PAIRS))
+        memory = memory._replace(
+            scale=xp.where(preconditioner.is_calibrated, 1, preconditioner.shrinkage)
+        )
+        refined = solver._replace(slow_cost=np.float32(0), memory=memory)
+        after = xp.select(has_curvature & solver.refines, refined, solver)
+        if self.context.can_kink:
+            fresh = Memory.empty(solver.here.x)._replace(scale=preconditioner.scale_among_kinks())
+            after = after._replace(memory=xp.select(preconditioner.has_kinks, fresh, after.memory))
+        wants_curvature = ~has_curvature & (solver.refines | preconditioner.has_matrix)
+        after = after._replace(phase=xp.where(wants_curvature, CURVATURE, MEASURED))
+        return xp.select(preconditioner.passes > 0, solver, after)
+
+    def decide(self, state: State) -> Solver:
+        """Take another step, measure again, open the next stage, or end."""
+        (solver, preconditioner), sizes, context = state, self.sizes, self.context
+        here, basis, has_stepped = solver.here, preconditioner.basis, solver.phase == STEPPED
+        grad, n = xp.where(self.free(solver), here.grad, 0), solver.samples.approx(here.x.dtype)
+        remaining, is_few = context.remaining.approx(), sizes.is_few(solver.samples)
+        step, scale = solver.memory.direction(here, basis, context.box)
+        score = Score.of(grad, step, n, preconditioner, scale, context.eps)
+        # Steps across kinks make the curvature look ever larger, and so the errors smaller.
+        least_unit = xp.where(preconditioner.has_kinks, here.magnitude / n, 0)
+        score = score._replace(unit=xp.maximum(score.unit, least_unit) / context.sharpness)
+        progress = solver.progress.after_score(
+            score, here.value, has_stepped, preconditioner.has_kinks
+        )
+        is_slow = has_stepped & ~(score.statistic < solver.progress.best_score / 4)
+        slow_cost = self._slow_cost(solver, progress, is_slow)
+
+        # Has the stage done enough, and is there another?
+        is_final = sizes.is_all(solver.samples)
+        is_exact = progress.is_stalled(preconditioner.has_matrix) | (
+            score.statistic <= solver.tolerance
+        )
+        # Steps on a few samples are cheap, and their score misses the flat directions.
+        is_settled = is_exact | (
+            xp.where(is_few, score.statistic <= 0.1, score.is_small) & ~is_final
+        )
+        steps = progress.expected_steps(is_settled)
+        following = sizes.following(solver.samples, remaining, steps, progress.was_hard())
+        is_over = is_settled | progress.has_had_its_share(remaining, is_few)
+        grows = (solver.samples < following) & is_over
+        is_done = ~grows & is_exact  # the last stage that the budget allows goes on while it can
+
+        # S changes with x, so an old one may tell the run to go on, but never to stop.
+        was_near = xp.where(has_stepped, solver.was_near, score.statistic <= 1e-3 * n)
+        tests_held_out = is_few & (progress.iterations > solver.held_out_at)
+        tests_held_out = tests_held_out & (grows | is_done | solver.is_held_out_test_due)
+        remeasures = has_stepped & (tests_held_out | ~was_near & (is_done | (grows & is_settled)))
+        refines = (slow_cost >= 1) & ~grows & ~is_done & ~(tests_held_out & ~has_stepped)
+        phase = xp.where(remeasures | refines, SQUARES, xp.where(grows, NEW_SAMPLES, TRIAL))
+        status = xp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
+
+        # Lengths in S's units cannot be compared from one measurement to the next.
+        is_comparable = preconditioner.is_calibrated & solver.was_calibrated & ~is_few
+        region = solver.region.rescaled(basis, forgets=~has_stepped & ~is_comparable)
+        doublings = progress.doublings + 2 * (refines & preconditioner.is_refined).astype(xp.int32)
+        return solver._replace(
+            status=xp.where(is_done & ~remeasures & ~tests_held_out, status, RUNNING),
+            phase=xp.where(tests_held_out & ~has_stepped, HELD_OUT, phase),
+            next_samples=following,
+            is_settled=is_settled,
+            was_near=was_near,
+            was_calibrated=preconditioner.is_calibrated,
+            slow_cost=slow_cost,
+            region=region.with_model(here.x, grad, step, basis, scale),
+            progress=progress._replace(doublings=doublings),
+        )
+
+    def _slow_cost(self, solver: Solver, progress: Progress, is_slow: Array) -> Array:
+        sizes, n, subsample = self.sizes, solver.samples.approx(), self.subsample(solver).approx()
+        cost = either(
+            self.wants_matrix(solver),
+            lambda: sizes.step_over_matrix(n, subsample),
+            lambda: sizes.step_over_diagonal(n, subsample, self.context.remaining.approx()),
+        )
+        # A stage of few samples has no more to measure, so it waits longer each time.
+        waits = xp.where(sizes.is_few(solver.samples), 1 + solver.progress.doublings, 1)
+        cost = cost / waits.astype(cost.dtype)
+        total = solver.slow_cost + xp.where(is_slow, cost, 0) * 1.001  # so that 3 thirds reach 1
+        # Nothing is measured for a run that will be done before that could pay.
+        is_nearly_done = progress.steps_to(solver.tolerance).astype(cost.dtype) * cost < 1
+        return xp.where(is_nearly_done & ~solver.refines, xp.minimum(total, 0.999), total)

@@ -1,0 +1,228 @@
+"""A short QuasiNewton pilot, then averaged stochastic gradient, then a test of the estimate.
+
+Stochastic gradient reaches the statistical limit, but only from near the minimum and with a good
+preconditioner. The pilot supplies both, for a small share of the budget. This file decides when it has.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import update_if, update_in_place_if, xp, zeros_like
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
+from gdbls_jax._methods.quasi_newton import state as quasi_newton
+from gdbls_jax._methods.quasi_newton.method import Stages
+from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
+from gdbls_jax._methods.quasi_newton.transitions import Transitions
+from gdbls_jax._methods.streaming import validation
+from gdbls_jax._methods.streaming.averaged_sgd import AveragedSGD, SGDState
+from gdbls_jax._objective.query import Answer, Query, query_of_phase
+from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
+
+_PILOT, _STREAM, _VALIDATION = range(3)
+_PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35  # of a tight budget
+_SCORED_SAMPLES = 400  # on fewer, a small score may be chance
+
+
+@dataclasses.dataclass(frozen=True)
+class Streaming(Method):
+    """One gradient per sample, for an error close to the statistical limit.
+
+    `QuasiNewton` on a few samples finds the neighbourhood of the minimum and a preconditioner;
+    averaged steps on fresh samples do the rest. It is `QuasiNewton` throughout if the budget pays for
+    many passes over a whole data set. It rests on measurement, not on the paper's theorem.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> f, theta0, sampler, theta_star = gb.problems.poisson()
+        >>> result = gb.minimize(f, theta0, sampler, budget=1e6, method=gb.Streaming())
+        >>> print(result.num_samples > 900_000, abs(result.theta - theta_star) < 0.003)
+        True True
+    """
+
+    def _plan(self, task: Task) -> tuple[Plan, SampleUse]:
+        sizes = SampleSizes.of(task)
+        pilot, use = Stages(sizes), sizes.use(task)
+        if sizes.is_ample(task):
+            return pilot, use
+        length = min(task.budget // task.cost.grad, task.rows or task.budget)
+        least_pilot = max(4 * task.size if sizes.fits_matrix else 0, min(length // 1000, 2**14))
+        revisited = min(32 * max(least_pilot, 100), 2**18, use.revisited)
+        use = SampleUse(revisited, sizes.may_lack_matrix, checks_itself=True)
+        return PilotThenStream(pilot, np.float32(least_pilot)), use
+
+
+class State(NamedTuple):
+    phase: Array
+    x0: Array
+    pilot: quasi_newton.State
+    sgd: SGDState
+    preconditioner: OnlinePreconditioner
+    is_validated: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PilotThenStream(Plan):
+    pilot: Stages
+    least_pilot: Any  # samples
+
+    max_stages = 128
+    can_resume = True
+
+    @property
+    def has_lean_form(self) -> bool:  # type: ignore[override]
+        return self.pilot.has_lean_form
+
+    def init(self, x: Array, context: Context) -> State:
+        pilot = self.pilot.init(x, context)
+        unused = zeros_like(self._begin_stream(pilot, context._replace(is_lean=False)))
+        return State(np.int32(_PILOT), x, pilot, *unused, np.False_)
+
+    def ask(self, state: State, context: Context) -> Query:
+        sizes, has_kinks = self.pilot.sizes, state.pilot.preconditioner.has_kinks
+        preconditioner = self._compiled_part(state.preconditioner, context)
+        askers = {
+            _PILOT: lambda: self.pilot.ask(state.pilot, context),
+            _STREAM: lambda: AveragedSGD(sizes, context).ask(state.sgd, preconditioner, has_kinks),
+            _VALIDATION: lambda: validation.ask(state.sgd, state.x0, sizes.fits_matrix, context),
+        }
+        return query_of_phase(state.phase, askers)
+
+    def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
+        phase, sgd = state.phase, AveragedSGD(self.pilot.sizes, context)
+
+        def run_pilot(carry: tuple) -> tuple:
+            pilot = self.pilot.tell(carry[0], answer, context)[0]
+            return pilot, self._is_ready(pilot, context)
+
+        def validate(carry: tuple) -> tuple:
+            passes = validation.passes(*stream, state.x0, answer, context)
+            return np.int32(Status.BUDGET_SPENT), passes
+
+        pilot, is_ready = update_in_place_if(phase == _PILOT, run_pilot, (state.pilot, np.False_))
+        stream = state.sgd, self._compiled_part(state.preconditioner, context)
+        stream = update_in_place_if(phase == _STREAM, lambda old: sgd.tell(*old, answer), stream)
+        stream = update_if(is_ready, lambda _: self._begin_stream(pilot, context), stream)
+        ending = stream[0].status, state.is_validated
+        status, is_validated = update_if(phase == _VALIDATION, validate, ending)
+        phase = xp.where((phase == _STREAM) & sgd.is_over(stream[0]), _VALIDATION, phase)
+        phase = xp.where(is_ready, _STREAM, phase)
+        preconditioner = stream[1]._replace(dense=stream[1].dense or state.preconditioner.dense)
+        sgd_state = stream[0]._replace(status=status)
+        return State(phase, state.x0, pilot, sgd_state, preconditioner, is_validated), ZERO
+
+    def report(self, state: State) -> Report:
+        sgd, pilot = state.sgd, self.pilot.report(state.pilot)
+        point = sgd.mean._replace(x=sgd.estimate)
+        streamed = pilot._replace(
+            status=sgd.status,
+            point=point,
+            samples=sgd.samples,
+            stage=sgd.stage,
+            iterations=sgd.blocks,
+        )
+        return xp.select(state.phase == _PILOT, pilot, streamed)
+
+    def evidence(self, state: State) -> Evidence:
+        sgd, (basis, noise) = state.sgd, validation.known_curvature(state.sgd, state.preconditioner)
+        streamed = Evidence(
+            residual=validation.residual(sgd, state.preconditioner),
+            effective_samples=sgd.weight * (sgd.weight / sgd.weight_squares),
+            settled_samples=sgd.samples.approx(),
+            is_streamed=np.True_,
+            is_validated=state.is_validated,
+            has_kinks=state.pilot.preconditioner.has_kinks,
+            basis=basis,
+            noise=noise,
+        )
+        return xp.select(state.phase == _PILOT, self.pilot.evidence(state.pilot), streamed)
+
+    def resume(self, state: State, step: Array, context: Context) -> tuple[State, Array]:
+        """A stream never claims to be exact, so this is for the pilot."""
+        pilot, helps = self.pilot.resume(state.pilot, step, context)
+        return state._replace(pilot=pilot), helps
+
+    def extend(self, state: State, factor: Array) -> tuple[State, Array]:
+        (pilot, by_pilot), sgd, sizes = (
+            self.pilot.extend(state.pilot, factor),
+            state.sgd,
+            self.pilot.sizes,
+        )
+        units = (factor - 1) * sgd.samples.approx() * float(sizes.cost.grad)
+        units = xp.where(sizes.is_all(sgd.samples), xp.nan, units)
+        resumed = state._replace(
+            phase=xp.minimum(state.phase, _STREAM),
+            pilot=pilot,
+            sgd=sgd._replace(status=np.int32(RUNNING)),
+            is_validated=np.False_,
+        )
+        return resumed, xp.where(state.phase == _PILOT, by_pilot, units)
+
+    def _compiled_part(self, whole: OnlinePreconditioner, context: Context) -> OnlinePreconditioner:
+        return whole if self.pilot.sizes.uses_matrix(context) else whole._replace(dense=None)
+
+    def _is_ready(self, state: quasi_newton.State, context: Context) -> Array:
+        """Whether the pilot can hand over."""
+        (solver, preconditioner), sizes = state, self.pilot.sizes
+        n, progress = solver.samples.approx(), solver.progress
+        # A stage that began near its minimiser confirms the one before it, on fresh samples.
+        # Each further stage costs more to wait for, so each may have taken more steps.
+        was_quick = (solver.stage > 1 + sizes.is_tight) & (progress.iterations < 2 * solver.stage)
+        is_ready = (solver.phase == quasi_newton.NEW_SAMPLES) & was_quick & solver.is_settled
+        is_ready = is_ready & (n >= self.least_pilot) & (preconditioner.squares > 0).all()
+        is_ready = is_ready & ~sizes.is_few(solver.samples)
+        if sizes.may_lack_matrix:
+            is_ready = is_ready | self._has_had_its_share(state, context)
+        else:  # the stream takes no products, so it relies on the pilot for the scale of H
+            is_ready = is_ready & (
+                preconditioner.is_calibrated | (preconditioner.calibrated_stage > 0)
+            )
+        # Where the loss has flattened out, a small gradient hides an enormous Newton step.
+        reach = 10 * (xp.norm(solver.here.x) + xp.norm(solver.stage_start.x))
+        is_ready = (
+            is_ready & (xp.norm(solver.region.newton) <= reach) & (progress.best_score < xp.inf)
+        )
+        has_more = (context.remaining.approx() >= float(sizes.price) * n) & ~sizes.is_all(
+            solver.samples
+        )
+        return is_ready & has_more & (solver.status == RUNNING)
+
+    def _has_had_its_share(self, state: quasi_newton.State, context: Context) -> Array:
+        """Under a tight budget: the more the pilot has spent, the less is asked of it."""
+        (solver, preconditioner), sizes, d = state, self.pilot.sizes, self.pilot.sizes.size
+        n, spent = solver.samples.approx(), context.spent.approx()
+        budget = spent + context.remaining.approx()
+        opens, steps = solver.phase == quasi_newton.NEW_SAMPLES, solver.phase == quasi_newton.TRIAL
+        has_all = preconditioner.has_matrix & (n >= 4 * d) | (not sizes.fits_matrix)
+        # Steps on a gradient that is below its own noise only overfit.
+        is_noise = (solver.progress.best_score < d / 2) & (n >= _SCORED_SAMPLES)
+        ahead = xp.where(opens, 3.0 * sizes.price * solver.next_samples.approx(), 0)
+        is_late = (opens | (steps & is_noise)) & has_all & (spent + ahead >= _PILOT_SHARE * budget)
+        is_late = is_late | (opens | steps) & (spent >= _MOST_PILOT_SHARE * budget)
+        # A few samples have done what they can, and no matrix is to come.
+        grown = solver._replace(samples=sizes.enough)
+        is_done = opens & solver.few_suffice & (solver.stage > 1) & sizes.is_tight
+        is_done = is_done & ~Transitions(sizes, context).wants_matrix(grown)
+        return is_done | (is_late & ~sizes.is_few(solver.samples))
+
+    def _begin_stream(
+        self, pilot: quasi_newton.State, context: Context
+    ) -> tuple[SGDState, OnlinePreconditioner]:
+        (solver, known), sizes = pilot, self.pilot.sizes
+        scale = solver.memory.gamma(solver.here, known.basis, context.box)
+        if context.can_kink:
+            scale = xp.where(known.has_kinks, known.scale_among_kinks(), scale)
+        sgd = SGDState.begin(solver.here, solver.samples, solver.stage, known.noise.sum() * scale)
+        dense, diagonal = Dense.of(known, scale) if sizes.uses_matrix(context) else None, None
+        if sizes.may_lack_matrix:
+            allows_momentum = solver.few_suffice & sizes.is_tight
+            diagonal = Diagonal.of(known.basis.scales() / scale**0.5, allows_momentum)
+        return sgd, OnlinePreconditioner(known.has_matrix, dense, diagonal)

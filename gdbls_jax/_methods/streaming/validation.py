@@ -1,0 +1,87 @@
+"""A stream's test of its own estimate, which spares a sound run the full convergence check.
+
+A stream has met fresh samples all along. It passes if its estimate had stopped drifting, and if on a
+sixteenth of its samples, outside the budget,
+
+- a score test does not reject the estimate: n g' S^-1 g is within what chance allows;
+- S has full rank, so that the loss depends on every direction;
+- the loss rises beyond the estimate, so that it is not still falling toward infinity.
+"""
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.linalg import cholesky, has_full_rank
+from gdbls_jax._methods.protocol import Context
+from gdbls_jax._methods.streaming.averaged_sgd import SGDState
+from gdbls_jax._objective.query import Answer, Moments, Query, Values
+from gdbls_jax._preconditioners.basis import Basis
+from gdbls_jax._preconditioners.online import OnlinePreconditioner
+
+_SHARE = 1 / 16
+_SCORE = 6.0**2  # in variances
+# In standard errors. A larger drift is not sampling noise; but a diagonal may have that much to go
+# in flat directions, as stochastic gradient at its best rate has.
+_DRIFT, _DIAGONAL_DRIFT = 5.0, 20.0
+_VARIANCE_BLOW_UP = 30.0  # noise that has grown so much is no unit to judge a drift by
+
+
+def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query:
+    x, d = state.estimate, x0.size
+    count = Count.floor(xp.minimum(_SHARE * state.samples.approx(), max(2**14, 20 * d)))
+    beyond = Values(context.box.project(x + (x - x0))[None], np.int32(1))
+    query = Query(x, ZERO, count, values=beyond, moments=Moments(np.True_))
+    if not has_matrix:
+        return query
+    return query._replace(moments=Moments(np.True_, np.True_), axes=xp.eye(d, dtype=x.dtype))
+
+
+def passes(
+    state: SGDState,
+    preconditioner: OnlinePreconditioner,
+    x0: Array,
+    answer: Answer,
+    context: Context,
+) -> Array:
+    point, free, n = answer.point, ~context.box.touches(state.estimate), answer.samples
+    grad, is_dense = xp.where(free, point.grad, 0), preconditioner.is_dense
+    is_small = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
+    if answer.query.axes is not None:
+        root, factors = cholesky(answer.second_moment, free)
+        whitened = xp.solve_lower(root, factors * grad)
+        is_small = is_small & (~is_dense | (n * whitened @ whitened < 4 * grad.size + _SCORE))
+        is_small = is_small & has_full_rank(root, context.eps)
+    # The loss must rise beyond the estimate, unless the run has hardly moved.
+    rises = answer.values[0] > point.value + point.rounding(context.eps)
+    basis, noise = known_curvature(state, preconditioner)
+    has_stayed = n * xp.sum(basis.coordinates(point.x - x0) ** 2) < _SCORE * noise
+
+    limit = xp.where(is_dense, _DRIFT, _DIAGONAL_DRIFT).astype(n.dtype)
+    is_steady = (_drift(state, preconditioner)[1] <= limit**2 * state.noise) & ~state.is_stale
+    is_steady = is_steady & (state.noise <= _VARIANCE_BLOW_UP * state.checkpoints[1].noise)
+    return is_small & (rises | has_stayed) & is_steady
+
+
+def residual(state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
+    """The gradient that the drift implies, if the drift is more than noise."""
+    grad, size = _drift(state, preconditioner)
+    return xp.where(size > _DRIFT**2 * state.noise, grad, 0)
+
+
+def known_curvature(state: SGDState, preconditioner: OnlinePreconditioner) -> tuple[Basis, Array]:
+    """A basis, and the trace of S along it."""
+    as_matrices = preconditioner.dense is not None
+    return preconditioner.pick(
+        lambda dense: (dense.basis, xp.trace(dense.means.moment)),
+        lambda diagonal: (Basis.diagonal(diagonal.scales, as_matrices), state.noise),
+    )
+
+
+def _drift(state: SGDState, preconditioner: OnlinePreconditioner) -> tuple[Array, Array]:
+    """H times the drift; and n drift' H drift, which is about `state.noise` if it is only noise."""
+    times = lambda kind: kind.times(state.drift)  # noqa: E731
+    grad = preconditioner.pick(times, times)
+    size = state.checkpoints[1].samples.astype(grad.dtype) * (state.drift @ grad)
+    return grad, size * preconditioner.pick(lambda _: 1, lambda diagonal: diagonal.mean_curvature)

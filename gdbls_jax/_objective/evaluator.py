@@ -1,0 +1,110 @@
+"""Answer a Query inside a compiled loop, by adding up `Terms` over the chunks of its range."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gdbls_jax._core.backend import update_if, zeros_like
+from gdbls_jax._core.box import Box
+from gdbls_jax._core.count import Count
+from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.query import Answer, MomentSums, Query, zero_first_order
+from gdbls_jax._objective.terms import Terms, zero_moments, zero_products
+from gdbls_jax._objective.units import Units
+from gdbls_jax._samples.reader import Cache, Chunk, KahanSum, Reader
+from gdbls_jax._samples.sources import Rows
+
+# Under a progress bar a long evaluation is made in slices, so that Ctrl-C need not wait for it.
+_SLICE_CHUNKS, _LEAST_SLICE_SAMPLES = 64, 2**16
+# Of a sampler's draws, this share is searched for a bad index, up to this many.
+_INDEXED_SHARE, _MOST_INDEXED = 1 / 16, 2**16
+
+
+class Sums(NamedTuple):
+    """One device's. They stay in the loop's carry, so that large ones are cleared only if used."""
+
+    first_order: KahanSum
+    moments: MomentSums
+    products: Any
+    slices: Array  # of the current query that are done, in an array of one element
+
+
+class Evaluator:
+    def __init__(
+        self, loss: Loss, box: Box, reader: Reader, units: Units | None, in_slices: bool = False
+    ) -> None:
+        self.loss, self.box, self.reader, self.units = loss, box, reader, units
+        self.tiling, self.source, self.in_slices = reader.tiling, reader.source, in_slices
+
+    def zero_sums(self, query: Query, with_kinks: bool) -> Sums:
+        first_order = KahanSum.zeros_like(zero_first_order(query))
+        others = zero_moments(query, with_kinks), zero_products(query, self.tiling)
+        return Sums(first_order, *others, jnp.zeros(1, jnp.int32))
+
+    def answer(
+        self, query: Query, is_granted: Array, workspace: tuple[Sums, Cache]
+    ) -> tuple[Answer, Any, tuple[Sums, Cache]]:
+        """Also whether the answer is complete; if it is not, the query must be put again."""
+        (sums, cache), reader = workspace, self.reader
+        in_file_order = jnp.asarray(query.reads_in_file_order(self.source.rows))
+        span = reader.span(query.start, query.stop.where(is_granted, query.start), in_file_order)
+        is_first: Any = True
+        is_complete: Any = True
+        if self.in_slices:
+            length = max(_SLICE_CHUNKS, _LEAST_SLICE_SAMPLES // self.tiling.chunk) * reader.stride
+            done = sums.slices[0]
+            first = span.first + done * length
+            is_first = done == 0
+            is_complete = self.tiling.total((first + length < span.end).astype(jnp.int32)) == 0
+            span = span._replace(first=first, end=jnp.minimum(span.end, first + length))
+            sums = sums._replace(slices=jnp.where(is_complete, 0, sums.slices + 1))
+        curvature_stop = query.curvature and reader.local(query.curvature.stop, in_file_order)
+
+        def add(sums: Sums, chunk: Chunk) -> Sums:
+            terms = Terms(self.loss, self.box, self.tiling, query, chunk)
+            first_order, products = sums.first_order.add(terms.first_order()), sums.products
+            moments = update_if(query.wants_moments, terms.add_moments, sums.moments)
+            if curvature_stop is not None:
+                part = chunk.before(curvature_stop)
+                is_wanted = query.wants_curvature & part.weights.any()
+                products = update_if(is_wanted, lambda old: old + terms.products(part), products)
+            return Sums(first_order, moments, products, sums.slices)
+
+        sums, cache = reader.fold(add, _cleared(sums, query, is_first), span, cache)
+        total = self.tiling.total
+        answer = Answer(query, total(sums.first_order.total), sums.moments, sums.products, total)
+        return answer, is_complete, (sums, cache)
+
+    def has_nan(self) -> Array:
+        """Whether the data set holds a NaN."""
+        assert isinstance(self.source, Rows)
+        return self.tiling.total(self.source.has_nan().astype(jnp.int32)) > 0
+
+    def first_bad_index(self, x: Array, used: Count) -> Array:
+        """The first sample for which f reads an array out of range, or -1."""
+        has_bad_index = self.loss.bad_index_test(self.source.sample_shapes())
+        assert has_bad_index is not None
+        drawn = Count.floor(
+            jnp.clip(_INDEXED_SHARE * used.approx(), self.tiling.slot_size, _MOST_INDEXED)
+        )
+        stop = drawn if self.source.rows is None else Count.of(self.source.rows)
+        return self.reader.first(lambda samples: has_bad_index(x, samples), stop)
+
+    def unit_second_moment(self, query: Query) -> Array:
+        """S along the query's axes, for clusters or frequencies."""
+        assert self.units is not None
+        return self.units.second_moment(self.loss, self.reader, query)
+
+
+def _cleared(sums: Sums, query: Query, is_first: Any) -> Sums:
+    large = sums.moments.outer, sums.products
+    if jax.tree.leaves(large):
+        is_used = query.wants_moment_matrix | query.wants_curvature
+        large = update_if(is_first & is_used, zeros_like, large)
+    small = sums.first_order, sums.moments._replace(outer=None)
+    first_order, moments = jax.tree.map(lambda old: jnp.where(is_first, 0, old), small)
+    return Sums(first_order, moments._replace(outer=large[0]), large[1], sums.slices)

@@ -1,0 +1,155 @@
+"""Whitening: a basis B with B'HB near the identity and B'SB diagonal.
+
+Forming a Hessian squares the condition number of the data, which float32 cannot afford. So
+derivatives are taken along the axes of the current basis, and the matrix found there only corrects
+that basis, as in iterative refinement. H and S are diagonalised together by two symmetric
+eigendecompositions (Golub and Van Loan, Matrix Computations, the symmetric-definite problem).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+
+REFINEMENTS = 2  # after the first Hessian; each resolves as many digits again
+
+
+class Basis(NamedTuple):
+    """Both fields are matrices, or both the diagonals of ones.
+
+    `slopes`, `step` and `coordinates` take one vector, or rows of them.
+    """
+
+    axes: Array  # B
+    dual: Array  # the inverse of B', so that H is near dual dual'
+
+    @staticmethod
+    def diagonal(scales: Array, as_matrices: bool = True) -> Basis:
+        """For an H whose diagonal is `scales` squared."""
+        basis = Basis(1 / scales, scales)
+        return basis.as_matrices() if as_matrices else basis
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.axes.ndim == 2
+
+    def as_matrices(self) -> Basis:
+        return self if self.is_matrix else Basis(*map(xp.diag, self))
+
+    def transposed(self) -> Basis:
+        """What this basis is to steps, the transposed one is to gradients."""
+        return Basis(self.dual, self.axes)
+
+    def slopes(self, grad: Array) -> Array:
+        """B'g: the derivatives along the axes."""
+        return grad @ self.axes if self.is_matrix else grad * self.axes
+
+    def step(self, coordinates: Array) -> Array:
+        """B c: the step that has these coordinates."""
+        return xp.inner(coordinates, self.axes) if self.is_matrix else coordinates * self.axes
+
+    def coordinates(self, step: Array) -> Array:
+        """The inverse of `step`."""
+        return step @ self.dual if self.is_matrix else step * self.dual
+
+    def solve(self, grad: Array, free: Array) -> Array:
+        """B B'g, which is near H^-1 g, on the free coordinates."""
+        return xp.where(free, self.step(self.slopes(xp.where(free, grad, 0))), 0)
+
+    def scales(self) -> Array:
+        """The roots of H's diagonal."""
+        return xp.norm(self.dual, axis=1) if self.is_matrix else self.dual
+
+    def restricted(self, free: Array) -> Array:
+        """The axes, changed so that they move only the free coordinates."""
+        return xp.where(free[:, None] if self.is_matrix else free, self.axes, 0)
+
+    def express(self, entries: Array) -> Array:
+        """B' diag(entries) B."""
+        if not self.is_matrix:
+            return xp.diag(entries * self.axes**2)
+        return self.axes.T @ (entries[:, None] * self.axes)
+
+
+class Whitened(NamedTuple):
+    """A basis that makes |H| the identity and S diagonal, and what finding it has shown."""
+
+    basis: Basis
+    noise: Array  # the diagonal of B'SB
+    negative_axis: Array  # that of the most negative curvature; zero if there is none
+    is_resolved: Array  # if not, rounding hides some eigenvalues: measure again in this basis
+    is_singular: Array  # to working precision, whatever the units
+    inflation: Array  # each coordinate's variance inflation factor
+
+    @property
+    def is_indefinite(self) -> Array:
+        return (self.negative_axis != 0).any()
+
+    @property
+    def collinear(self) -> Array:
+        """The coordinates that make H singular, or that keep it from being resolved."""
+        most = xp.where(xp.isinf(self.inflation), 0, self.inflation).max()
+        is_inflated = self.inflation >= xp.maximum(1e-3 * most, 1e3)
+        return is_inflated & (self.is_singular | ~self.is_resolved)
+
+
+def least_curvature(eps: float) -> float:
+    """Relative to H's diagonal. Columns that differ by rounding alone give no more than this."""
+    return max(16 * eps, 1e-11) ** 2
+
+
+def whiten(
+    basis: Basis, hessian: Array, moment: Array, squares: Array, is_first: Array, eps: float
+) -> Whitened:
+    """Improve a basis.
+
+    Args:
+        basis: The current one, which is diagonal if `is_first`.
+        hessian: B'HB.
+        moment: B'SB.
+        squares: The diagonal of S.
+        is_first: The matrices are badly scaled as yet, so they are first equilibrated.
+        eps: The relative rounding error of the loss.
+    """
+    rounding, flatness = 8 * eps, least_curvature(eps)
+    entries = xp.abs(xp.diag(hessian))
+    factors = xp.where(is_first & (entries > 0), entries**-0.5, 1)[:, None]
+    values, vectors = _eigh(factors * hessian * factors.T)
+    axes, dual = basis.axes @ (factors * vectors), basis.dual @ (vectors / factors)
+
+    # An eigenvalue is compared with `floor`, the rounding error of the decomposition, and with
+    # `gross`, the curvature that its axis would have if the coordinates' terms did not cancel.
+    diagonal = dual**2 @ xp.abs(values)
+    gross, floor = diagonal @ axes**2, rounding * xp.abs(values).max()
+    is_zero = (xp.abs(values) <= flatness * gross) & (floor <= flatness * gross)
+    roots = xp.sqrt(xp.maximum(xp.abs(values), xp.maximum(floor, flatness * gross)))
+    is_negative = (values[0] < -30 * floor) & ~is_zero[0]
+    negative_axis = xp.where(is_negative, axes[:, 0] / roots[0], 0)
+    is_barely_negative = -values[0] < 30 * rounding * gross[0]
+
+    whitener = factors * vectors / roots
+    noise, rotation = _eigh(whitener.T @ moment @ whitener)
+    axes, dual = axes / roots @ rotation, dual * roots @ rotation
+    # Curvature as small as the rounding of a Hessian is real only if the gradients vary there too.
+    noise_error, gross = (
+        rounding * (xp.diag(moment) @ (whitener @ rotation) ** 2),
+        diagonal @ axes**2,
+    )
+    is_flat = (noise + noise_error <= flatness * (squares @ axes**2)) & (2 * rounding * gross > 1)
+    # Nothing is to be gained along a flat axis, so it must not magnify rounding into a step.
+    shortening = xp.where(is_flat, gross**-0.5, 1)
+    return Whitened(
+        basis=Basis(axes * shortening, dual / shortening),
+        noise=xp.where(is_flat, noise.mean(), xp.maximum(noise, 0)),
+        negative_axis=xp.where(is_flat.any() & is_barely_negative, 0, negative_axis),
+        is_resolved=((xp.abs(values) > 30 * floor) | is_zero).all() | is_flat.any(),
+        is_singular=is_zero.any() | is_flat.any(),
+        inflation=xp.where(diagonal > 0, diagonal * xp.sum(axes**2, axis=1), xp.inf),
+    )
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return xp.eigh(xp.where(xp.isfinite(matrix), matrix, 0))

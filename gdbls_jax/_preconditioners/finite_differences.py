@@ -1,0 +1,169 @@
+"""The Hessian of a mean of kinked losses, from central differences of its gradient.
+
+Too narrow a difference crosses few kinks, and too wide a one is biased. Along each axis the width is
+sought at which the slope changes by 1.5 n^(-1/3) times its noise, the order of Hall and Sheather's
+(1988) bandwidth for quantiles. The axes are rotated until H is nearly diagonal along them, so that
+the noise in one entry cannot swamp another.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
+from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
+from gdbls_jax._preconditioners.shrinkage import SampleMatrices
+
+_MOST_ROTATIONS = 3
+_MOST_PASSES = 14  # along one set of axes
+_NARROWEST, _WIDEST = 1e-4, 1e5  # widths, in units of the neighbourhood
+
+
+class DifferenceHessian(NamedTuple):
+    """Call `ask` and `after` in turn until it `is_done`."""
+
+    is_done: Array
+    is_singular: Array
+    collinear: Array  # the coordinates that make it so
+    rotations: Array  # 0 while the first axes are found, from S and the sample Hessians
+    passes: Array
+    frame: Basis  # along which the differences are taken
+    widths: Array  # outer and inner
+    bracket: Array  # outer widths that are too small, and too large
+    is_linear: Array  # per axis: the slope changes steadily, and not in a few steps as with ties
+    basis: Basis  # the outcome: H is near the identity, and S diagonal
+    noise: Array  # that diagonal
+
+    @staticmethod
+    def begin(x: Array) -> DifferenceHessian:
+        no, none, basis = np.False_, np.int32(0), Basis.diagonal(xp.ones_like(x))
+        rows, flags = xp.zeros((2, x.size), x.dtype), xp.zeros(x.size, bool)
+        return DifferenceHessian(
+            no, no, flags, none, none, basis, rows, rows, flags, basis, rows[0]
+        )
+
+    def ask(self, query: Query, free: Array) -> Query:
+        return query._replace(
+            moments=Moments(np.True_, is_matrix=np.True_),
+            curvature=Curvature(query.stop, is_matrix=np.True_, widths=self.widths),
+            axes=self.frame.restricted(free),
+        )
+
+    def widths_for(self, ratio: Array) -> Array:
+        """For `ratio` times as many samples."""
+        outer = self.widths[0] * xp.where(self.is_linear, xp.minimum(ratio ** (-1 / 3), 1), 1)
+        return xp.stack([xp.maximum(outer, 2 * self.widths[1]), self.widths[1]])
+
+    def after(
+        self, answer: Answer, free: Array, neighbourhood: Array, eps: float
+    ) -> DifferenceHessian:
+        """`neighbourhood` has a length for each coordinate, within which there are kinks."""
+        found = SampleMatrices.of(answer).with_curvature_on(self.frame, ~free, answer.squares)
+        added = self.frame.express(
+            xp.where(free, 0, xp.where(answer.squares > 0, answer.squares, 1))
+        )
+        moment, is_first, n = found.moment + added, self.rotations == 0, found.hessian_samples
+        sizes = xp.sqrt(answer.absolute_slopes**2 + xp.diag(added))
+        target = _target_change(sizes, xp.diag(moment), n, eps)
+        resized, is_sized = self._resized(xp.diag(found.hessian) * self.widths[0] / target)
+
+        hessian = denoised(found.hessians)
+        hessian = hessian + xp.diag(xp.maximum(target / self.widths[0] / 2 - xp.diag(hessian), 0))
+        is_diagonal = (xp.sum(_correlations(hessian) ** 2, axis=1) < 1.3).all()
+        matrix = xp.where(is_first, _first_guess(found.hessian, moment), hessian)
+        whitened = whiten(
+            self.frame, matrix, moment, answer.squares, ~is_first | (self.passes == 0), eps
+        )
+        is_singular = is_first & (whitened.is_singular | ~whitened.is_resolved)
+        known = {"basis": whitened.basis, "noise": whitened.noise}
+
+        # Three ways on: the same axes again, new axes, or the end.
+        refined = self._replace(frame=whitened.basis, passes=self.passes + 1)
+        repeated = xp.select(is_first, refined, resized)
+        repeats = xp.where(is_first, ~whitened.is_resolved & (self.passes < REFINEMENTS), ~is_sized)
+        guess = xp.where(
+            is_first, xp.nan, _target_change(whitened.noise**0.5, whitened.noise, n, eps)
+        )
+        # A run that was stuck from the start has not shown the size of theta. The loss hints at it.
+        hint = xp.where(answer.squares > 0, answer.point.magnitude * answer.squares**-0.5, 0)
+        neighbourhood = xp.maximum(neighbourhood, 1e-3 * hint)
+        rotated = self._replace(**known)._rotated(answer.query.x, neighbourhood, guess, eps)
+        ended = resized._replace(
+            is_done=np.True_,
+            is_singular=is_singular,
+            collinear=whitened.collinear & is_first,
+            widths=self.widths,
+            **known,
+        )
+        ends = xp.where(is_first, is_singular, is_diagonal | (self.rotations >= _MOST_ROTATIONS))
+        return xp.select(repeats, repeated, xp.select(ends, ended, rotated))
+
+    def _resized(self, ratios: Array) -> tuple[DifferenceHessian, Array]:
+        """New widths, from the changes of slope over those wanted; and whether the old were right.
+
+        The search is by proportion at first, and then by bisection on a log scale.
+        """
+        outer, is_short = self.widths[0], ratios < 1
+        low = xp.where(is_short, outer, self.bracket[0])
+        high = xp.where(is_short, self.bracket[1], outer)
+        is_linear, is_tight = (ratios > 0.6) & (ratios < 1.6), high <= 2 * low
+        is_right = is_linear | (is_tight & (outer >= high))
+        guess = outer / xp.clip(ratios, 1 / 30, 30)
+        is_inside = (low < guess) & (guess < high) & (self.passes < 3)
+        guess = xp.where(is_tight, high, xp.where(is_inside, guess, low**0.5 * high**0.5))
+        resized = self._replace(
+            passes=self.passes + 1,
+            widths=xp.stack([xp.where(is_right, outer, guess), self.widths[1]]),
+            bracket=xp.stack([low, high]),
+            is_linear=is_linear,
+        )
+        return resized, is_right.all() | (self.passes >= _MOST_PASSES)
+
+    def _rotated(
+        self, x: Array, neighbourhood: Array, guess: Array, eps: float
+    ) -> DifferenceHessian:
+        """With the last outcome as the frame."""
+        reach = 1 / xp.max(xp.abs(self.basis.axes) / neighbourhood[:, None], axis=0)
+        inner = xp.fmin(_NARROWEST * reach, guess / 100)
+        inner = xp.maximum(inner, 16 * eps * xp.abs(x) @ xp.abs(self.basis.dual))
+        low, high = 4 * inner, xp.maximum(_WIDEST * reach, 8 * inner)
+        outer = xp.clip(xp.where(xp.isnan(guess), reach, guess), low, high)
+        return self._replace(
+            rotations=self.rotations + 1,
+            passes=0 * self.passes,
+            frame=self.basis,
+            widths=xp.stack([outer, inner]),
+            bracket=xp.stack([low, high]),
+        )
+
+
+def denoised(halves: Array) -> Array:
+    """The mean of two estimates of H, with as much of its off-diagonal part as they agree on."""
+    halves = (halves + halves.mT) / 2
+    mean, is_off = halves.mean(axis=0), ~xp.eye(len(halves[0]), dtype=bool)
+    roots = xp.sqrt(xp.abs(xp.diag(mean)))
+    scaled = xp.where(is_off, xp.nan_to_num(halves / roots / roots[:, None], posinf=0, neginf=0), 0)
+    kept = xp.sum(scaled[0] * scaled[1]) / xp.sum(scaled.mean(axis=0) ** 2)
+    return xp.where(is_off & (kept > 0), kept * mean, xp.where(is_off, 0, mean))
+
+
+def _correlations(matrix: Array) -> Array:
+    roots = xp.sqrt(xp.diag(matrix))
+    return matrix / roots / roots[:, None]
+
+
+def _target_change(sizes: Array, variances: Array, samples: Array, eps: float) -> Array:
+    """The change of slope wanted. Along a rare category, only its own samples count."""
+    share = xp.minimum(1.5 * (samples * sizes**2 / variances) ** (-1 / 3), 0.5)
+    return xp.fmax(share * sizes, 100 * eps * xp.sqrt(variances.max()))
+
+
+def _first_guess(hessian: Array, moment: Array) -> Array:
+    """Kinks curve the mean only where gradients vary, so this sum is singular just if H is."""
+    ratios = xp.where(xp.diag(moment) > 0, xp.abs(xp.diag(hessian)) / xp.diag(moment), xp.nan)
+    ratio = xp.nanmean(ratios)
+    return moment + hessian / xp.where(ratio > 0, ratio, 1)

@@ -1,0 +1,99 @@
+"""From the last state of a run to its `Result`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.status import Status
+from gdbls_jax._diagnosis import covariance
+from gdbls_jax._diagnosis.check import Check
+from gdbls_jax._job import Job
+from gdbls_jax._results.message import Fact
+from gdbls_jax._results.result import Details, History, Result
+from gdbls_jax._run import precision
+from gdbls_jax._run.driver import Driver, Run
+from gdbls_jax._samples.sources import Rows
+
+
+def first_bad_index(job: Job, x: Array, used: Count) -> Array:
+    """One more pass over the samples, inside a compiled program."""
+    return job.with_slots(1).evaluator().first_bad_index(x, used)
+
+
+def finish(job: Job, run: Run, find_bad_index: Callable, is_interrupted: bool = False) -> Result:
+    """`find_bad_index(x, used)` runs `first_bad_index`, if the loss indexes by its samples."""
+    (progress, state), source, settings = run, job.source, job.settings
+    report, inference = job.plan.report(progress.state), state.inference
+    status, row = np.int32(Status.INTERRUPTED), np.int32(-1)
+    if not is_interrupted:
+        estimate = Check.of(job, state).outcome(state)
+        status, row = estimate.status, state.bad_row.culprit(source.rows) if source.rows else row
+        if job.handles_kinks:  # the check may have moved the estimate, and been paid for it
+            last_x, report = report.point.x, report._replace(point=estimate.point)
+            progress = Driver(job).logged(progress, report, last_x)
+    x, value, magnitude, grad = report.point
+    if job.loss.bad_index_test(source.sample_shapes()) is not None:
+        sample = find_bad_index(x, report.samples)
+        status = xp.where(sample >= 0, int(Status.BAD_INDEX), status)
+        row = xp.where(sample >= 0, sample, row) if source.rows else row
+    if isinstance(source, Rows):
+        row = xp.where(row < 0, row, source.read_for(row))
+
+    shortfall = None
+    if inference is not None:
+        is_void = (status == Status.INTERRUPTED) | (status == Status.BAD_INDEX)
+        inference = xp.select(is_void, covariance.unknown(job, inference.cost), inference)
+        inference = inference._replace(on_bound=job.box.touches(x))
+        if job.precision is not None:
+            shortfall = precision.shortfall(job, inference)
+            is_short = (status <= Status.CONVERGED) & ~(shortfall <= 1)
+            status = xp.where(is_short, int(Status.IMPRECISE), status)
+    # A run that never had a finite value must not report the zeros that it started from.
+    is_known = (magnitude > 0) | ((status != Status.NONFINITE) & (status != Status.INTERRUPTED))
+    value, norm = (xp.where(is_known, v, xp.nan) for v in (value, job.box.grad_norm(x, grad)))
+    counts, reals, thetas = progress.log
+    samples, spent = Count(counts[:, :2]), Count(counts[:, 2:4])
+    evidence = state.estimate.evidence
+    has_kinks = state.has_kinks | (evidence.is_validated & evidence.has_kinks)
+    details = Details(
+        status=xp.asarray(status, xp.int32),
+        bad_row=xp.asarray(row, xp.int32),
+        spent=progress.spent,
+        samples=report.samples,
+        grad_norm=norm,
+        history=History(
+            samples, reals[:, 0], counts[:, 4], spent, reals[:, 1], reals[:, 2], thetas
+        ),
+        inference=inference,
+        shortfall=shortfall,
+        blamed=state.finding.blamed,
+        facts=_facts(job, progress.spent, has_kinks),
+    )
+    theta, stages = settings.layout.unflatten(x), xp.asarray(report.stage, xp.int32)
+    return Result(
+        theta,
+        value,
+        stages,
+        progress.last_moving_stage,
+        details,
+        settings.layout,
+        settings.heavy_tails,
+    )
+
+
+def _facts(job: Job, spent: Count, has_kinks: Array) -> Array:
+    facts: dict[Fact, Any] = {
+        Fact.SCALE_FREE: job.settings.is_scale_free,
+        Fact.UNLIMITED: spent * 2 < job.budget,
+        Fact.BOUNDS: job.box.lower is not None,
+        Fact.FLOAT64: job.settings.eps < 1e-10,
+        Fact.SAMPLER: job.source.rows is None,
+        Fact.KINKS: has_kinks,
+    }
+    return xp.asarray(
+        sum(xp.where(holds, np.int32(fact), 0) for fact, holds in facts.items()), xp.int32
+    )

@@ -1,0 +1,120 @@
+"""How many samples to draw, evaluate and cache at a time.
+
+A block is what a sampler draws from one key. A chunk is what is evaluated at once. A slot of the
+cache holds one or more chunks, which are drawn together. All three sizes are powers of two.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+from jax import lax
+from jax.sharding import Mesh
+
+from gdbls_jax._core.linalg import LARGEST_MATRIX
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._samples.shards import Shards
+from gdbls_jax._samples.sources import Drawn, Rows, Source, sample_bytes
+
+# Small budgets have small stages, and the padding of a stage's last block is real work. From
+# 4,096 on, XLA's CPU sums take a slower path.
+_BLOCK_BY_BUDGET = ((4e3, 32), (1e5, 128), (3e6, 512), (3e7, 1024), (math.inf, 2048))
+# A block stays in one core's cache while several trial points are evaluated. XLA splits the copy
+# of a larger one between cores. Wide samples may take more, to keep their matrix products fast.
+_BLOCK_BYTES, _WIDE_BLOCK_BYTES, _WIDE_BLOCK = 2**18, 2**21, 256
+_DISK_CHUNK_BYTES = 2**23  # each read is a call into Python
+_ACCELERATOR_CHUNK_BYTES = 2**26
+_LEAST_CACHE_BYTES = 2**21
+_CACHED_SHARE_OF_SHARD = 1 / 4  # whoever shards the data is short of memory
+_LEAST_PIECE = 8
+_MANY_ROWS = 4096  # enough to average out the noise of bucketed gradients
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    chunk: int  # samples
+    slots: int  # in each device's cache
+    pieces: int  # chunks in a slot
+    buckets: bool  # gradients are too large to hold one per sample; see `Terms`
+    devices: int
+    axes: tuple[str, ...]  # of their mesh
+
+    @property
+    def slot_size(self) -> int:
+        return self.chunk * self.pieces
+
+    def total(self, sums: Any) -> Any:
+        """Add up what each device holds."""
+        return lax.psum(sums, self.axes) if self.devices > 1 else sums
+
+
+def is_cpu(mesh: Mesh | None) -> bool:
+    return (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+
+
+def block_size(budget: int, layout: Layout, source: Source | None = None) -> int:
+    """It fixes a sampler's samples, so it must not depend on the method, cache or platform."""
+    by_budget = next(size for limit, size in _BLOCK_BY_BUDGET if budget < limit)
+    wide = min(_WIDE_BLOCK, _fitting(_WIDE_BLOCK_BYTES, layout, source))
+    return min(by_budget, max(wide, _fitting(_BLOCK_BYTES, layout, source)))
+
+
+def choose(
+    source: Source,
+    layout: Layout,
+    budget: int,
+    revisited: int,
+    has_tiny_queries: bool,
+    cache_bytes: int,
+    mesh: Mesh | None,
+    is_eager: bool,
+) -> Tiling:
+    """`revisited` and `has_tiny_queries` come from the method's `SampleUse`."""
+    on_cpu = is_cpu(mesh)
+    buckets = layout.size > LARGEST_MATRIX and (source.rows or 0) >= _MANY_ROWS
+    chunk = source.block if isinstance(source, Drawn) else block_size(budget, layout, source)
+    if buckets:
+        # No gradient is then held per sample, while each chunk pays for a whole one.
+        scalar = dataclasses.replace(layout, shapes=((),))
+        ample = min(_fitting(_BLOCK_BYTES, scalar, source), _round_up(layout.size / 8))
+        chunk = max(block_size(budget, scalar, source), ample if budget > 1e7 else 0)
+    if not on_cpu or (isinstance(source, Rows) and source.on_disk):
+        room = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
+        chunk = max(chunk, min(_fitting(room, layout, source), _round_up(budget / 256), 2**17))
+    if isinstance(source, Rows):
+        chunk = min(chunk, max(2, _round_up(source.held)))
+    devices, axes = (1, ()) if mesh is None else (mesh.size, mesh.axis_names)
+    pieces = 1
+    if has_tiny_queries and on_cpu and mesh is None and not getattr(source, "on_disk", False):
+        pieces = max(
+            1, min(16 if budget < 1e5 else 4 if budget < 5e5 else 1, chunk // _LEAST_PIECE)
+        )
+    if not source.is_cached:
+        return Tiling(chunk // pieces, 1, 1, buckets, devices, axes)
+    chunk_bytes = chunk * sample_bytes(source)
+    wanted = math.ceil(revisited / chunk / devices) + 1
+    if is_eager and on_cpu and mesh is None:
+        # Here unused slots cost nothing, and a round number lets budgets share a compilation.
+        wanted = max(_round_up(wanted ** (1 / 3)) ** 3, _LEAST_CACHE_BYTES // chunk_bytes)
+    if source.rows is not None:
+        share = _CACHED_SHARE_OF_SHARD if isinstance(source, Shards) else 1
+        wanted = min(wanted, math.ceil(share * source.rows / chunk / devices))
+    sharing = 1 if mesh is None else len(mesh.local_devices)
+    slots = min(wanted, affordable_slots(cache_bytes // sharing, chunk_bytes, on_cpu))
+    return Tiling(chunk // pieces, slots, pieces, buckets, devices, axes)
+
+
+def affordable_slots(room: int, slot_bytes: int, on_cpu: bool) -> int:
+    """XLA sees through a cache of one slot, and may then round differently."""
+    return max(1 + on_cpu, room // slot_bytes)
+
+
+def _fitting(room: int, layout: Layout, source: Source | None) -> int:
+    """The power of two of samples, or of their gradients, that fits in `room` bytes."""
+    width = max(sample_bytes(source), layout.size * layout.dtype.itemsize)
+    return max(8, _round_up(room // width + 1) // 2)
+
+
+def _round_up(number: float) -> int:
+    return 1 << max(0, math.ceil(number) - 1).bit_length()
