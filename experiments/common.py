@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.extend
+import jax.numpy as jnp
 import numpy as np
 
 import gdbls_jax as gb
@@ -64,15 +66,33 @@ def limit_variances(problem: gb.problems.Problem, blocks: int = 250, size: int =
         return jax.hessian(mean_loss)(theta_star).reshape(d, d), grads.T @ grads / size
 
     keys = jax.random.split(jax.random.key(2**31), blocks)
-    hessian, scatter = sum(np.array(moments(key), float) for key in keys) / blocks
+    hessian, moment = sum(np.array(moments(key), float) for key in keys) / blocks
     inverse = np.linalg.inv(hessian)
-    return np.diag(inverse @ scatter @ inverse)
+    return np.diag(inverse @ moment @ inverse)
 
 
 def coverage(runs: gb.Result, theta_star: Any) -> float:
     """The share of 95% intervals that hold the truth. A missing interval is a miss."""
     lower, upper = runs.confint()
     return float(np.mean((lower <= theta_star) & (theta_star <= upper)))
+
+
+def count_copies(method: Any, budget: float, has_kink: bool) -> int:
+    """Of the loss in a traced solve with a covariance. Each has one `erf`, of a sample alone."""
+
+    def f(theta: jax.Array, z: jax.Array) -> jax.Array:
+        loss = jnp.exp(jax.lax.erf(z) @ theta) + theta @ theta
+        return loss + jnp.abs(theta[0] - z[0]) if has_kink else loss
+
+    def solve(key: int) -> gb.Result:
+        options = {"budget": budget, "key": key, "method": method, "covariance": True}
+        return gb.minimize(f, np.ones(20), lambda k, n: gb.samplers.uniform(k, (n, 20)), **options)
+
+    def count(jaxpr: Any) -> int:
+        inner = (j for eqn in jaxpr.eqns for j in jax.extend.core.jaxprs_in_params(eqn.params))
+        return sum(eqn.primitive.name == "erf" for eqn in jaxpr.eqns) + sum(map(count, inner))
+
+    return count(jax.make_jaxpr(solve)(0).jaxpr)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

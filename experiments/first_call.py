@@ -1,7 +1,8 @@
-"""What a user waits for who calls once per model: Poisson regression in float64, from NumPy arrays.
+"""What a user waits for who calls once per model.
 
 Every time comes from a fresh process with no cache on disk, after its imports. The processes take
-turns, and each figure is the median over the rounds.
+turns, and each figure is the median over the rounds. `small` and `large` are Poisson regressions in
+float64, from NumPy arrays.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import gdbls_jax as gb
 from experiments import common, fit_speed
@@ -63,14 +65,15 @@ def _time_calls(shape: tuple, calls: list[Callable], cores: int | None, cache: s
 def afresh(shape: tuple, *calls: Callable, cores: int | None = None, cache: Any = None) -> Callable:
     """Times the calls, one after another, in a new process."""
 
-    def run() -> list[float]:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            return pool.apply(_time_calls, (shape, calls, cores, cache))
-
-    return run
+    return functools.partial(_in_new_process, _time_calls, shape, calls, cores, cache)
 
 
-def medians(processes: dict[str, Callable], rounds: int) -> dict[str, np.ndarray]:
+def _in_new_process(function: Callable, *args: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
+
+
+def medians(processes: dict[Any, Callable], rounds: int) -> dict[Any, np.ndarray]:
     laps = [{name: run() for name, run in processes.items()} for _ in range(rounds)]
     return {name: np.median([lap[name] for lap in laps], axis=0) for name in processes}
 
@@ -117,6 +120,81 @@ def large(rounds: int) -> None:
     )
 
 
+def _time_sampler(model: str, solver: str) -> list[float]:
+    from experiments import variational  # NumPyro is slow to import, and only this study needs it
+
+    warnings.simplefilter("ignore")
+    if model in variational.MODELS:
+        problem = *variational.objective(variational.MODELS[model]()), jax.random.split
+    else:
+        problem = gb.problems.poisson_regression()[:3]
+    (f, theta0, sampler), budget, optimiser = problem, 20_000, optax.adam(0.01)
+
+    def adam(key: jax.Array) -> Any:
+        def step(state: tuple, key: jax.Array) -> tuple:
+            grad = jax.grad(lambda t: jax.vmap(f, (None, 0))(t, sampler(key, 4)).mean())(state[0])
+            updates, inner = optimiser.update(grad, state[1])
+            return (optax.apply_updates(state[0], updates), inner), None
+
+        start = theta0, optimiser.init(theta0)
+        return jax.lax.scan(step, start, jax.random.split(key, budget // 4))[0][0]
+
+    solvers = {
+        "Adam": jax.jit(adam),
+        "Streaming": lambda k: gb.minimize(*problem, budget=budget, key=k, method=gb.Streaming()),
+        "GDBLS under jit": jax.jit(lambda k: gb.minimize(*problem, budget=budget, key=k)),
+        "replicate": lambda k: gb.replicate(*problem, replications=8, budget=budget, key=k),
+    }
+    call = functools.partial(solvers[solver], jax.block_until_ready(jax.random.key(0)))
+    return [common.seconds(call) for _ in range(2)]
+
+
+def samplers(rounds: int) -> None:
+    """Against Adam in one jitted scan, at B = 20,000 in batches of 4, in float32."""
+    cases = {
+        "Poisson, 50 groups": ["Streaming"],
+        "random walk": ["Streaming"],
+        "example 2": ["Streaming", "GDBLS under jit", "replicate"],
+    }
+    processes: dict[Any, Callable] = {
+        (model, solver): functools.partial(_in_new_process, _time_sampler, model, solver)
+        for model, solvers in cases.items()
+        for solver in ["Adam", *solvers]
+    }
+    times = medians(processes, rounds)
+    common.print_table(
+        ["model", "solver", "first call (s)", "over Adam's", "second call (s)"],
+        [(*name, t[0], t[0] / times[name[0], "Adam"][0], t[1]) for name, t in times.items()],
+    )
+
+
+def repeats(_: int, calls: int = 400) -> None:
+    data, compiled, rows = fit_speed.draw(*SMALL), [], []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
+    )
+    for solve in (gb.fit, functools.partial(gb.minimize, budget=1e6)):
+        answers = set()
+        for call in range(calls):
+            leaves = jax.tree.leaves(solve(poisson, np.zeros(SMALL[1]), data))
+            answers.add(b"".join(np.asarray(leaf).tobytes() for leaf in leaves))
+            if call == 0:
+                compiled.clear()
+        rows.append((getattr(solve, "func", solve).__name__, len(answers), sum(compiled)))
+    common.print_table([f"{calls} equal calls", "answers", "compilations after the first"], rows)
+
+
+def copies(_: int) -> None:
+    cases = [(budget, has_kink) for budget in (2e4, 1e7) for has_kink in (False, True)]
+    common.print_table(
+        ["copies of f", *(f"B = {b:.0e}{', with a kink' * has_kink}" for b, has_kink in cases)],
+        [
+            (type(method).__name__, *(common.count_copies(method, *case) for case in cases))
+            for method in (gb.GDBLS(), gb.QuasiNewton(), gb.Streaming())
+        ],
+    )
+
+
 def branches(_: int) -> None:
     """Each may cost a GPU a round trip to the host. The budget loop itself is left out.
 
@@ -157,7 +235,7 @@ def _count_in_largest_loop(module: str) -> tuple[int, int]:
     return conditionals, whiles - 1
 
 
-STUDIES = {"small": small, "large": large, "branches": branches}
+STUDIES = {study.__name__: study for study in (samplers, small, large, repeats, copies, branches)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,7 @@
-"""One solve after its input has been checked: the loss, the samples, the method's plan and the options.
+"""One solve, with its input checked: the loss, the samples, the method's plan and the options.
 
-A `Job` is a pytree. Its arrays are arguments of the compiled program, and so may change from call to
-call. Its structure and its `Settings` decide what is compiled.
+A `Job` is a pytree. Its arrays are arguments of the compiled program, and so may change from call
+to call. Its structure and its `Settings` decide what is compiled.
 """
 
 from __future__ import annotations

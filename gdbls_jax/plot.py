@@ -39,10 +39,21 @@ def error_vs_budget(
         budgets: One budget per result.
         results: Batches of runs, as `replicate` gives.
         theta_star: The true minimiser.
+        ax: Where to draw; by default a new figure.
         slope: Of a dotted reference line through the last point; None for no line.
         trim: The share of runs to drop at each end before taking the mean.
         level: The coverage of the band.
         style: Passed to `Axes.plot`, such as `label` or `color`.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> problem, budgets = gb.problems.poisson(), [2e5, 1e6]
+        >>> runs = [gb.replicate(*problem[:3], replications=4, budget=B) for B in budgets]
+        >>> gb.plot.error_vs_budget(budgets, runs, problem.theta_star).get_ylabel()
+        'mean error'
     """
     validation.in_interval("trim", trim, 0, 0.5, "[)")
 
@@ -67,7 +78,25 @@ def stages_vs_budget(
     level: float = 0.95,
     **style: Any,
 ) -> Axes:
-    """The mean of `num_stages` against budget, with a bootstrap band."""
+    """The mean of `num_stages` against budget, with a bootstrap band.
+
+    Args:
+        budgets: One budget per result.
+        results: Batches of runs, as `replicate` gives.
+        ax: Where to draw; by default a new figure.
+        level: The coverage of the band.
+        style: Passed to `Axes.plot`.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> problem, budgets = gb.problems.poisson(), [2e5, 1e6]
+        >>> runs = [gb.replicate(*problem[:3], replications=4, budget=B) for B in budgets]
+        >>> gb.plot.stages_vs_budget(budgets, runs).get_ylabel()
+        'mean stages'
+    """
     stages = [np.asarray(result.num_stages) for result in results]
     ax, _ = _draw_band(ax, budgets, stages, lambda runs: runs.mean(axis=-1), level, style)
     ax.set(ylabel="mean stages")
@@ -75,7 +104,22 @@ def stages_vs_budget(
 
 
 def history(result: Result, theta_star: Any = None, *, ax: Axes | None = None) -> Axes:
-    """One run's gradient norm and tolerance by stage; its error too, given `theta_star`."""
+    """One run's gradient norm and tolerance by stage; its error too, given `theta_star`.
+
+    Args:
+        result: A single run.
+        theta_star: The true minimiser, if it is known.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> result = gb.minimize(*gb.problems.poisson()[:3], budget=1e6)
+        >>> gb.plot.history(result).get_xlabel()
+        'budget spent'
+    """
     if np.ndim(result.num_stages):
         raise ValueError(
             "history plots one run, got a batch. Take run i with "

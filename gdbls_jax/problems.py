@@ -26,7 +26,14 @@ _CORRELATION = 0.9
 
 
 class Problem(NamedTuple):
-    """The first three fields are the arguments of `minimize`."""
+    """The first three fields are the arguments of `minimize`.
+
+    Attributes:
+        f: The loss of one sample.
+        theta0: The start.
+        sampler: `sampler(key, n)` draws n samples.
+        theta_star: The true minimiser.
+    """
 
     f: Callable[[Any, Any], Array]
     theta0: Array
@@ -35,7 +42,16 @@ class Problem(NamedTuple):
 
 
 def poisson() -> Problem:
-    """Example 1: f = exp(theta x) - theta x y, for z = (x, y), two independent Poisson(1)."""
+    """Example 1: f = exp(theta x) - theta x y, for z = (x, y), two independent Poisson(1).
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> print(gb.problems.poisson().theta_star)
+        0.0
+    """
     return Problem(_poisson_loss, jnp.ones(()), _poisson_pair, jnp.zeros(()))
 
 
@@ -44,6 +60,17 @@ def poisson_regression(d: int = 20) -> Problem:
 
     x[0] is Poisson(1), the other columns are uniform on [-1, 1], and y is Poisson with rate
     exp(theta_star . x). theta_star is 0 and then a fixed draw from N(0, I).
+
+    Args:
+        d: The number of parameters.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> gb.problems.poisson_regression(5).theta0.shape
+        (5,)
     """
     d = validation.whole("d", d)
     sampler, theta_star = _poisson_rows(d)
@@ -54,6 +81,17 @@ def heavy_tailed(df: float = 1.501) -> Problem:
     """Example 3: example 1 plus w theta, for z = (w, x, y) and w from Student's t.
 
     The gradient has moments of order below `df`, so the right alpha is under df - 1.
+
+    Args:
+        df: The degrees of freedom of w, above 1.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> print(gb.problems.heavy_tailed(df=2).theta_star)
+        0.0
     """
     sampler = _heavy_tailed_triple(validation.in_interval("df", df, 1, math.inf))
     return Problem(_heavy_tailed_loss, jnp.ones(()), sampler, jnp.zeros(()))
@@ -64,6 +102,17 @@ def logistic_regression(d: int = 30) -> Problem:
 
     x is Gaussian, with correlations 0.9^|i - j| and scales from 1 to 100. theta_star is a fixed
     draw from N(0, 0.3^2), over the scale.
+
+    Args:
+        d: The number of parameters.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> gb.problems.logistic_regression(5).theta0.shape
+        (5,)
     """
     d = validation.whole("d", d)
     sampler, theta_star = _logistic_rows(d)
@@ -74,6 +123,17 @@ def newsvendor(price: float = 3.0) -> Problem:
     """f = theta + price max(z - theta, 0): buy stock at 1, and any shortage at `price`.
 
     The demand z is standard log-normal. `f` has a kink, and its mean is smooth.
+
+    Args:
+        price: Of a unit of shortage, above 1.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> print(gb.problems.newsvendor(price=2).theta_star)  # the median demand
+        1.0
     """
     price = validation.in_interval("price", price, 1, math.inf)
 

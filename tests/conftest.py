@@ -7,8 +7,9 @@ from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 
 # Nearly all of the suite's time is compilation, so it asks XLA for less. The tests that start a
-# new process run with the default flags.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+# new process run with the default flags. Unoptimised code rounds by how it was split between
+# threads, which would upset the tests that ask two programs for equal bits.
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
@@ -35,6 +36,7 @@ def shared_compilations(tmp_path_factory, worker_id):
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     compilation_cache.reset_cache()
 
 

@@ -1,6 +1,9 @@
 """The code in the README, the manual and the docstrings runs; so does the command line."""
 
 import doctest
+import importlib
+import inspect
+import pkgutil
 import re
 import subprocess
 
@@ -8,7 +11,6 @@ import pytest
 
 import gdbls_jax as gb
 from gdbls_jax import __main__
-from gdbls_jax._api import gradient_descent, solvers
 from tests.models import PLAIN_ENVIRONMENT, PYTHON, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -48,11 +50,29 @@ def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch, ca
         assert is_among(shown, printed), printed
 
 
+MODULES = [name for _, name, _ in pkgutil.walk_packages(gb.__path__, "gdbls_jax.")]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("module", [solvers, gradient_descent])
-def test_docstrings(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted and not outcome.failed
+@pytest.mark.parametrize(
+    "name", [name for name in MODULES if ">>>" in inspect.getsource(importlib.import_module(name))]
+)
+def test_docstrings(name):
+    module = importlib.import_module(name)
+    # `Result` gives the name of the module under which it is pickled, so look at it separately.
+    tests = doctest.DocTestFinder().find(module)
+    if name.endswith(".result"):
+        tests = doctest.DocTestFinder().find(gb.Result, module=False, globs={})
+    outcomes = [doctest.DocTestRunner().run(test) for test in tests]
+    assert sum(each.attempted for each in outcomes) and not any(each.failed for each in outcomes)
+
+
+def test_every_public_function_and_class_has_an_example():
+    public = [
+        getattr(m, name) for m in (gb, gb.plot, gb.problems, gb.samplers) for name in m.__all__
+    ]
+    bare = {each.__name__ for each in public if callable(each) and ">>>" not in each.__doc__}
+    assert bare == {"ConvergenceWarning", "Problem"}
 
 
 def test_links_lead_somewhere_and_the_manual_covers_the_interface():

@@ -23,14 +23,24 @@ from gdbls_jax._run.compiler import run_compiled
 
 
 def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: float = 0.5) -> Any:
-    """Gradient descent with backtracking; returns x_T for T = `steps`.
+    """Gradient descent with backtracking on a plain function: Algorithms 1 and 2 of the paper.
 
     Each step is x - v grad g(x), with v the first of 1, beta, beta^2, ... that lowers g by
     v |grad g(x)|^2 / 2. A non-finite trial is rejected.
 
-    >>> import gdbls_jax as gb
-    >>> print(gb.gradient_descent(lambda x: (x - 3) ** 2, 0.0, steps=5))
-    3.0
+    Args:
+        g: A function from a pytree to a scalar.
+        x0: The start.
+        steps: The number of steps, the paper's T.
+        beta: A rejected step is multiplied by this.
+
+    Returns:
+        The last iterate, shaped like `x0`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> print(gb.gradient_descent(lambda x: (x - 3) ** 2, 0.0, steps=5))
+        3.0
     """
     steps, beta = (
         validation.whole("steps", steps, least=0),

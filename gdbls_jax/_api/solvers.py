@@ -47,12 +47,6 @@ def minimize(
 ) -> Result:
     """Minimise F(theta) = E[f(theta, Z)] within a budget.
 
-    >>> import jax, gdbls_jax as gb
-    >>> sampler = lambda key, n: 3 + jax.random.normal(key, (n,))
-    >>> result = gb.minimize(lambda theta, z: (theta - z) ** 2, 0.0, sampler, budget=1e6)
-    >>> print(result.success, round(float(result.theta), 1))
-    True 3.0
-
     Args:
         f: `f(theta, z, *args)`, the loss of one sample: any pytrees in, a scalar out.
         theta0: The start, a pytree. Its widest float type is the working precision. A pandas
@@ -78,6 +72,13 @@ def minimize(
 
     Returns:
         A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
+
+    Example:
+        >>> import jax, gdbls_jax as gb
+        >>> sampler = lambda key, n: 3 + jax.random.normal(key, (n,))
+        >>> result = gb.minimize(lambda theta, z: (theta - z) ** 2, 0.0, sampler, budget=1e6)
+        >>> print(result.success, round(float(result.theta), 1))
+        True 3.0
     """
     with validation.unguarded():
         return _warn(_solve_one(Request.of(locals()), progress))
@@ -102,10 +103,24 @@ def replicate(
     precision: Any = None,
     l1: Any = None,
 ) -> Result:
-    """Independent runs of `minimize`, on every core or device, as one batched `Result`.
+    """Independent runs of `minimize`, on every core or device.
 
-    Run i uses `jax.random.split(key, replications)[i]`. `mesh` spreads the runs, unless the data
-    is sharded, and the runs under way share `cache_bytes`. The other options are `minimize`'s.
+    The arguments that are not listed are `minimize`'s.
+
+    Args:
+        replications: The number of runs.
+        key: Run i uses `jax.random.split(key, replications)[i]`.
+        mesh: Spread the runs over these devices. With sharded data, each run uses them all.
+        cache_bytes: The runs under way share it.
+
+    Returns:
+        One `Result`, whose arrays have a leading axis with an entry for each run.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> runs = gb.replicate(*gb.problems.poisson()[:3], replications=4, budget=1e6)
+        >>> print(runs.theta.shape, runs.success.all())
+        (4,) True
     """
     count, progress = (
         validation.whole("replications", replications),
@@ -134,21 +149,31 @@ def fit(
 ) -> Result:
     """The minimiser of the mean loss over all rows, to 0.01 standard errors, by `QuasiNewton`.
 
-    >>> import gdbls_jax as gb
-    >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
-    >>> print(f"{result.theta:.2f} +- {result.stderr:.2f}")
-    3.00 +- 0.94
-
     Args:
+        f: `f(theta, row, *args)`, the loss of one row.
+        theta0: The start, a pytree.
         data: Arrays, frames, series, SciPy sparse matrices or a pytree of them, with one row per
             sample; or a `Dataset`.
         budget: A cap on the work. By default there is none.
         covariance: By default True, unless theta has more than 2,000 elements.
+        key: Decides the order in which the early stages take the rows.
+        args: Further arguments of `f`.
+        bounds: `(lower, upper)`, each a scalar, None or a pytree like theta.
+        progress: Show a bar, and let Ctrl-C return the estimate so far.
+        mesh: Spread the rows over these devices.
+        l1: Adds sum(l1 * abs(theta)) to the mean loss, with exact zeros.
         frequencies: One number per row, not negative. The fit and its errors are those of each
             row repeated so often.
         clusters: One label per row, of any kind and in any order, for cluster-robust errors.
 
-    The other options are `minimize`'s.
+    Returns:
+        A `Result`, as from `minimize`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
+        >>> print(f"{result.theta:.2f} +- {result.stderr:.2f}")
+        3.00 +- 0.94
     """
     if callable(data):
         raise TypeError("fit takes data, got a function. For a sampler, use gb.minimize.")

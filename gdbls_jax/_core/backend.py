@@ -23,7 +23,7 @@ from jax import lax
 from gdbls_jax._core.validation import is_traced
 
 _SHARED = """abs arange argmin array asarray ceil clip concatenate cos diag exp eye finfo
-    float32 floor fmax fmin full full_like inf inner int32 isfinite isin isinf isnan linspace log
+    floor fmax fmin full full_like inf inner isfinite isin isinf isnan linspace log
     log1p logical_not logical_or max maximum mean min minimum nan nan_to_num nanmean ones ones_like
     outer pad roll sqrt stack sum tile trace where zeros zeros_like"""
 
@@ -159,6 +159,9 @@ _HOST: dict[str, Any] = {name: getattr(np, name) for name in _SHARED.split()} | 
 
 
 class _Backend(threading.local):
+    # Constants are NumPy's either way, so that a branch on one can be decided while tracing.
+    True_, False_, int32, float32 = np.True_, np.False_, np.int32, np.float32
+
     def __init__(self) -> None:
         vars(self).update(_TRACED)
 
@@ -220,25 +223,22 @@ def by_phase(phase: Any, updates: dict[int, Callable[[], Any]], state: Any) -> A
     return lax.switch(index, [lambda: state, *branches])
 
 
-def update_in_place_if(flag: Any, update: Callable[[Any], Any], state: Any) -> Any:
-    """For an update that is nearly always made, and that leaves large arrays in `state` alone.
+def update_if(flag: Any, update: Callable[[Any], Any], state: Any, is_usual: bool = False) -> Any:
+    """`update(state)` if the flag is true, and else `state`.
 
-    A `cond` would copy them. This is a loop of at most one iteration, which copies nothing, but XLA
-    may move work that does not depend on `state` out of it, and then always does that work.
+    A `cond` copies the arrays that pass through it, so this is a loop of at most one iteration,
+    which does not. XLA moves out of a loop whatever does not depend on its carry, and then always
+    does that work; a `cond` inside the loop prevents this. An update that `is_usual` needs no such
+    guard, and is made in place.
     """
-    return _at_most_once(flag, lambda state, _: with_types_of(state, update(state)), state)
 
+    def typed(state: Any) -> Any:
+        return with_types_of(state, update(state))
 
-def update_if(flag: Any, update: Callable[[Any], Any], state: Any) -> Any:
-    """For a costly update. Unless the flag is true, nothing is computed and nothing is copied."""
+    def guarded(state: Any, flag: Any) -> Any:
+        return either(flag, typed, lambda same: same, state)
 
-    def guarded(state: Any, is_due: Any) -> Any:
-        return either(is_due, lambda: with_types_of(state, update(state)), lambda: state)
-
-    return _at_most_once(flag, guarded, state)
-
-
-def _at_most_once(flag: Any, update: Callable[[Any, Any], Any], state: Any) -> Any:
     if xp.is_host or isinstance(flag, bool | np.bool_):
-        return update(state, True) if flag else state
-    return lax.while_loop(lambda s: s[1], lambda s: (update(*s), ~s[1]), (state, flag))[0]
+        return update(state) if flag else state
+    body = (lambda state, _: typed(state)) if is_usual else guarded
+    return lax.while_loop(lambda s: s[1], lambda s: (body(*s), ~s[1]), (state, flag))[0]

@@ -1,4 +1,4 @@
-"""Cholesky solves with the block of a positive definite matrix that belongs to the free coordinates.
+"""Cholesky solves with the free coordinates' block of a positive definite matrix.
 
 The matrix is first scaled to a unit diagonal, so that the units of the parameters do not matter.
 """

@@ -1,12 +1,13 @@
-"""The proximal bundle method (Kiwiel, 1990), which descends along kinks and can prove a minimum on one.
+"""The proximal bundle method (Kiwiel, 1990), which descends along kinks to a minimum on one.
 
-Each gradient g_j gives a cutting plane below the loss, which passes e_j below the current point. The
-next step s minimises
+Each gradient g_j gives a cutting plane below the loss, which passes e_j below the current point.
+The next step s minimises
 
     max_j (g_j's - e_j) + s'Hs / 2t,
 
 for a proximal parameter t. The decrease that this model predicts bounds what is left to gain. The
-dual problem is a small quadratic programme in the planes' weights, solved by an interior-point method.
+dual problem is a small quadratic programme in the planes' weights, solved by an interior-point
+method.
 """
 
 from __future__ import annotations

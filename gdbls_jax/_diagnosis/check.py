@@ -19,7 +19,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import by_phase, either, xp
@@ -69,14 +68,14 @@ class Check:
     def of(job: Job, state: State, spent: Count = ZERO, remaining: Count = ZERO) -> Check:
         return Check(job, state.estimate, state.uses_all, spent, remaining)
 
-    def init(self, uses_all: Any = np.False_, covariance_cost: Count = ZERO) -> State:
+    def init(self, uses_all: Any = xp.False_, covariance_cost: Count = ZERO) -> State:
         criteria, job = self.criteria, self.job
         return State(
-            phase=np.int32(BEGIN),
+            phase=xp.int32(BEGIN),
             uses_all=uses_all,
             estimate=criteria.estimate,
             finding=Finding.none(criteria.x),
-            has_kinks=np.False_,
+            has_kinks=xp.False_,
             bad_row=self.rows and Bisection.begin(self.rows),
             smooth=self.smooth.init(),
             nonsmooth=self.nonsmooth and self.nonsmooth.init(),
@@ -150,10 +149,10 @@ class Check:
             return check._first_test(state)
         # A NaN in rows that the run never reached is not passed over in silence either.
         has_nan = either(
-            estimate.samples < Count.of(self.rows), evaluator.has_nan, lambda: np.False_
+            estimate.samples < Count.of(self.rows), evaluator.has_nan, lambda: xp.False_
         )
         looks = has_nan | (estimate.status == Status.NONFINITE)
-        return xp.select(looks, state._replace(phase=np.int32(BAD_ROW)), check._first_test(state))
+        return xp.select(looks, state._replace(phase=xp.int32(BAD_ROW)), check._first_test(state))
 
     def _after_rows(self, state: State, answer: Answer) -> State:
         search = state.bad_row.after(answer.point.is_finite(), self.rows)
@@ -242,7 +241,7 @@ class Check:
             state.finding.verdict,
         )
         return state._replace(
-            phase=np.int32(DONE),
+            phase=xp.int32(DONE),
             finding=state.finding._replace(verdict=verdict),
             inference=inference._replace(cost=inference.cost + state.inference.cost),
         )

@@ -2,15 +2,15 @@
 
 The iteration is that of Hestenes and Stiefel (1952), on Hessian-vector products, and it solves two
 systems at once. One gives the Newton step that the run has left. The other has a random right-hand
-side, which reaches every direction: it can be solved only if H is positive definite, and otherwise it
-leads to a direction in which H is flat or negative. The standard errors take S to be a multiple of H.
+side, which reaches every direction: it can be solved only if H is positive definite, and otherwise
+it leads to a direction in which H is flat or negative. The standard errors take S to be a multiple
+of H.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import by_phase, xp
@@ -57,8 +57,8 @@ class ConjugateGradientCheck:
     def init(self) -> State:
         x = self.criteria.x
         zero, rows = xp.zeros((), x.dtype), xp.zeros((2, x.size), x.dtype)
-        known = np.int32(_OPENING), xp.ones_like(x), zero, zero, np.False_, xp.zeros(x.size, bool)
-        return State(*known, rows, rows, rows, rows, np.int32(0), zero + xp.inf, zero, zero)
+        known = xp.int32(_OPENING), xp.ones_like(x), zero, zero, xp.False_, xp.zeros(x.size, bool)
+        return State(*known, rows, rows, rows, rows, xp.int32(0), zero + xp.inf, zero, zero)
 
     def basis(self, state: State) -> Basis:
         """The best that is known at the estimate."""
@@ -98,7 +98,7 @@ class ConjugateGradientCheck:
         criteria, point, squares = self.criteria, answer.point, answer.squares
         n, residual = criteria.estimate.samples.approx(squares.dtype), criteria.evidence.residual
         state = state._replace(
-            phase=np.int32(_ITERATING),
+            phase=xp.int32(_ITERATING),
             scales=xp.sqrt(
                 xp.where(squares > 0, squares, xp.where(squares.any(), squares.max(), 1))
             ),
@@ -154,7 +154,7 @@ class ConjugateGradientCheck:
         # From a saddle, the way on is downhill along the negative curvature.
         downhill = self._plain(state, unit) * xp.sqrt(answer.point.magnitude / -quotients.min())
         downhill = downhill * xp.where(downhill @ self.criteria.evidence.residual > 0, -1, 1)
-        saddle = judged._replace(verdict=np.int32(Status.NOT_CONVERGED), step=downhill)
+        saddle = judged._replace(verdict=xp.int32(Status.NOT_CONVERGED), step=downhill)
         state = state._replace(
             phase=xp.where(is_flat, _AT_THETA0, _ITERATING),
             direction=xp.where(is_flat, unit, state.direction),

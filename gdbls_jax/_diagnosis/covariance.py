@@ -2,14 +2,13 @@
 
     V = H^-1 C H^-1 / n + s s',
 
-where C is the covariance of the per-sample gradients, and s is the Newton step that the run has left
-undone. H and C are measured in the basis that the check has left, where H is well conditioned, so
-float32 is enough.
+where C is the covariance of the per-sample gradients, and s is the Newton step that the run has
+left undone. H and C are measured in the basis that the check has left, where H is well conditioned,
+so float32 is enough.
 """
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -33,11 +32,11 @@ def unknown(job: Job, cost: Count) -> Inference:
     d, units = job.x0.size, job.units
     covariance, no = xp.full((d, d), xp.nan, job.x0.dtype), xp.zeros(d, bool)
     counts = (units.observations, units.clusters and units.clusters.number) if units else ()
-    return Inference(covariance, no, np.False_, cost, no, *counts)
+    return Inference(covariance, no, xp.False_, cost, no, *counts)
 
 
 def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:
-    x, stop, yes = estimate.point.x, estimate.samples, np.True_
+    x, stop, yes = estimate.point.x, estimate.samples, xp.True_
     if job.source.rows is None:
         stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
     axes = basis.restricted(~job.box.touches(x))
@@ -97,7 +96,7 @@ def sandwich(
         covariance=covariance, on_bound=~free, is_valid=is_valid, has_leverage_one=has_leverage_one
     )
     if settings.is_small:
-        return inference, np.False_
+        return inference, xp.False_
     # Conjugate gradients may have had too few products to find such a direction.
     root, factors = cholesky(found.moment + basis.express(xp.where(free, 0, basis.scales() ** 2)))
     return inference, ~is_valid & ~((factors > 0).all() & has_full_rank(root, settings.eps))
@@ -106,8 +105,8 @@ def sandwich(
 def _has_leverage_one(found: SampleMatrices, root: Array, factors: Array, basis: Basis) -> Array:
     """The coordinates that rest on a row which is fitted exactly, and so shows no noise.
 
-    They move along a direction that has no noise, and whose curvature lies wholly in the even rows or
-    in the odd ones. A penalty's curvature is in both.
+    They move along a direction that has no noise, and whose curvature lies wholly in the even rows
+    or in the odd ones. A penalty's curvature is in both.
     """
     eye = xp.eye(len(root), dtype=root.dtype)
     whitener = xp.solve_lower(root, eye) * factors

@@ -1,8 +1,8 @@
 """The criteria of the convergence check: how far from a minimum an estimate may be.
 
 The distance is Newton's step s = -H^-1 g. Each coordinate of it is compared with that coordinate's
-standard error, and the whole with the distance that the run has travelled. The limits depend on what
-the method claims:
+standard error, and the whole with the distance that the run has travelled. The limits depend on
+what the method claims:
 
     exact     0.01 standard errors
     strict    0.25 standard errors, for a stage that had the means to converge
@@ -14,7 +14,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import chex
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -52,7 +51,7 @@ class Finding(NamedTuple):
     @staticmethod
     def none(x: Array) -> Finding:
         blamed = xp.zeros(x.size, bool)
-        return Finding(np.int32(RUNNING), xp.zeros_like(x), blamed, np.False_, np.float32(0))
+        return Finding(xp.int32(RUNNING), xp.zeros_like(x), blamed, xp.False_, xp.float32(0))
 
 
 class Criteria:
@@ -99,7 +98,7 @@ class Criteria:
 
     def beyond(self) -> Values:
         """The loss as far on again. If it is lower there, it has not stopped falling."""
-        return Values(self.box.project(self.x + self.travel)[None], np.int32(1))
+        return Values(self.box.project(self.x + self.travel)[None], xp.int32(1))
 
     def is_far(self, step: Array, errors: Array, is_strict: Array | bool) -> Array:
         """For an estimate that does not claim to be exact."""

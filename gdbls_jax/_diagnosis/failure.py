@@ -1,15 +1,14 @@
 """Failure diagnosis: find out whether `f` itself stopped the run, and where.
 
 A loss that is not finite is traced to a row of the data. An estimate that is not at a minimum is
-perturbed, to see whether it is at the edge of the region where `f` is finite, or so far out that its
-gradient is only rounding error. The row, or the coordinate at the edge, is found by bisection.
+perturbed, to see whether it is at the edge of the region where `f` is finite, or so far out that
+its gradient is only rounding error. The row, or the coordinate at the edge, is found by bisection.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -25,7 +24,7 @@ _DOWNHILL_SHARE = 1e-3  # of a coordinate's size and travel
 
 
 class Bisection(NamedTuple):
-    """For the first of `count` items that fails, by trials of prefixes. The first trial is of all."""
+    """Find the first of `count` items that fails, by trying prefixes. The first is all of them."""
 
     passes: Array  # the length of a prefix that is known to pass
     fails: Array  # and of one that fails; count + 1 until one has
@@ -33,7 +32,7 @@ class Bisection(NamedTuple):
 
     @staticmethod
     def begin(count: int) -> Bisection:
-        return Bisection(np.int32(0), np.int32(count + 1), np.False_)
+        return Bisection(xp.int32(0), xp.int32(count + 1), xp.False_)
 
     def trial(self, count: int) -> Array:
         half = xp.maximum((self.fails - self.passes) >> 1, 1)
@@ -60,13 +59,14 @@ class Bisection(NamedTuple):
 def ask_about_rows(search: Bisection, x: Array, rows: int) -> Query:
     """The rows of the next prefix that are not yet known to be finite."""
     start, stop = Count.of_int32(search.passes), Count.of_int32(search.trial(rows))
-    return Query(x, start, stop, in_file_order=np.True_)
+    return Query(x, start, stop, in_file_order=xp.True_)
 
 
 class Perturbation(NamedTuple):
-    """First the gradient at small random moves, if the run claims to be exact; then a move downhill.
+    """Small random moves, if the run claims to be exact; and then a move downhill.
 
-    A smooth gradient changes by opposite amounts either way, and one that is rounding error does not.
+    A smooth gradient changes by opposite amounts either way, and one that is rounding error does
+    not.
     """
 
     phase: Array
@@ -123,12 +123,12 @@ class Perturbation(NamedTuple):
             & (finding.verdict == Status.NOT_CONVERGED)
             & ~has_kinks
         )
-        runaway = finding._replace(verdict=np.int32(Status.RUNAWAY), blamed=is_erratic)
+        runaway = finding._replace(verdict=xp.int32(Status.RUNAWAY), blamed=is_erratic)
         by_random = self._replace(phase=self.phase + 1, change_ahead=change)
 
         search = self.coordinates.after(xp.isfinite(answer.point.value), d)
         culprit = xp.arange(d, dtype=xp.int32) == search.culprit(d)
-        edge = finding._replace(verdict=np.int32(Status.AT_EDGE), blamed=culprit)
+        edge = finding._replace(verdict=xp.int32(Status.AT_EDGE), blamed=culprit)
         by_downhill = self._replace(
             phase=xp.where(search.is_over, _OVER, self.phase), coordinates=search
         )

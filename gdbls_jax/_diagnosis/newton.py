@@ -2,14 +2,14 @@
 
 Near a minimum Newton's steps shrink quadratically. Toward a minimum at infinity, as with separable
 classes, they keep their length. If H is singular at the estimate, the second and last point visited
-is theta0: curvature that was there and has since vanished also means that the estimate has run away.
+is theta0: curvature that was there and has since vanished also means that the estimate has run
+away.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import with_types_of, xp
@@ -47,7 +47,7 @@ class NewtonCheck:
         self.criteria, self.box, self.eps = criteria, criteria.box, criteria.eps
 
     def init(self) -> State:
-        x, none, no = self.criteria.x, np.int32(0), np.False_
+        x, none, no = self.criteria.x, xp.int32(0), xp.False_
         identity, known = Basis.diagonal(xp.ones_like(x)), self.criteria.evidence.basis
         known = known if known is not None and known.is_matrix else identity
         return State(
@@ -59,7 +59,7 @@ class NewtonCheck:
         return state.first.basis
 
     def ask(self, state: State) -> Query:
-        criteria, yes = self.criteria, np.True_
+        criteria, yes = self.criteria, xp.True_
         points = xp.concatenate([criteria.beyond().points, criteria.x0[None]])
         used = xp.where(state.points == 0, xp.where(criteria.had_stopped, 2, 1), 0).astype(xp.int32)
         return Query(

@@ -48,7 +48,7 @@ def ask_for_kink(criteria: Criteria) -> Query:
     x = criteria.x
     shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x)
     segment = criteria.box.project(x + xp.stack([-shift, shift]))
-    return Query(x, ZERO, criteria.samples, moments=Moments(np.True_, segment=segment))
+    return Query(x, ZERO, criteria.samples, moments=Moments(xp.True_, segment=segment))
 
 
 class State(NamedTuple):
@@ -75,10 +75,10 @@ class NonsmoothCheck:
         self.step_price = criteria.estimate.samples * (cost.value + cost.grad)
 
     def init(self) -> State:
-        point, no, none = self.criteria.estimate.point, np.False_, np.int32(0)
+        point, no, none = self.criteria.estimate.point, xp.False_, xp.int32(0)
         hessian, unknown = DifferenceHessian.begin(point.x), point.x.dtype.type(np.inf)
         bundle = Bundle.at(point, hessian.basis)
-        phase = np.int32(_DIFFERENCING)
+        phase = xp.int32(_DIFFERENCING)
         return State(phase, hessian, bundle, none, none, unknown, no, no, point, unknown, no)
 
     def outcome(self, state: State) -> Estimate:
@@ -134,7 +134,7 @@ class NonsmoothCheck:
         left = hessian.basis.solve(criteria.gradient_left, criteria.free)
         errors = self._errors(hessian, evidence.settled_samples)
         descending = state._replace(
-            phase=np.int32(_DESCENDING),
+            phase=xp.int32(_DESCENDING),
             bundle=state.bundle._replace(trial=point.x),
             first_value=point.x.dtype.type(np.inf),
             uses_all=criteria.had_stopped | criteria.is_far(left, errors, evidence.is_strict),

@@ -8,9 +8,10 @@ driver answers and keeps the budget:
         query = plan.ask(state, context)       # the run ends here if its price is too high
         state, _ = plan.tell(state, answer_to(query), context)
 
-Write the four functions in `xp`, keep the shapes of the state fixed, and pass each new point through
-`context.box.project`. The method then has `jit`, `vmap`, meshes, progress bars, the convergence
-check, error bars and derivatives. Here is stochastic gradient descent, with steps of 1 / k:
+Write the four functions in `xp`, keep the shapes of the state fixed, and pass each new point
+through `context.box.project`. The method then has `jit`, `vmap`, meshes, progress bars, the
+convergence check, error bars and derivatives. Here is stochastic gradient descent, with steps of 1
+/ k:
 
 >>> import dataclasses, jax, gdbls_jax as gb
 >>> from gdbls_jax._core.backend import xp

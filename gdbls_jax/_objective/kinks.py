@@ -1,7 +1,8 @@
 """Kinks, where a sample's gradient jumps: finding one, and the curvature that they give the mean.
 
-A kink is found by bisection. Halving a segment halves a smooth change of slope, but leaves a jump as
-it is. Sample Hessians are blind to kinks, so among them H v is estimated by the central difference
+A kink is found by bisection. Halving a segment halves a smooth change of slope, but leaves a jump
+as it is. Sample Hessians are blind to kinks, so among them H v is estimated by the central
+difference
 
     (g(x + w v) - g(x - w v)) / 2w
 

@@ -7,8 +7,8 @@ With g_i the gradient of f at x for sample i, and means taken over a range of sa
     S = mean of g_i g_i'        `moments`: its diagonal, or the whole matrix along `axes`
     H v                         `curvature`: for two vectors v, or for each of `axes`
 
-A compiled program holds the code for every part that is not None, and flags choose among those parts
-at run time. So each kind of derivative of f is compiled once, whoever asks for it.
+A compiled program holds the code for every part that is not None, and flags choose among those
+parts at run time. So each kind of derivative of f is compiled once, whoever asks for it.
 """
 
 from __future__ import annotations

@@ -37,6 +37,11 @@ _PRODUCT_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector 
 _SEARCHED_SAMPLES, _MOST_THINNING = 4096, 16
 
 
+def shares_gradients(tiling: Tiling) -> bool:
+    """Whether the first-order sums come from the per-sample gradients, where those are wanted."""
+    return tiling.chunk <= _TINY_CHUNK and not tiling.buckets
+
+
 def zero_moments(query: Query, with_kinks: bool) -> MomentSums:
     """With the parts that this query compiles in."""
     if query.moments is None:
@@ -72,7 +77,7 @@ class Terms:
     def __init__(self, loss: Loss, box: Box, tiling: Tiling, query: Any, chunk: Chunk) -> None:
         self.loss, self.box, self.tiling, self.query, self.chunk = loss, box, tiling, query, chunk
         self.x, self.samples, self.weights = query.x, chunk.samples, chunk.weights
-        is_shared = query.moments is not None and tiling.chunk <= _TINY_CHUNK and not tiling.buckets
+        is_shared = query.moments is not None and shares_gradients(tiling)
         self.shared = self._rows_at_several_points(query.values) if is_shared else None
 
     def first_order(self) -> Array:

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import either, xp
@@ -56,12 +55,12 @@ class Preconditioner(NamedTuple):
             imputed=zeros,
             samples=zero,
             shrinkage=zero + xp.nan,
-            is_refined=np.False_,
-            has_matrix=np.False_,
-            passes=np.int32(0),
+            is_refined=xp.False_,
+            has_matrix=xp.False_,
+            passes=xp.int32(0),
             squared_products=zeros,
             noise_to_curvature=zero if can_kink else None,
-            calibrated_stage=np.int32(0),
+            calibrated_stage=xp.int32(0),
         )
 
     @property
@@ -71,7 +70,7 @@ class Preconditioner(NamedTuple):
 
     @property
     def has_kinks(self) -> Any:
-        return np.False_ if self.noise_to_curvature is None else self.noise_to_curvature > 0
+        return xp.False_ if self.noise_to_curvature is None else self.noise_to_curvature > 0
 
     def clipping(self, samples: Array) -> Array:
         """For the next measurement of S, so that no gradient outweighs one parameter's share of it.
@@ -84,7 +83,7 @@ class Preconditioner(NamedTuple):
         return xp.where(self.squares > 0, 1 / most, 0)
 
     def with_squares(self, answer: Answer, grad: Array, n: Array, resets: Array) -> Preconditioner:
-        """Take in the diagonal of S. If it `resets`, a refined basis goes back to the first grade."""
+        """Take in the diagonal of S. If it `resets`, the basis goes back to the first grade."""
         # A rare category may be missing from the subsample. One row of n would give it this much.
         imputed = xp.where(answer.squares == 0, n * grad**2, 0)
         if self.noise_to_curvature is not None:  # or no sample may be past its kink just now
@@ -169,7 +168,7 @@ class Preconditioner(NamedTuple):
         ridge = xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
         added = xp.where(free, self.imputed, self.squares)
         added = added + xp.where(self.has_kinks, ridge * self.squares, 0)
-        found, is_usable, shrinks = SampleMatrices.of(answer, has_hessians), np.False_, np.False_
+        found, is_usable, shrinks = SampleMatrices.of(answer, has_hessians), xp.False_, xp.False_
         if has_hessians:
             is_curved = ~has_no_curvature(answer) & free
             found = found.with_curvature_on(basis, ~is_curved, self.squares)
@@ -195,8 +194,8 @@ class Preconditioner(NamedTuple):
             basis=xp.select(is_finite, whitened.basis, basis),
             noise=xp.where(xp.isfinite(moment).all() & is_finite, whitened.noise, xp.nan),
             shrinkage=xp.where(is_finite, weight, self.shrinkage),
-            is_refined=np.True_,
-            has_matrix=np.True_,
+            is_refined=xp.True_,
+            has_matrix=xp.True_,
             passes=xp.where(repeats, self.passes + 1, 0),
         )
 

@@ -1,16 +1,15 @@
 """The Hessian of a mean of kinked losses, from central differences of its gradient.
 
-Too narrow a difference crosses few kinks, and too wide a one is biased. Along each axis the width is
-sought at which the slope changes by 1.5 n^(-1/3) times its noise, the order of Hall and Sheather's
-(1988) bandwidth for quantiles. The axes are rotated until H is nearly diagonal along them, so that
-the noise in one entry cannot swamp another.
+Too narrow a difference crosses few kinks, and too wide a one is biased. Along each axis the width
+is sought at which the slope changes by 1.5 n^(-1/3) times its noise, the order of Hall and
+Sheather's (1988) bandwidth for quantiles. The axes are rotated until H is nearly diagonal along
+them, so that the noise in one entry cannot swamp another.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -40,7 +39,7 @@ class DifferenceHessian(NamedTuple):
 
     @staticmethod
     def begin(x: Array) -> DifferenceHessian:
-        no, none, basis = np.False_, np.int32(0), Basis.diagonal(xp.ones_like(x))
+        no, none, basis = xp.False_, xp.int32(0), Basis.diagonal(xp.ones_like(x))
         rows, flags = xp.zeros((2, x.size), x.dtype), xp.zeros(x.size, bool)
         return DifferenceHessian(
             no, no, flags, none, none, basis, rows, rows, flags, basis, rows[0]
@@ -48,8 +47,8 @@ class DifferenceHessian(NamedTuple):
 
     def ask(self, query: Query, free: Array) -> Query:
         return query._replace(
-            moments=Moments(np.True_, is_matrix=np.True_),
-            curvature=Curvature(query.stop, is_matrix=np.True_, widths=self.widths),
+            moments=Moments(xp.True_, is_matrix=xp.True_),
+            curvature=Curvature(query.stop, is_matrix=xp.True_, widths=self.widths),
             axes=self.frame.restricted(free),
         )
 
@@ -79,7 +78,7 @@ class DifferenceHessian(NamedTuple):
             self.frame, matrix, moment, answer.squares, ~is_first | (self.passes == 0), eps
         )
         is_singular = is_first & (whitened.is_singular | ~whitened.is_resolved)
-        known = {"basis": whitened.basis, "noise": whitened.noise}
+        known: dict[str, Any] = {"basis": whitened.basis, "noise": whitened.noise}
 
         # Three ways on: the same axes again, new axes, or the end.
         refined = self._replace(frame=whitened.basis, passes=self.passes + 1)
@@ -93,7 +92,7 @@ class DifferenceHessian(NamedTuple):
         neighbourhood = xp.maximum(neighbourhood, 1e-3 * hint)
         rotated = self._replace(**known)._rotated(answer.query.x, neighbourhood, guess, eps)
         ended = resized._replace(
-            is_done=np.True_,
+            is_done=xp.True_,
             is_singular=is_singular,
             collinear=whitened.collinear & is_first,
             widths=self.widths,

@@ -1,8 +1,8 @@
 """Streaming's preconditioner M, which starts from the pilot's and is updated from each block.
 
-`Dense` is the shrinkage estimate (1 - w) H + w c S. S takes in each block before the step is made, so
-an outlying gradient shortens its own step. The multiple c comes from Hessian-vector products, which
-cost d times less than Hessians.
+`Dense` is the shrinkage estimate (1 - w) H + w c S. S takes in each block before the step is made,
+so an outlying gradient shortens its own step. The multiple c comes from Hessian-vector products,
+which cost d times less than Hessians.
 
 `Diagonal` serves where no matrix is affordable. It tracks the row norms of H. Since it misses the
 correlations, its products also run the power method, which gives the longest stable step.
@@ -13,7 +13,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import either, update_if, xp
@@ -189,7 +188,7 @@ class Diagonal(NamedTuple):
         ones = xp.ones(3, scales.dtype)
         # Not all equal: a loss that depends only on differences has no curvature that way.
         stiffest = _unit(xp.linspace(1, 2, scales.size, dtype=scales.dtype))
-        return Diagonal(scales, ones, ones, np.int32(0), stiffest, allows_momentum)
+        return Diagonal(scales, ones, ones, xp.int32(0), stiffest, allows_momentum)
 
     @property
     def mean_curvature(self) -> Array:

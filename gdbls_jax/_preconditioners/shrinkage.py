@@ -1,8 +1,8 @@
 """Sample estimates of H and S, and the shrinkage of the first toward the second.
 
 S costs no budget, since its gradients are paid for. It has the geometry of the data, and for a
-likelihood it equals H. A sample's Hessian costs d products, so under a budget they are few and their
-mean is noisy. The preconditioner is then
+likelihood it equals H. A sample's Hessian costs d products, so under a budget they are few and
+their mean is noisy. The preconditioner is then
 
     M = (1 - w) H + w c S,    with c = trace(S^-1 H) / d,
 
@@ -48,7 +48,8 @@ class SampleMatrices(NamedTuple):
     def with_curvature_on(self, basis: Basis, chosen: Array, squares: Array) -> SampleMatrices:
         """Fill in H on coordinates that have no curvature, such as those held at a bound.
 
-        It is made proportional to `squares`, so that the matrix can be factorised whatever the units.
+        It is made proportional to `squares`, so that the matrix can be factorised whatever the
+        units.
         """
         level = xp.abs(xp.diag(self.hessian)).sum() / xp.trace(self.moment)
         level = xp.where(xp.isfinite(level) & (level > 0), level, 1)

@@ -97,9 +97,10 @@ def explain(result: Any) -> str:
     if (inference := details.inference) is not None and not inference.is_valid:
         parts.append(f"The covariance is invalid, and left as NaN{_why_no_errors(result, facts)}.")
     elif inference is not None and np.any(inference.has_leverage_one):
+        names = _names(result, inference.has_leverage_one)
         parts.append(
-            f"No error is given for {_names(result, inference.has_leverage_one)}: a single row is fitted "
-            "exactly there, and says nothing of its own noise."
+            f"No error is given for {names}: a single row is fitted exactly there, and says "
+            "nothing of its own noise."
         )
     return " ".join(parts)
 

@@ -21,29 +21,41 @@ from gdbls_jax._results.message import explain
 
 
 class History(NamedTuple):
-    """Where each stage ended. In a batch, the rows past a run's `num_stages` are zero."""
+    """Where each stage ended. In a batch, the rows past a run's `num_stages` are zero.
+
+    Attributes:
+        samples: The stage's number of samples.
+        tolerance: On the gradient's norm; zero where there is none.
+        iterations: The steps taken in the stage.
+        spent: The budget used up to its end.
+        value: The mean loss at its last point.
+        grad_norm: The norm of the gradient there.
+        theta: That point; None past 1,000 parameters.
+    """
 
     samples: Any
-    tolerance: Any  # on the gradient's norm; zero where there is none
+    tolerance: Any
     iterations: Any
     spent: Any
     value: Any
     grad_norm: Any
-    theta: Any  # None past 1,000 parameters
+    theta: Any
 
 
 class Inference(NamedTuple):
+    """The covariance, and what a summary says of it."""
+
     covariance: Array
     on_bound: Array
     is_valid: Array
     cost: Count
-    has_leverage_one: Array | None = None  # per coordinate: it rests on a single row
+    has_leverage_one: Array | None = None  # per coordinate: it rests on one row
     observations: Array | None = None  # with `frequencies` or `clusters`
     clusters: Array | None = None
 
 
 class Details(NamedTuple):
-    """The fields of a Result that its properties dress up."""
+    """What lies behind the properties of a Result. A pickle stores these fields by position."""
 
     status: Array
     bad_row: Array
@@ -67,6 +79,12 @@ class Result:
         value: The mean loss there, over the samples of the last stage.
         num_stages: Stages started.
         last_moving_stage: The last stage that moved the estimate (the paper's J_B).
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
+        >>> print(result.success, result.status.name, result.num_samples)
+        True CONVERGED 4
     """
 
     theta: Any
@@ -170,7 +188,20 @@ class Result:
 
     @validation.unguarded()
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Normal confidence intervals: a lower and an upper pytree, shaped like theta."""
+        """Normal confidence intervals.
+
+        Args:
+            level: The coverage.
+
+        Returns:
+            The lower and the upper ends, each shaped like theta.
+
+        Example:
+            >>> import gdbls_jax as gb
+            >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
+            >>> print("{:.1f} to {:.1f}".format(*result.confint()))
+            1.2 to 4.8
+        """
         self._require_inference()
         z = NormalDist().inv_cdf((1 + validation.in_interval("level", level, 0, 1)) / 2)
         pairs = list(zip(*map(self._layout.parts, (self.theta, self.stderr)), strict=True))
@@ -179,12 +210,38 @@ class Result:
 
     @validation.unguarded()
     def summary(self, level: float = 0.95) -> str:
-        """A table of estimates, standard errors and intervals. A long one is abridged."""
+        """A table of estimates, standard errors and intervals. A long one is abridged.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            The text, headed by the run's status and its cost.
+
+        Example:
+            >>> import gdbls_jax as gb
+            >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
+            >>> print(result.summary().splitlines()[0])
+            CONVERGED: The last stage converged.
+        """
         return summary.describe(self, self._table(level, "summary"))
 
     @validation.unguarded()
     def to_frame(self, level: float = 0.95) -> Any:
-        """The whole of `summary`'s table as a pandas frame, one row per coordinate."""
+        """The whole of `summary`'s table. It needs pandas.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A `DataFrame` with one row per coordinate.
+
+        Example:
+            >>> import gdbls_jax as gb
+            >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
+            >>> list(result.to_frame().columns[:2])
+            ['estimate', 'std err']
+        """
         try:
             import pandas
         except ImportError as error:

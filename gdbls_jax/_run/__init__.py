@@ -1,1 +1,1 @@
-"""Run a job. `driver` has the loop; `runner` runs it for an eager call, and `traced` under a trace."""
+"""Run a job. `driver` has the loop, which `runner` runs eagerly and `traced` under a trace."""

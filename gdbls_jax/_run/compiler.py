@@ -1,7 +1,7 @@
 """The compiled programs. The latest few are kept, and the rest are freed.
 
-A program is found again by what the user's functions compute, and by the structure, shapes and types of
-its arguments. So a new `lambda` with the same body compiles nothing.
+A program is found again by what the user's functions compute, and by the structure, shapes and
+types of its arguments. So a new `lambda` with the same body compiles nothing.
 """
 
 import collections
@@ -47,7 +47,7 @@ def program_for(
 ) -> Any:
     """A jitted `function(*args, **static)`, which takes the leaves of `args`.
 
-    Keywords of the call go to `function` too; there is a version for each value of `part`.
+    Keywords of the call go to `function` too; there is a version for each value of `parts`.
 
     JAX keeps what it compiles for as long as the jitted function lives. So each program is a
     function of its own, and JAX is shown no pytree that holds a model.
@@ -79,7 +79,7 @@ def program_for(
             donated = [leaf for leaf, owner in enumerate(owners) if owner == donate]
             jitted = jax.jit(
                 program,
-                static_argnames="part",
+                static_argnames="parts",
                 donate_argnums=donated,
                 compiler_options=dict(options),
             )

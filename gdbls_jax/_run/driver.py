@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core.backend import update_if, update_in_place_if, with_types_of, xp, zeros_like
+from gdbls_jax._core.backend import update_if, with_types_of, xp, zeros_like
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis import check, nonsmooth
@@ -69,7 +69,7 @@ class Driver:
         self._jitted_ask = None if xp.is_host else jax.jit(self.ask)
 
     def start(self) -> Run:
-        job, none = self.job, np.int32(0)
+        job, none = self.job, xp.int32(0)
         allowance = job.budget if job.precision is None else precision.first_allowance(job)
         state = self.plan.init(job.box.project(job.x0), self._context(ZERO, allowance))
         row = self._log_row(self.plan.report(state), ZERO)
@@ -77,10 +77,10 @@ class Driver:
             lambda entry: xp.zeros((self.plan.max_stages, *entry.shape), entry.dtype), row
         )
         progress = Progress(
-            state, np.int32(RUNNING), np.False_, ZERO, allowance, none, log, none, none
+            state, xp.int32(RUNNING), xp.False_, ZERO, allowance, none, log, none, none
         )
         # The check fills in its own state when it begins.
-        blank = zeros_like(Check(job, self._estimate(progress), np.False_, ZERO, ZERO).init())
+        blank = zeros_like(Check(job, self._estimate(progress), xp.False_, ZERO, ZERO).init())
         return jax.tree.map(_with_jax_type, Run(progress, blank))
 
     def is_running(self, run: Run) -> Array:
@@ -101,17 +101,21 @@ class Driver:
         return self.evaluator.zero_sums(self._query(run), self.job.handles_kinks)
 
     def advance(self, run: Run, workspace: Any, steps: Array | None = None) -> tuple[Run, Any]:
-        """To the end, or for about so many steps, where one with second derivatives counts as 1 + d."""
+        """To the end, or for about so many steps. One with second moments counts as 1 + d."""
 
         def goes_on(carry: tuple) -> Array:
-            return self.is_running(carry[0]) & (steps is None or carry[2] < steps)
+            # The second test always holds. With one variable in the test, XLA would take it for a
+            # counter, and copy the whole body again and again in search of the number of steps.
+            run, _, count = carry
+            is_running = self.is_running(run) & (run.progress.last_moving_stage >= 0)
+            return is_running if steps is None else is_running & (count < steps)
 
         def body(carry: tuple) -> tuple:
             run, workspace, query = self.step(*carry[:2])
             weight = xp.where(query.wants_moments | query.wants_curvature, 1 + query.x.size, 1)
             return run, workspace, None if steps is None else carry[2] + weight.astype(xp.int32)
 
-        count = None if steps is None else np.int32(0)
+        count = None if steps is None else xp.int32(0)
         return lax.while_loop(goes_on, body, (run, workspace, count))[:2]
 
     def ask(self, run: Run) -> Query:
@@ -137,8 +141,8 @@ class Driver:
             status=xp.where(is_solving & ~is_granted, int(Status.BUDGET_SPENT), progress.status),
             spent=progress.spent + query.price.where(is_answered, ZERO),
         )
-        progress = update_in_place_if(
-            is_solving & is_answered, lambda old: self._tell(old, answer), progress
+        progress = update_if(
+            is_solving & is_answered, lambda old: self._tell(old, answer), progress, is_usual=True
         )
         run = Run(progress, before.check)
         if run.check is not None:
@@ -186,7 +190,7 @@ class Driver:
         return after
 
     def _resumed(self, run: Run) -> Run:
-        """A method that was wrong to think itself exact may go on from the check's step, and pays for it."""
+        """A method that was wrong to think itself exact may pay for the check's step, and go on."""
         (progress, state), finding = run, run.check.finding
         context, is_subsample = (
             self._context(progress.spent, progress.allowance),
@@ -204,11 +208,11 @@ class Driver:
         progress = progress._replace(runaways=progress.runaways + is_runaway.astype(xp.int32))
         resumed = progress._replace(
             state=method,
-            status=np.int32(RUNNING),
+            status=xp.int32(RUNNING),
             spent=progress.spent + price,
             restarts=progress.restarts + 1,
         )
-        again = Run(resumed, state._replace(phase=np.int32(check.BEGIN)))
+        again = Run(resumed, state._replace(phase=xp.int32(check.BEGIN)))
         return xp.select(resumes, again, Run(progress, state))
 
     def _next_round(self, run: Run) -> Run:
@@ -222,8 +226,8 @@ class Driver:
         goes_on, allowance = precision.next_allowance(
             job, progress.allowance, progress.spent.approx() + units, status, shortfall
         )
-        extended = progress._replace(state=method, status=np.int32(RUNNING), allowance=allowance)
-        again = Run(extended, state._replace(phase=np.int32(check.BEGIN), uses_all=np.False_))
+        extended = progress._replace(state=method, status=xp.int32(RUNNING), allowance=allowance)
+        again = Run(extended, state._replace(phase=xp.int32(check.BEGIN), uses_all=xp.False_))
         return xp.select(goes_on, again, run)
 
     def _check(self, run: Run) -> Check:

@@ -6,6 +6,7 @@ sums are added in order, so the number of cores changes no bit.
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import weakref
@@ -18,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.box import Box
-from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.threads import Pool
 from gdbls_jax._job import Job, precisely
 from gdbls_jax._objective.loss import Loss
@@ -30,7 +31,7 @@ from gdbls_jax._objective.query import (
     Query,
     zero_first_order,
 )
-from gdbls_jax._objective.terms import Terms, zero_moments, zero_products
+from gdbls_jax._objective.terms import Terms, shares_gradients, zero_moments, zero_products
 from gdbls_jax._run.compiler import eager_options, program_for
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, KahanSum
@@ -47,7 +48,7 @@ _warmed: weakref.WeakSet[Any] = weakref.WeakSet()  # kernels that have been comp
 class _Sum(NamedTuple):
     """One kernel's work."""
 
-    part: str  # "first_order", "moments" or "products"
+    parts: tuple[str, ...]  # of "first_order", "moments" and "products"
     fields: dict[str, Any]  # what it reads of the query; a kernel is compiled for each set of them
     stop: int
 
@@ -60,19 +61,19 @@ def _kernel(
     shape: WindowShape,
     tiling: Tiling,
     with_kinks: bool,
-    part: str,
+    parts: tuple[str, ...],
     fields: dict[str, Any],
     flats: list[Array],
     places: Array,
 ) -> Any:
-    """One part's sums over a window's places [low, high). Its first chunk has number `origin`."""
+    """The parts' sums over a window's places [low, high). Its first chunk has number `origin`."""
     (low, high, origin), skipped, size = places[:3], places[3:], tiling.chunk
     query = Query(fields["x"], ZERO, fields.get("length", ZERO), axes=fields.get("axes"))
     is_matrix, pieces = np.True_ if "axes" in fields else None, shape.size // size
-    if part == "moments":
+    if "moments" in parts:
         moments = Moments(np.True_, is_matrix, fields.get("clipping"), fields.get("segment"))
         query = query._replace(moments=moments)
-    elif part == "products":
+    if "products" in parts:
         curvature = Curvature(ZERO, is_matrix, fields.get("directions"), fields.get("widths"))
         query = query._replace(curvature=curvature)
 
@@ -85,9 +86,12 @@ def _kernel(
         samples = batch.padded(samples, is_inside, jnp.maximum(low - number * size, 0))
         chunk = Chunk(samples, origin + number, is_inside.astype(query.x.dtype))
         terms = Terms(loss, box, tiling, query, chunk)
-        if part == "first_order":
-            return sums.add(terms.first_order())
-        return terms.add_moments(sums) if part == "moments" else sums + terms.products(chunk)
+        updates = {
+            "first_order": lambda old: old.add(terms.first_order()),
+            "moments": terms.add_moments,
+            "products": lambda old: old + terms.products(chunk),
+        }
+        return {part: updates[part](sums[part]) for part in parts}
 
     zeros = {
         "first_order": KahanSum.zeros_like(zero_first_order(query)),
@@ -95,8 +99,8 @@ def _kernel(
         "products": zero_products(query, tiling),
     }
     first, end = lax.div(low, np.int32(size)), lax.div(high + size - 1, np.int32(size))
-    sums = lax.fori_loop(first, end, add, zeros[part])
-    return sums.total if part == "first_order" else sums
+    sums = lax.fori_loop(first, end, add, {part: zeros[part] for part in parts})
+    return {part: each.total if part == "first_order" else each for part, each in sums.items()}
 
 
 @precisely
@@ -120,6 +124,11 @@ def _unit_second_moment(job: Job, query: Query) -> Array:
     return job.evaluator().unit_second_moment(query)
 
 
+def _unless_zero(array: Any) -> Any:
+    """A kernel compiles nothing for a field that is None."""
+    return array if np.any(array) else None
+
+
 class HostEvaluator:
     """`run_pass(function, *args)` runs `function(job, *args)` as a compiled program."""
 
@@ -136,7 +145,7 @@ class HostEvaluator:
     def _program(self) -> tuple[Callable, list[Array]]:
         job, model = self.job, (self.job.loss, self.job.box)
         tiling = dataclasses.replace(job.settings.tiling, slots=0)
-        static = {"shape": self.windows.shape, "tiling": tiling, "with_kinks": job.can_kink}
+        static: Any = {"shape": self.windows.shape, "tiling": tiling, "with_kinks": job.can_kink}
         program = program_for(_kernel, *model, options=eager_options(job), **static)
         return program, jax.device_put(jax.tree.leaves(model))
 
@@ -148,18 +157,15 @@ class HostEvaluator:
             in_file_order = bool(query.reads_in_file_order(self.job.source.rows))
             place = self._cast(query.x).tobytes(), start, stop, in_file_order
             # Moments are mostly asked for where the value and the gradient are known.
-            work = self._work(query, is_known=place == self.last[0])
-            sums = dict(
-                zip(work, self._sum(list(work.values()), start, stop, in_file_order), strict=True)
-            )
-            self.last = place, sums.pop("first_order", self.last[1])
-            found = sums.pop("moments", moments)
-            moments = MomentSums(
-                *(old if new is None else new for old, new in zip(moments, found, strict=True))
-            )
-            products = sums.pop("products", products)
-            known = np.append(self.last[1], [at_point[0] for at_point in sums.values()])
-            first_order[: known.size] = known
+            at_x, elsewhere = self._work(query, is_known=place == self.last[0]), self._values(query)
+            found = self._sum(at_x + elsewhere, start, stop, in_file_order)
+            sums = collections.ChainMap(*found[: len(at_x)])
+            self.last = place, sums.get("first_order", self.last[1])
+            values = [each["first_order"][0] for each in found[len(at_x) :]]
+            first_order[: 2 + query.x.size + len(values)] = np.append(self.last[1], values)
+            pairs = zip(moments, sums.get("moments", moments), strict=True)
+            moments = MomentSums(*(zero if new is None else new for zero, new in pairs))
+            products = sums.get("products", products)
         return Answer(query, first_order, moments, products, lambda sums: sums), True, None
 
     def has_nan(self) -> Any:
@@ -176,9 +182,7 @@ class HostEvaluator:
         if self._program[0] not in _warmed:
             _warmed.add(self._program[0])
             work, window = self._work(ask()), self.windows.blank()
-            self.pool.in_background(
-                lambda: [self._call(each, window, 0, 0) for each in reversed(work.values())]
-            )
+            self.pool.in_background(lambda: [self._call(each, window, 0, 0) for each in work[::-1]])
 
     def shuffle_ahead(self, stop: int) -> None:
         """On a spare core, while the first stages are too small to share.
@@ -190,42 +194,43 @@ class HostEvaluator:
             shares = list(self._shares(0, stop, 4 * _LEAST_SHARE, False))
             self.pool.in_background(lambda: [self.windows.get(*each, False) for each in shares])
 
-    def _work(self, query: Any, is_known: bool = False) -> dict[Any, _Sum]:
-        """The kernels to run, by the name of their part or by the number of a further point."""
-
-        def of(part: str, stop: Any, **fields: Any) -> _Sum:
-            given = {name: self._cast(value) for name, value in fields.items() if value is not None}
-            return _Sum(part, given, int(stop))
-
-        def unless_zero(array: Any) -> Any:
-            return array if np.any(array) else None
-
-        x, moments, curvature = query.x, query.moments, query.curvature
-        work: dict[Any, _Sum] = (
-            {} if is_known else {"first_order": of("first_order", query.stop, x=x)}
-        )
+    def _work(self, query: Any, is_known: bool = False) -> list[_Sum]:
+        """The kernels to run at the query's point."""
+        work, moments, curvature = [], query.moments, query.curvature
+        is_shared = query.wants_moments and shares_gradients(self.job.settings.tiling)
+        if not (is_known or is_shared):
+            work.append(self._of(("first_order",), query.stop, x=query.x))
         if query.wants_moments:
-            axes, segment = (
-                query.axes if query.wants_moment_matrix else None,
-                unless_zero(moments.segment),
-            )
-            work["moments"] = of(
-                "moments", query.stop, x=x, axes=axes, clipping=moments.clipping, segment=segment
-            )
-            if segment is not None:
-                work["moments"].fields["length"] = query.stop - query.start
+            parts = ("first_order", "moments") if is_shared else ("moments",)
+            fields = {
+                "x": query.x,
+                "clipping": moments.clipping,
+                "segment": _unless_zero(moments.segment),
+            }
+            axes = query.axes if query.wants_moment_matrix else None
+            work.append(self._of(parts, query.stop, axes=axes, **fields))
+            if fields["segment"] is not None:
+                work[-1].fields["length"] = query.stop - query.start
         if query.wants_curvature:
             vectors = (
                 {"axes": query.axes}
                 if query.wants_hessian
                 else {"directions": curvature.directions}
             )
-            work["products"] = of(
-                "products", curvature.stop, x=x, widths=unless_zero(curvature.widths), **vectors
+            widths = _unless_zero(curvature.widths)
+            work.append(
+                self._of(("products",), curvature.stop, x=query.x, widths=widths, **vectors)
             )
-        for k in range(query.values.used if query.values else 0):
-            work[k] = of("first_order", query.stop, x=query.values.points[k])
         return work
+
+    def _values(self, query: Query) -> list[_Sum]:
+        """The kernels to run at its other points."""
+        points = query.values.points[: query.values.used] if query.values else []
+        return [self._of(("first_order",), query.stop, x=point) for point in points]
+
+    def _of(self, parts: tuple[str, ...], stop: Count, **fields: Any) -> _Sum:
+        given = {name: self._cast(value) for name, value in fields.items() if value is not None}
+        return _Sum(parts, given, int(stop))
 
     def _call(self, work: _Sum, window: Window, low: int, high: int) -> Any:
         (program, model), shape = self._program, self.windows.shape
@@ -237,7 +242,11 @@ class HostEvaluator:
             *window.skipped,
         ]
         return program(
-            *model, part=work.part, fields=work.fields, flats=window.flats, places=np.int32(places)
+            *model,
+            parts=work.parts,
+            fields=work.fields,
+            flats=window.flats,
+            places=np.array(places, np.int32),
         )
 
     def _cast(self, array: Any) -> np.ndarray:
@@ -260,7 +269,7 @@ class HostEvaluator:
                 if more is not None:
                     totals[k] = more if totals[k] is None else jax.tree.map(add, totals[k], more)
 
-        has_moments = any(each.part != "first_order" for each in work)
+        has_moments = any(each.parts != ("first_order",) for each in work)
         least = _LEAST_SHARE_OF_MOMENTS if has_moments else _LEAST_SHARE
         shares = list(self._shares(start, stop, least, in_file_order)) if work else []
         self.pool.in_order(add_up, shares, take, backlog=self.pool.workers)

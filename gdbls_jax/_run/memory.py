@@ -1,7 +1,7 @@
 """Memory for the cache of an eager call, which is allocated outside the compiled loop and donated.
 
-A run fills a small part of the cache that it might need, but a compiled program would zero all of it.
-On CPU, memory that nothing has written to costs nothing until it is used.
+A run fills a small part of the cache that it might need, but a compiled program would zero all of
+it. On CPU, memory that nothing has written to costs nothing until it is used.
 """
 
 import functools

@@ -1,8 +1,8 @@
 """`precision=`: run in rounds, until every standard error is as small as was asked for.
 
 A round ends with the covariance. Variances fall as 1 / n, so if the worst is r times too large, the
-next round is granted the budget for r times the samples. This is the sequential procedure of Chow and
-Robbins (1965), taken in large steps.
+next round is granted the budget for r times the samples. This is the sequential procedure of Chow
+and Robbins (1965), taken in large steps.
 """
 
 from jax import Array
@@ -44,7 +44,7 @@ def growth(status: Array, shortfall: Array) -> Array:
 def next_allowance(
     job: Job, allowance: Count, wanted: Array, status: Array, shortfall: Array
 ) -> tuple[Array, Count]:
-    """Whether there is another round, and its allowance. `wanted` is NaN if the samples have run out."""
+    """Whether there is another round, and its allowance. `wanted` is NaN if no samples are left."""
     is_patient = allowance.approx() < float(_PATIENCE * _first_units(job))
     goes_on = xp.where(_has_no_errors(status, shortfall), is_patient, shortfall > 1)
     goes_on = goes_on & (allowance < job.budget) & ~xp.isnan(wanted) & (status != Status.NONFINITE)

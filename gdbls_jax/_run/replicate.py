@@ -94,7 +94,7 @@ def _in_threads(job: Job, keys: Array, devices: list[Any], progress: bool) -> Re
         runners = [first.copy_for(device) for device in devices]
         runners[0].compile()
 
-        def run(word: np.ndarray) -> Result:
+        def run(word: Any) -> Result:
             runner = runners.pop()
             try:
                 return jax.tree.map(np.array, runner.run(jax.random.wrap_key_data(word, impl=impl)))
@@ -103,9 +103,9 @@ def _in_threads(job: Job, keys: Array, devices: list[Any], progress: bool) -> Re
 
         def take(result: Result) -> None:
             results.append(result)
-            if count and not watch.stop.is_set():
+            if watch and count and not watch.stop.is_set():
                 count()
 
         with Pool(len(devices)) as pool:
-            pool.in_order(run, words, take)
+            pool.in_order(run, list(words), take)
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *results))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -28,7 +27,7 @@ def finish(job: Job, run: Run, find_bad_index: Callable, is_interrupted: bool = 
     """`find_bad_index(x, used)` runs `first_bad_index`, if the loss indexes by its samples."""
     (progress, state), source, settings = run, job.source, job.settings
     report, inference = job.plan.report(progress.state), state.inference
-    status, row = np.int32(Status.INTERRUPTED), np.int32(-1)
+    status, row = xp.int32(Status.INTERRUPTED), xp.int32(-1)
     if not is_interrupted:
         estimate = Check.of(job, state).outcome(state)
         status, row = estimate.status, state.bad_row.culprit(source.rows) if source.rows else row
@@ -95,5 +94,5 @@ def _facts(job: Job, spent: Count, has_kinks: Array) -> Array:
         Fact.KINKS: has_kinks,
     }
     return xp.asarray(
-        sum(xp.where(holds, np.int32(fact), 0) for fact, holds in facts.items()), xp.int32
+        sum(xp.where(holds, xp.int32(fact), 0) for fact, holds in facts.items()), xp.int32
     )

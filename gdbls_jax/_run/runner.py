@@ -1,17 +1,17 @@
 """Run an eager call: start, advance until the run is over, and finish.
 
-Each advance is either one step on the host, in NumPy over small compiled kernels, or many steps in the
-compiled loop. A step on the host takes a millisecond longer, but compiles no control. The call's
-arguments alone decide which is used, so equal calls give equal bits:
+Each advance is either one step on the host, in NumPy over small compiled kernels, or many steps in
+the compiled loop. A step on the host takes a millisecond longer, but compiles no control. The
+call's arguments alone decide which is used, so equal calls give equal bits:
 
                                         the method      the check and the covariance
     `fit` on one CPU                    host            host
     `minimize` on one CPU               compiled        host
     `replicate`, a mesh, an accelerator compiled        compiled
 
-A progress bar asks for a few steps at a time. The compiled loop is at first a lean one, which leaves out
-what a run seldom needs, such as the handling of kinks. If the run does need that, it goes on from where it
-was in the full program.
+A progress bar asks for a few steps at a time. The compiled loop is at first a lean one, which
+leaves out what a run seldom needs, such as the handling of kinks. If the run does need that, it
+goes on from where it was in the full program.
 """
 
 from __future__ import annotations
@@ -28,13 +28,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.backend import on_host
-from gdbls_jax._core.count import Count
-from gdbls_jax._core.status import RUNNING
+from gdbls_jax._core.backend import on_host, xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.hashing import signs
+from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._core.threads import Pool, serial_blas
 from gdbls_jax._diagnosis.check import DONE, Check
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import SampleUse
+from gdbls_jax._objective.query import Moments, Query
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import cpu_workers, eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Driver, Run
@@ -47,6 +49,7 @@ from gdbls_jax._samples.sources import sample_bytes
 
 # After so many steps on so little data, the host has lost about what compiling the loop costs.
 _MOST_HOST_STEPS, _LITTLE_DATA = 3000, 2**23
+_PROBED_SAMPLES = 64
 _BURST_SECONDS = 0.1  # between two updates of a progress bar
 _MOST_BURST_STEPS = 64  # steps get longer as the samples grow, so a burst never holds many
 
@@ -72,7 +75,7 @@ def run_once(job: Job, use: SampleUse, is_fit: bool, watch: Watch | None) -> Res
 
 
 class Runner:
-    """Runs one job, with any key. Its runs share the cache's memory, which is slow to touch anew."""
+    """Runs one job, with any key. Its runs share the cache's memory, as new pages are slow."""
 
     def __init__(self, job: Job, watch: Watch | None = None) -> None:
         self.job, self.watch = job, watch
@@ -88,9 +91,24 @@ class Runner:
         """With its rows where a compiled program can read them."""
         return self.job.stored(may_borrow=self.is_one_cpu)
 
+    @functools.cached_property
+    def has_kink_near_start(self) -> bool:
+        """If so the run will meet one, and a lean program would be compiled in vain."""
+        job = self.job
+        if not (job.can_kink and self.is_one_cpu):
+            return False
+        with on_host(), Pool(1) as pool:
+            x = job.box.project(job.x0)
+            shift = signs(0, x.shape, x.dtype) * np.maximum(abs(x), 1)
+            moments = Moments(np.True_, segment=job.box.project(x + np.stack([-shift, shift])))
+            stop = Count.of(min(_PROBED_SAMPLES, job.source.rows or _PROBED_SAMPLES))
+            host = HostEvaluator(job, pool, self.run_pass)
+            return bool(host.answer(Query(x, ZERO, stop, moments=moments), True, None)[0].has_kink)
+
     def copy_for(self, device: Any) -> Runner:
         """For another thread, on the same stored rows."""
         twin = copy.copy(self)
+        twin.has_kink_near_start = self.has_kink_near_start
         twin.stored, twin.device = jax.device_put(self.stored, device), device
         twin.chunks, twin.programs = None, {}
         return twin
@@ -125,7 +143,10 @@ class Runner:
         """Once, before several threads would each do it. A run that is over takes no time."""
         with on_host():
             progress, state = self.start
-            over = Run(progress._replace(status=np.int32(0)), state._replace(phase=np.int32(DONE)))
+            over = Run(
+                progress._replace(status=xp.int32(Status.CONVERGED)),
+                state._replace(phase=xp.int32(DONE)),
+            )
             loop = _CompiledLoop(self, self.job.key, None)
             loop.advance(over, Driver(self.job))
             self.chunks = loop.workspace[1].chunks
@@ -136,7 +157,11 @@ class _CompiledLoop:
 
     def __init__(self, runner: Runner, key: Array, host: HostEvaluator | None) -> None:
         self.runner, self.host, stored = runner, host, runner.stored
-        self.job = stored.with_key(key).lean()
+        self.job = stored.with_key(key)
+        # The paper's methods have no code for kinks, so alone they have only one program.
+        is_alone = host is not None and not stored.settings.is_scale_free
+        if is_alone or not runner.has_kink_near_start:
+            self.job = self.job.lean()
         cache, runner.chunks = empty_cache(stored, runner.chunks, runner.device), None
         self.workspace: tuple = None, cache
         self.steps = None if runner.watch is None else np.int32(1)

@@ -66,8 +66,8 @@ def _add_the_rest(add: Callable, total: Array, lengths: Array, width: int) -> Ar
     counts = -(-jnp.maximum(lengths - width, 0) // _PIECE)
     ends, size = jnp.cumsum(counts, dtype=jnp.int32), max(64, len(lengths) // 16)
 
-    def add_some(trip: Array, total: Array) -> Array:
-        pieces = trip * size + jnp.arange(size, dtype=jnp.int32)
+    def add_some(batch: Array, total: Array) -> Array:
+        pieces = batch * size + jnp.arange(size, dtype=jnp.int32)
         # Pieces past the last fall beyond the end of the last row, and so are empty.
         owners = jnp.minimum(jnp.searchsorted(ends, pieces, "right"), len(ends) - 1)
         return add(total, owners, width + (pieces - (ends - counts)[owners]) * _PIECE, _PIECE)

@@ -80,8 +80,8 @@ def choose(
         ample = min(_fitting(_BLOCK_BYTES, scalar, source), _round_up(layout.size / 8))
         chunk = max(block_size(budget, scalar, source), ample if budget > 1e7 else 0)
     if not on_cpu or (isinstance(source, Rows) and source.on_disk):
-        room = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
-        chunk = max(chunk, min(_fitting(room, layout, source), _round_up(budget / 256), 2**17))
+        num_bytes = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
+        chunk = max(chunk, min(_fitting(num_bytes, layout, source), _round_up(budget / 256), 2**17))
     if isinstance(source, Rows):
         chunk = min(chunk, max(2, _round_up(source.held)))
     devices, axes = (1, ()) if mesh is None else (mesh.size, mesh.axis_names)
@@ -105,15 +105,15 @@ def choose(
     return Tiling(chunk // pieces, slots, pieces, buckets, devices, axes)
 
 
-def affordable_slots(room: int, slot_bytes: int, on_cpu: bool) -> int:
+def affordable_slots(num_bytes: int, slot_bytes: int, on_cpu: bool) -> int:
     """XLA sees through a cache of one slot, and may then round differently."""
-    return max(1 + on_cpu, room // slot_bytes)
+    return max(1 + on_cpu, num_bytes // slot_bytes)
 
 
-def _fitting(room: int, layout: Layout, source: Source | None) -> int:
-    """The power of two of samples, or of their gradients, that fits in `room` bytes."""
+def _fitting(num_bytes: int, layout: Layout, source: Source | None) -> int:
+    """The power of two of samples, or of their gradients, that fits in `num_bytes` bytes."""
     width = max(sample_bytes(source), layout.size * layout.dtype.itemsize)
-    return max(8, _round_up(room // width + 1) // 2)
+    return max(8, _round_up(num_bytes // width + 1) // 2)
 
 
 def _round_up(number: float) -> int:

@@ -28,12 +28,42 @@ _uniforms = jax.jit(uniforms, static_argnums=(1, 2))
 def uniform(
     key: Array, shape: _Shape = (), dtype: Any = float, minval: Any = 0.0, maxval: Any = 1.0
 ) -> Array:
-    """Uniform between `minval` and `maxval`. By default it never gives 0 or 1."""
+    """Uniform between `minval` and `maxval`. By default it never gives 0 or 1.
+
+    Args:
+        key: One JAX key.
+        shape: Of the result.
+        dtype: float32 or float64.
+        minval: The lower end.
+        maxval: The upper end.
+
+    Returns:
+        An array of that shape.
+
+    Example:
+        >>> import jax, gdbls_jax as gb
+        >>> gb.samplers.uniform(jax.random.key(0), (2, 3), minval=-1).shape
+        (2, 3)
+    """
     return minval + (maxval - minval) * _uniforms(key, _shape(shape), _float(dtype))
 
 
 def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
-    """Standard normal, by the Box-Muller transform."""
+    """Standard normal, by the Box-Muller transform.
+
+    Args:
+        key: One JAX key.
+        shape: Of the result.
+        dtype: float32 or float64.
+
+    Returns:
+        An array of that shape.
+
+    Example:
+        >>> import jax, gdbls_jax as gb
+        >>> print(round(float(gb.samplers.normal(jax.random.key(0), 10_000).std()), 1))
+        1.0
+    """
     return _normal(key, _shape(shape), _float(dtype))
 
 
@@ -48,7 +78,22 @@ def _normal(key: Array, size: tuple[int, ...], dtype: Any) -> Array:
 
 
 def t(key: Array, df: Any, shape: _Shape | None = None, dtype: Any = float) -> Array:
-    """Student's t, by Bailey's polar formula. NaN where `df` is not positive."""
+    """Student's t, by Bailey's polar formula. NaN where `df` is not positive.
+
+    Args:
+        key: One JAX key.
+        df: The degrees of freedom.
+        shape: Of the result; by default that of `df`.
+        dtype: float32 or float64.
+
+    Returns:
+        An array of that shape.
+
+    Example:
+        >>> import jax, gdbls_jax as gb
+        >>> gb.samplers.t(jax.random.key(0), 4.0, 5).shape
+        (5,)
+    """
     return _t(key, jnp.asarray(df, _float(dtype)), _shape(shape, df))
 
 
@@ -66,6 +111,20 @@ def poisson(key: Array, lam: Any, shape: _Shape | None = None, dtype: Any = floa
 
     Rates up to 10 are drawn by inversion, fastest if `lam` is a Python number; larger ones by
     Hörmann's transformed rejection (PTRS).
+
+    Args:
+        key: One JAX key.
+        lam: The rate.
+        shape: Of the result; by default that of `lam`.
+        dtype: float32 or float64.
+
+    Returns:
+        An array of that shape.
+
+    Example:
+        >>> import jax, gdbls_jax as gb
+        >>> print(round(float(gb.samplers.poisson(jax.random.key(0), 3, 10_000).mean())))
+        3
     """
     size, dtype = _shape(shape, lam), _float(dtype)
     if isinstance(lam, int | float) and 0 <= lam <= _poisson.SMALL_RATE:

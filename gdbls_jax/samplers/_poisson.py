@@ -22,11 +22,13 @@ def from_table(key: Array, rate: float, shape: tuple[int, ...], dtype: Any) -> A
     """Count the tail probabilities P(X > k) that exceed a uniform."""
     masses = math.exp(-rate) * np.cumprod(np.append(1, rate / np.arange(1, 80)))
     tails = np.cumsum(masses[::-1])[::-1][1:]
-    u = uniforms(key, shape, dtype, fine_near_zero=True)
-    counts = jnp.zeros(shape, dtype)
+    # Flat, or XLA would move a reshape down the chain below, one link per pass over the whole
+    # program.
+    u = uniforms(key, shape, dtype, fine_near_zero=True).ravel()
+    counts = jnp.zeros_like(u)
     for k, tail in enumerate(tails[tails > 2.0**-54]):
         counts = jnp.where(u < float(tail), k + 1, counts)
-    return counts
+    return counts.reshape(shape)
 
 
 @jax.jit

@@ -76,9 +76,9 @@ def test_clusters_of_any_sizes(count, skew):
 @pytest.mark.slow
 def test_clustered_intervals_cover():
     truth, runs = np.array([1, 0.2, -0.1]), 400
-    covered = []
+    covered, solve = [], jax.jit(lambda data, firm: fit(poisson_loss, data, clusters=firm))
     for x, y, firm in map(panel, range(runs)):
-        lower, upper = fit(poisson_loss, (x, y), clusters=firm).confint()
+        lower, upper = solve((x, y), firm).confint()
         covered.append((lower < truth) & (truth < upper))
     assert 0.92 < np.mean(covered) < 0.97
 

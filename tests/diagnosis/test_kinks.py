@@ -51,13 +51,18 @@ def test_quantile_regression_reaches_the_linear_programmes_loss(seed, level, is_
     assert result.status == gb.Status.CONVERGED and abs(excess(result.theta, x, y, level)) < 1e-6
 
 
+@jax.jit
+def jitted_fit(data, level, ridge):
+    return gb.fit(check_loss, np.zeros(4), data, args=(level, ridge))
+
+
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_its_intervals_cover_and_a_small_ridge_leaves_them_alone(level):
     truth, count = np.array([1 + 2 * stats.norm.ppf(level), 1, -1, 0.02]), 100
     plain, ridged = (
-        [gb.fit(check_loss, np.zeros(4), table(seed), args=(level, ridge)) for seed in range(count)]
-        for ridge in (0.0, 1e-5)
+        [jitted_fit(table(seed), level, ridge) for seed in range(count)] for ridge in (0.0, 1e-5)
     )
+    assert all(run.success for run in plain + ridged)
     covered = np.mean([np.abs(run.theta - truth) < 1.96 * run.stderr for run in plain])
     assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / (2 * count))
     errors = np.array([[run.stderr for run in runs] for runs in (plain, ridged)])

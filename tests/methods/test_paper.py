@@ -93,7 +93,7 @@ def cauchy_loss(theta, z):
 @pytest.mark.parametrize(
     ("f", "model"), [(poisson_loss, transcription.Poisson), (cauchy_loss, transcription.Cauchy)]
 )
-def test_scouted_searches_on_large_samples_equal_the_transcription(f, model):
+def test_subsampled_searches_on_large_samples_equal_the_transcription(f, model):
     data = poisson_rows(rows=150_000)
     for budget, delta, beta in [(4e6, 0.95, 0.5), (9e6, 0.6, 0.5), (2e7, 0.8, 0.8)]:
         method = gb.GDBLS(delta=delta, beta=beta)

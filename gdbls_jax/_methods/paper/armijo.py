@@ -1,7 +1,7 @@
 """Armijo's test, as in Algorithm 2: a step v passes if F(x - v G) <= F(x) - v |G|^2 / 2.
 
-Near a minimum, rounding hides so small a decrease. The test is then made on the gradient at the trial
-point, as in the approximate Wolfe conditions of Hager and Zhang (2005).
+Near a minimum, rounding hides so small a decrease. The test is then made on the gradient at the
+trial point, as in the approximate Wolfe conditions of Hager and Zhang (2005).
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """The paper's methods as a `Plan`: a table of stages, each of which is one call of Algorithm 3.
 
-`ask` fetches the evaluation that the algorithm is waiting for, and `tell` runs it on to its next wait.
+`ask` fetches the evaluation that the algorithm is waiting for, and `tell` runs it on to its next
+wait.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from gdbls_jax._methods.paper.descent import Descent, Stage
 from gdbls_jax._methods.paper.line_search import WORTH_SUBSAMPLING, Search
 from gdbls_jax._methods.paper.variants import DESCENTS
 from gdbls_jax._methods.protocol import Context, Evidence, Plan, Report, SampleUse, Task
-from gdbls_jax._objective.query import Answer, Point, Query, Values
+from gdbls_jax._objective.query import Answer, Point, Query
 
 _TABLE_STEP = 128  # tables are padded to a multiple, so that nearby options share a compilation
 _AMPLE_PASSES = 500  # a stage that has not converged after this many is making no headway
@@ -93,7 +94,8 @@ class Schedule(Plan):
             )
         # A stage opens by evaluating only the samples that are new to it.
         start = stage.known.where(run.line == descent.LINE_2, ZERO)
-        point = Query(x, start, stage.samples, values=Values(trials.values.points, np.int32(0)))
+        assert trials.values is not None
+        point = Query(x, start, stage.samples, values=trials.values._replace(used=xp.int32(0)))
         return xp.select(run.line == descent.LINE_11, trials, point)
 
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:

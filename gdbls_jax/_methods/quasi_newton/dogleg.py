@@ -1,8 +1,9 @@
 """A trust region with Powell's dogleg step (Nocedal and Wright, Numerical Optimization, chapter 4).
 
-The dogleg runs from the current point to the Cauchy point, and on to the quasi-Newton point. The step
-ends where it leaves the region |D s| <= radius. As in MINPACK, D holds the largest curvature that each
-coordinate has shown, so a step cannot run far along a coordinate that has only just become flat.
+The dogleg runs from the current point to the Cauchy point, and on to the quasi-Newton point. The
+step ends where it leaves the region |D s| <= radius. As in MINPACK, D holds the largest curvature
+that each coordinate has shown, so a step cannot run far along a coordinate that has only just
+become flat.
 """
 
 from __future__ import annotations
@@ -54,9 +55,9 @@ class Region(NamedTuple):
     def shares(self) -> tuple[Array, Array]:
         """Of the Cauchy and Newton steps, in the point where the dogleg leaves the region."""
         near, far = (self.scales * step / self.radius for step in (self.cauchy, self.newton))
-        leg, room = far - near, 1 - near @ near
-        along = room / (near @ leg + xp.sqrt((near @ leg) ** 2 + room * (leg @ leg)))
-        along = xp.where(far @ far <= 1, 1, xp.where((room > 0) & (along > 0), along, 0))
+        leg, slack = far - near, 1 - near @ near
+        along = slack / (near @ leg + xp.sqrt((near @ leg) ** 2 + slack * (leg @ leg)))
+        along = xp.where(far @ far <= 1, 1, xp.where((slack > 0) & (along > 0), along, 0))
         return xp.nan_to_num((1 - along) / xp.maximum(xp.norm(near), 1)), along
 
     def step(self) -> Array:

@@ -1,7 +1,7 @@
 """L-BFGS, with a preconditioner as its initial matrix.
 
-The step is -H_k g, by the two-loop recursion over the last few pairs of a step s and the change y of
-the gradient (Nocedal and Wright, Numerical Optimization, Algorithm 7.4). The initial matrix is
+The step is -H_k g, by the two-loop recursion over the last few pairs of a step s and the change y
+of the gradient (Nocedal and Wright, Numerical Optimization, Algorithm 7.4). The initial matrix is
 gamma B B', for the preconditioner's basis B, with gamma = s'y / |B'y|^2 from the newest pair.
 """
 
@@ -61,7 +61,8 @@ class Memory(NamedTuple):
         """The step to try, and gamma. With bounds it is Bertsekas's two-metric projection."""
         x, grad, free = here.x, here.grad, box.free(here.x, here.grad)
         by_diagonal, scale = _by_diagonal(here, basis, box), self.gamma(here, basis, box)
-        # A coordinate that would reach its bound on its own goes there, and is left out of the rest.
+        # A coordinate that would reach its bound on its own goes there, and is left out of the
+        # rest.
         alone = box.project(x - scale * by_diagonal)
         free = free & box.free(alone, grad)
         step = xp.where(free, -self._two_loops(grad, basis, scale, free), alone - x)

@@ -2,8 +2,9 @@
 
 Stage j minimises F_n on the first n_j samples, from the result of the stage before. It opens by
 evaluating only its new samples, and measures a preconditioner on a subsample. Then it takes dogleg
-steps until the gradient is small against its own sampling noise. This is retrospective approximation
-(Newton, Bollapragada, Pasupathy and Yip, 2021) with a stopping rule that has no units.
+steps until the gradient is small against its own sampling noise. This is retrospective
+approximation (Newton, Bollapragada, Pasupathy and Yip, 2021) with a stopping rule that has no
+units.
 
 This file builds the queries and updates the preconditioner. The decisions are in `transitions`.
 """
@@ -242,13 +243,13 @@ class Stages(Plan):
         rounding = Transitions(self.sizes, context).rounding(state)
         has_gained = solver.here.value < solver.refuted_value - rounding
         resumed = solver._replace(
-            status=np.int32(RUNNING),
-            phase=np.int32(TRIAL),
+            status=xp.int32(RUNNING),
+            phase=xp.int32(TRIAL),
             slow_cost=solver.slow_cost + 0.5,
             tolerance=solver.tolerance / 4,
             refuted_value=solver.here.value,
             region=Region(solver.region.scales, step.dtype.type(np.inf), step, step),
-            progress=progress._replace(flat_steps=np.int32(0)),
+            progress=progress._replace(flat_steps=xp.int32(0)),
         )
         is_stalled = progress.is_stalled(state.preconditioner.has_matrix)
         is_stuck = progress.is_stagnant | (is_stalled & ~has_gained)
@@ -258,7 +259,7 @@ class Stages(Plan):
     def extend(self, state: State, factor: Array) -> tuple[State, Array]:
         solver, sizes = state.solver, self.sizes
         phase = xp.where(solver.samples <= ZERO, NEW_SAMPLES, SQUARES)
-        resumed = solver._replace(status=np.int32(RUNNING), phase=phase)
+        resumed = solver._replace(status=xp.int32(RUNNING), phase=phase)
         units = 4.0 * sizes.price * xp.maximum(factor, 1.5) * solver.samples.approx()
         is_over = sizes.is_all(solver.samples) & (solver.status == Status.CONVERGED)
         return state._replace(solver=resumed), xp.where(is_over, xp.nan, units)

@@ -1,13 +1,13 @@
 """How QuasiNewton shares out its budget: the sizes of its stages and of its subsamples.
 
-Stages grow geometrically, as in retrospective approximation (Pasupathy, 2010), and the last is sized
-to use what remains. A budget is
+Stages grow geometrically, as in retrospective approximation (Pasupathy, 2010), and the last is
+sized to use what remains. A budget is
 
     unlimited   if it pays for very many Hessians on all the rows, so that only time matters;
     tight       if it pays for few passes over a first stage of the usual size.
 
-A tight run starts from four samples. That is enough where each sample informs every parameter, as in
-an ELBO. A regression would only interpolate them, which a test on held-out samples shows.
+A tight run starts from four samples. That is enough where each sample informs every parameter, as
+in an ELBO. A regression would only interpolate them, which a test on held-out samples shows.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ import math
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -52,8 +51,8 @@ class SampleSizes:
     # What the budget rules out is not compiled: whole Hessians in a stage, and in a stream.
     stage_hessians: bool = dataclasses.field(metadata={"static": True})
     stream_hessians: bool = dataclasses.field(metadata={"static": True})
-    # With keys for samples, `f` is a simulation or an ELBO, and a few samples usually suffice. A lean
-    # program then leaves the matrices out.
+    # With keys for samples, `f` is a simulation or an ELBO, and a few samples usually suffice. A
+    # lean program then leaves the matrices out.
     seldom_has_matrix: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
@@ -119,10 +118,10 @@ class SampleSizes:
         return self.rows is not None and task.budget >= _AMPLE_PASSES * self.price * self.rows
 
     def is_few(self, samples: Count) -> Any:
-        return samples < self.enough if self.is_tight else np.False_
+        return samples < self.enough if self.is_tight else xp.False_
 
     def is_all(self, samples: Count) -> Any:
-        return np.False_ if self.rows is None else Count.of(self.rows) <= samples
+        return xp.False_ if self.rows is None else Count.of(self.rows) <= samples
 
     def first_new_sample(self, known: Count, samples: Count, remaining: Count) -> Count:
         """Where a stage starts to evaluate. All rows are faster in file order, if cost allows."""

@@ -53,24 +53,24 @@ class Solver(NamedTuple):
     @staticmethod
     def begin(x: Array, first: Count, sharpness: Array) -> Solver:
         return Solver(
-            status=np.int32(RUNNING),
-            phase=np.int32(NEW_SAMPLES),
-            stage=np.int32(0),
+            status=xp.int32(RUNNING),
+            phase=xp.int32(NEW_SAMPLES),
+            stage=xp.int32(0),
             samples=ZERO,
             next_samples=first,
             here=Point.unknown(x),
             stage_start=Point.unknown(x),
-            is_settled=np.False_,
-            few_suffice=np.True_,
-            held_out_at=np.int32(0),
-            was_near=np.False_,
-            was_calibrated=np.False_,
-            slow_cost=np.float32(0),
+            is_settled=xp.False_,
+            few_suffice=xp.True_,
+            held_out_at=xp.int32(0),
+            was_near=xp.False_,
+            was_calibrated=xp.False_,
+            slow_cost=xp.float32(0),
             tolerance=xp.full((), EXACT_SCORE / sharpness, x.dtype),
             refuted_value=x.dtype.type(np.inf),
             memory=Memory.empty(x),
             region=Region.unknown(x),
-            progress=Progress.begin(x, np.float32(0)),
+            progress=Progress.begin(x, xp.float32(0)),
         )
 
     @property
@@ -86,9 +86,9 @@ class Solver(NamedTuple):
     def undone(self) -> Solver:
         """Back at the stage's start. Its means are on the stage's samples, so the next can open."""
         return self._replace(
-            phase=np.int32(NEW_SAMPLES),
+            phase=xp.int32(NEW_SAMPLES),
             here=self.stage_start,
-            is_settled=np.False_,
+            is_settled=xp.False_,
             memory=Memory.empty(self.here.x),
         )
 

@@ -64,15 +64,15 @@ class Progress(NamedTuple):
 
     @staticmethod
     def begin(x: Array, budget: Array) -> Progress:
-        none, unknown = np.int32(0), x.dtype.type(np.inf)
+        none, unknown = xp.int32(0), x.dtype.type(np.inf)
         return Progress(
-            none, none, none, none, unknown, unknown, unknown, unknown, np.False_, budget
+            none, none, none, none, unknown, unknown, unknown, unknown, xp.False_, budget
         )
 
     def after_step(self, is_flat: Array) -> Progress:
         return self._replace(
             iterations=self.iterations + 1,
-            rejections=np.int32(0),
+            rejections=xp.int32(0),
             flat_steps=xp.where(is_flat, self.flat_steps + 1, 0),
         )
 

@@ -69,12 +69,12 @@ class Transitions:
         here = xp.select(share == 1, fresh, solver.here.extended(fresh, share))
         progress = Progress.begin(here.x, (self.context.remaining + query.price).approx())
         opened = solver._replace(
-            phase=np.int32(SQUARES),
+            phase=xp.int32(SQUARES),
             stage=xp.minimum(solver.stage + 1, MAX_STAGES),
             samples=solver.next_samples,
             here=here,
             stage_start=here,
-            held_out_at=np.int32(0),
+            held_out_at=xp.int32(0),
             region=Region.unknown(here.x, xp.where(solver.is_settled, xp.inf, xp.nan)),
             progress=progress,
         )
@@ -84,7 +84,7 @@ class Transitions:
             sizes.is_few(opened.samples) & (solver.stage == 0),
         )
         opened = opened._replace(slow_cost=xp.where(refines, 1, solver.slow_cost))
-        failed = solver._replace(status=np.int32(Status.NONFINITE))
+        failed = solver._replace(status=xp.int32(Status.NONFINITE))
         is_worse = solver.progress.was_hard() & (fresh.value > answer.values[0])
         is_worse = is_worse | (solver.progress.iterations > 0) & ~here.is_finite()
         undone = solver.undone()._replace(progress=progress)
@@ -95,14 +95,14 @@ class Transitions:
         solver = state.solver
         dropped = solver.undone()._replace(
             next_samples=self.sizes.after_overfit(solver.samples, self.context.remaining),
-            few_suffice=np.False_,
+            few_suffice=xp.False_,
             progress=Progress.begin(solver.here.x, solver.progress.budget),
         )
         is_overfitted = state.preconditioner.is_overfitted(answer.squares)
         # One long step can make any sample look overfitted, so there is a second chance.
         is_excused = solver.few_suffice & solver.is_held_out_test_due
         kept = solver._replace(
-            phase=np.int32(MEASURED),
+            phase=xp.int32(MEASURED),
             held_out_at=solver.progress.iterations,
             few_suffice=~is_overfitted,
         )
@@ -119,7 +119,7 @@ class Transitions:
                 memory = memory.stretched(xp.where((trial.grad == here.grad).all(), 4, 1))
             after = progress.after_step(step.is_flat())
             return solver._replace(
-                phase=np.int32(STEPPED), here=trial, memory=memory, progress=after
+                phase=xp.int32(STEPPED), here=trial, memory=memory, progress=after
             )
 
         # So poor a step suggests that the subsample has missed a direction.
@@ -148,7 +148,7 @@ class Transitions:
         memory = memory._replace(
             scale=xp.where(preconditioner.is_calibrated, 1, preconditioner.shrinkage)
         )
-        refined = solver._replace(slow_cost=np.float32(0), memory=memory)
+        refined = solver._replace(slow_cost=xp.float32(0), memory=memory)
         after = xp.select(has_curvature & solver.refines, refined, solver)
         if self.context.can_kink:
             fresh = Memory.empty(solver.here.x)._replace(scale=preconditioner.scale_among_kinks())

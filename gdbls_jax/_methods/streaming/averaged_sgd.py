@@ -5,17 +5,16 @@ preconditioner, the estimate is
 
     t - M^-1 g.
 
-The averaging is that of Polyak and Juditsky (1992), and the correction is Le Cam's one-step estimator.
-If M is the true Hessian, the estimate is as good as the exact minimiser on all the samples. An error
-in M enters only through its product with g. So the steps are several times longer than Newton's would
-be, which drives g toward zero and lets a rough M do.
+The averaging is that of Polyak and Juditsky (1992), and the correction is Le Cam's one-step
+estimator. If M is the true Hessian, the estimate is as good as the exact minimiser on all the
+samples. An error in M enters only through its product with g. So the steps are several times longer
+than Newton's would be, which drives g toward zero and lets a rough M do.
 """
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -28,8 +27,8 @@ from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query
 from gdbls_jax._preconditioners.batch import DIFFERENCE_WIDTH
 from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
 
-# Dense steps, over those that would track the minimiser of the samples so far. Long ones make up for
-# a rough M, but spread the points out, which leaves a bias if the loss is not quadratic.
+# Dense steps, over those that would track the minimiser of the samples so far. Long ones make up
+# for a rough M, but spread the points out, which leaves a bias if the loss is not quadratic.
 _EARLY_GAIN, _GAIN = 6.0, 2.0
 # Weights rise over a share of the stream, so that early errors are forgotten.
 _BURN_IN, _TIGHT_BURN_IN, _DIAGONAL_BURN_IN = 0.1, 0.2, 0.4
@@ -70,13 +69,13 @@ class SGDState(NamedTuple):
         n, zeros = samples.approx(), xp.zeros_like(here.x)
         start = Checkpoint(here.x, n, noise)
         return SGDState(
-            status=np.int32(RUNNING),
+            status=xp.int32(RUNNING),
             stage=stage,
-            blocks=np.int32(0),
-            is_retry=np.False_,
+            blocks=xp.int32(0),
+            is_retry=xp.False_,
             samples=samples,
             first_samples=n,
-            with_products=np.float32(0),
+            with_products=xp.float32(0),
             x=here.x,
             last_step=zeros,
             overshoot=zeros,
@@ -85,7 +84,7 @@ class SGDState(NamedTuple):
             weight_squares=n,
             noise=noise,
             estimate=here.x,
-            is_stale=np.False_,
+            is_stale=xp.False_,
             checkpoints=(start, start),
         )
 
@@ -153,7 +152,7 @@ class AveragedSGD:
         stepped = self._step(state, preconditioner, answer, solved, length)
         retried = state._replace(
             status=xp.where(state.is_retry, int(Status.NONFINITE), state.status),
-            is_retry=np.True_,
+            is_retry=xp.True_,
             x=self.context.box.project(state.mean.x),
             last_step=xp.zeros_like(state.x),
         )
@@ -227,7 +226,7 @@ class AveragedSGD:
             status=xp.where(is_finite, state.status, int(Status.NONFINITE)),
             stage=xp.where(is_new, state.stage + 1, state.stage),
             blocks=xp.where(is_new, 1, state.blocks + 1),
-            is_retry=np.False_,
+            is_retry=xp.False_,
             samples=query.stop,
             with_products=state.with_products + xp.where(had_products, size, 0),
             x=x,

@@ -1,15 +1,14 @@
 """How a stream shares out its budget: the size of each block, and what is measured on it.
 
 With a dense preconditioner a block is 3% of the n samples so far, and the first block of each
-doubling of n also gets Hessians. A diagonal preconditioner needs many more steps, so its blocks grow
-only as n^(2/3). They do grow, or the noise of the steps would leave a bias.
+doubling of n also gets Hessians. A diagonal preconditioner needs many more steps, so its blocks
+grow only as n^(2/3). They do grow, or the noise of the steps would leave a bias.
 """
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -47,7 +46,7 @@ def next_block(
     cost, d, used, is_dense = sizes.cost, sizes.size, position.samples, preconditioner.is_dense
     n, left = used.approx(), context.remaining.approx() * (1 - 1e-6)  # so rounding cannot overspend
     budget = context.spent.approx() + left
-    wanted, has_products = xp.where(is_dense, _BLOCK_SHARE * n, n ** (2 / 3) / 64), np.False_
+    wanted, has_products = xp.where(is_dense, _BLOCK_SHARE * n, n ** (2 / 3) / 64), xp.False_
     if sizes.may_lack_matrix:
         has_products, due = _products_due(sizes, preconditioner, position, wanted, left, budget)
         wanted = xp.where(has_products, xp.minimum(wanted, due - _LEAST_BLOCK), wanted)
@@ -55,7 +54,7 @@ def next_block(
     if sizes.rows is not None:
         size = size.minimum(Count.of(sizes.rows) - used)
 
-    hessians, has_hessians, has_moment = ZERO, np.False_, np.False_
+    hessians, has_hessians, has_moment = ZERO, xp.False_, xp.False_
     if preconditioner.dense is not None:
         # Beyond this, S gains little and costs d^2 a sample.
         most = min(max(2**17, 4000 * d), (5e10 if sizes.is_tight else 2e10) / d**2)

@@ -1,7 +1,8 @@
 """A short QuasiNewton pilot, then averaged stochastic gradient, then a test of the estimate.
 
 Stochastic gradient reaches the statistical limit, but only from near the minimum and with a good
-preconditioner. The pilot supplies both, for a small share of the budget. This file decides when it has.
+preconditioner. The pilot supplies both, for a small share of the budget. This file decides when it
+has.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.backend import update_if, update_in_place_if, xp, zeros_like
+from gdbls_jax._core.backend import update_if, xp, zeros_like
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
@@ -36,8 +37,8 @@ class Streaming(Method):
     """One gradient per sample, for an error close to the statistical limit.
 
     `QuasiNewton` on a few samples finds the neighbourhood of the minimum and a preconditioner;
-    averaged steps on fresh samples do the rest. It is `QuasiNewton` throughout if the budget pays for
-    many passes over a whole data set. It rests on measurement, not on the paper's theorem.
+    averaged steps on fresh samples do the rest. It is `QuasiNewton` throughout if the budget pays
+    for many passes over a whole data set. It rests on measurement, not on the paper's theorem.
 
     Example:
         >>> import gdbls_jax as gb
@@ -83,8 +84,8 @@ class PilotThenStream(Plan):
 
     def init(self, x: Array, context: Context) -> State:
         pilot = self.pilot.init(x, context)
-        unused = zeros_like(self._begin_stream(pilot, context._replace(is_lean=False)))
-        return State(np.int32(_PILOT), x, pilot, *unused, np.False_)
+        sgd, preconditioner = zeros_like(self._begin_stream(pilot, context._replace(is_lean=False)))
+        return State(xp.int32(_PILOT), x, pilot, sgd, preconditioner, xp.False_)
 
     def ask(self, state: State, context: Context) -> Query:
         sizes, has_kinks = self.pilot.sizes, state.pilot.preconditioner.has_kinks
@@ -104,12 +105,14 @@ class PilotThenStream(Plan):
             return pilot, self._is_ready(pilot, context)
 
         def validate(carry: tuple) -> tuple:
-            passes = validation.passes(*stream, state.x0, answer, context)
-            return np.int32(Status.BUDGET_SPENT), passes
+            passes = validation.passes(stream[0], stream[1], state.x0, answer, context)
+            return xp.int32(Status.BUDGET_SPENT), passes
 
-        pilot, is_ready = update_in_place_if(phase == _PILOT, run_pilot, (state.pilot, np.False_))
+        pilot, is_ready = update_if(phase == _PILOT, run_pilot, (state.pilot, xp.False_))
         stream = state.sgd, self._compiled_part(state.preconditioner, context)
-        stream = update_in_place_if(phase == _STREAM, lambda old: sgd.tell(*old, answer), stream)
+        stream = update_if(
+            phase == _STREAM, lambda old: sgd.tell(old[0], old[1], answer), stream, is_usual=True
+        )
         stream = update_if(is_ready, lambda _: self._begin_stream(pilot, context), stream)
         ending = stream[0].status, state.is_validated
         status, is_validated = update_if(phase == _VALIDATION, validate, ending)
@@ -137,7 +140,7 @@ class PilotThenStream(Plan):
             residual=validation.residual(sgd, state.preconditioner),
             effective_samples=sgd.weight * (sgd.weight / sgd.weight_squares),
             settled_samples=sgd.samples.approx(),
-            is_streamed=np.True_,
+            is_streamed=xp.True_,
             is_validated=state.is_validated,
             has_kinks=state.pilot.preconditioner.has_kinks,
             basis=basis,
@@ -161,8 +164,8 @@ class PilotThenStream(Plan):
         resumed = state._replace(
             phase=xp.minimum(state.phase, _STREAM),
             pilot=pilot,
-            sgd=sgd._replace(status=np.int32(RUNNING)),
-            is_validated=np.False_,
+            sgd=sgd._replace(status=xp.int32(RUNNING)),
+            is_validated=xp.False_,
         )
         return resumed, xp.where(state.phase == _PILOT, by_pilot, units)
 

@@ -1,14 +1,13 @@
 """A stream's test of its own estimate, which spares a sound run the full convergence check.
 
-A stream has met fresh samples all along. It passes if its estimate had stopped drifting, and if on a
-sixteenth of its samples, outside the budget,
+A stream has met fresh samples all along. It passes if its estimate had stopped drifting, and if on
+a sixteenth of its samples, outside the budget,
 
 - a score test does not reject the estimate: n g' S^-1 g is within what chance allows;
 - S has full rank, so that the loss depends on every direction;
 - the loss rises beyond the estimate, so that it is not still falling toward infinity.
 """
 
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -31,11 +30,11 @@ _VARIANCE_BLOW_UP = 30.0  # noise that has grown so much is no unit to judge a d
 def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query:
     x, d = state.estimate, x0.size
     count = Count.floor(xp.minimum(_SHARE * state.samples.approx(), max(2**14, 20 * d)))
-    beyond = Values(context.box.project(x + (x - x0))[None], np.int32(1))
-    query = Query(x, ZERO, count, values=beyond, moments=Moments(np.True_))
+    beyond = Values(context.box.project(x + (x - x0))[None], xp.int32(1))
+    query = Query(x, ZERO, count, values=beyond, moments=Moments(xp.True_))
     if not has_matrix:
         return query
-    return query._replace(moments=Moments(np.True_, np.True_), axes=xp.eye(d, dtype=x.dtype))
+    return query._replace(moments=Moments(xp.True_, xp.True_), axes=xp.eye(d, dtype=x.dtype))
 
 
 def passes(
