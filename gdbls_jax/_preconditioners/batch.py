@@ -86,8 +86,6 @@ class Preconditioner(NamedTuple):
         """Take in the diagonal of S. If it `resets`, the basis goes back to the first grade."""
         # A rare category may be missing from the subsample. One row of n would give it this much.
         imputed = xp.where(answer.squares == 0, n * grad**2, 0)
-        if self.noise_to_curvature is not None:  # or no sample may be past its kink just now
-            imputed = xp.where(answer.squares == 0, xp.maximum(imputed, self.squares), 0)
         new, old = answer.squares + imputed, self.squares
         # The old squares set the clipping of the new ones, so repeat until they agree.
         is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (self.passes >= _MOST_PASSES)

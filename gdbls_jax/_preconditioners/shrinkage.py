@@ -22,7 +22,6 @@ from gdbls_jax._objective.query import Answer
 from gdbls_jax._preconditioners.basis import Basis
 
 _WEIGHTS = (0.0, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0)
-_AGREEMENT = 1.2  # one plus the relative variance below which two halves agree
 
 
 class SampleMatrices(NamedTuple):
@@ -73,9 +72,7 @@ class SampleMatrices(NamedTuple):
             self.hessians * factors[:, None] * factors,
         )
         ratio = xp.trace(halves[0] + halves[1]) / 2 / xp.sum(factors > 0).astype(moment.dtype)
-        weight, agree = _cross_validate(halves / ratio + xp.diag(factors == 0).astype(moment.dtype))
-        # S has seen the held-out half, which flatters it. On no more samples, it adds only noise.
-        weight = xp.where(agree & (self.moment_samples <= self.hessian_samples), 0, weight)
+        weight = _cross_validate(halves / ratio + xp.diag(factors == 0).astype(moment.dtype))
         # Both halves together have half the variance, and none if they are the whole population.
         variance = weight * xp.maximum(1 - self.hessian_samples / population, 0) / 2
         weight = xp.where(variance > 0, variance / (variance + 1 - weight), 0)
@@ -91,19 +88,15 @@ def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[A
     return xp.where(new_count > 0, old + new_count / count * (new - old), old), count
 
 
-def _cross_validate(halves: Array) -> tuple[Array, Array]:
-    """The shrinkage toward I with which each half best predicts the other, by Stein's loss.
-
-    Also whether they agree well without any.
-    """
+def _cross_validate(halves: Array) -> Array:
+    """The shrinkage toward I with which each half best predicts the other, by Stein's loss."""
     weights = xp.array(_WEIGHTS, halves.dtype)
     values, vectors = xp.map(xp.eigh, xp.where(xp.isfinite(halves), halves, 0))
     held_out = xp.sum(vectors * (halves[::-1] @ vectors), axis=1).ravel()
     values = values.ravel()
     shrunk = (1 - weights[:, None]) * values + weights[:, None]
     losses = xp.sum(xp.abs(held_out) / shrunk + xp.log(shrunk), axis=1)
-    agree = (values > 0).all() & (xp.mean(held_out / values) < _AGREEMENT)
-    return weights[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))], agree
+    return weights[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))]
 
 
 def has_no_curvature(answer: Answer) -> Array:

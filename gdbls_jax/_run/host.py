@@ -225,7 +225,7 @@ class HostEvaluator:
 
     def _values(self, query: Query) -> list[_Sum]:
         """The kernels to run at its other points."""
-        points = query.values.points[: query.values.used] if query.values else []
+        points: Any = query.values.points[: query.values.used] if query.values else []
         return [self._of(("first_order",), query.stop, x=point) for point in points]
 
     def _of(self, parts: tuple[str, ...], stop: Count, **fields: Any) -> _Sum:

@@ -40,10 +40,6 @@ class Memory(NamedTuple):
 
         return self._replace(steps=push(self.steps, step), changes=push(self.changes, change))
 
-    def stretched(self, factor: Array) -> Memory:
-        """With the curvature of every pair divided by `factor`."""
-        return Memory(factor * self.steps, self.changes, factor * self.scale)
-
     def latest(self, count: Array) -> Memory:
         """With only so many pairs."""
         is_kept = xp.arange(PAIRS, dtype=xp.int32)[:, None] < count

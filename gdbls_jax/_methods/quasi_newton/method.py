@@ -225,23 +225,13 @@ class Stages(Plan):
     def evidence(self, state: State) -> Evidence:
         solver, preconditioner = state
         n, is_exact = solver.samples.approx(), solver.status == Status.CONVERGED
-        # A last stage of a step or two has only polished the result of the one before.
-        settled = xp.where(solver.progress.was_hard() | is_exact, n, n / 4)
         basis, noise = preconditioner.basis, preconditioner.noise.sum()
-        return Evidence(
-            solver.here.grad,
-            n,
-            settled,
-            is_exact,
-            has_kinks=preconditioner.has_kinks,
-            basis=basis,
-            noise=noise,
-        )
+        has_kinks, grad = preconditioner.has_kinks, solver.here.grad
+        return Evidence(grad, n, n, is_exact, has_kinks=has_kinks, basis=basis, noise=noise)
 
     def resume(self, state: State, step: Array, context: Context) -> tuple[State, Array]:
         solver, progress = state.solver, state.solver.progress
-        rounding = Transitions(self.sizes, context).rounding(state)
-        has_gained = solver.here.value < solver.refuted_value - rounding
+        has_gained = solver.here.value < solver.refuted_value - solver.here.rounding(context.eps)
         resumed = solver._replace(
             status=xp.int32(RUNNING),
             phase=xp.int32(TRIAL),

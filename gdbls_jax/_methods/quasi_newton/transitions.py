@@ -56,12 +56,6 @@ class Transitions:
         is_preferred = sizes.prefers_matrix((context.spent + context.remaining).approx())
         return ~sizes.is_few(solver.samples) & (is_preferred | ~solver.few_suffice)
 
-    def rounding(self, state: State) -> Array:
-        """Of the value. Terms that cancel inside `f` show in how x's own rounding would move it."""
-        here, eps = state.solver.here, self.context.eps
-        through_x = xp.nan_to_num(eps * xp.sqrt(state.preconditioner.squares @ here.x**2))
-        return here.rounding(eps) + xp.minimum(through_x, 0.01 * here.magnitude)
-
     def after_new_samples(self, solver: Solver, answer: Answer) -> Solver:
         """Open the stage; or undo the last one, if its result is worse than its start on them."""
         fresh, query, sizes = answer.point, answer.query, self.sizes
@@ -110,18 +104,15 @@ class Transitions:
 
     def after_trial(self, state: State, trial: Point) -> Solver:
         (solver, preconditioner), here = state, state.solver.here
-        step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
+        eps, progress = self.context.eps, solver.progress
+        step = Step(here, trial, here.rounding(eps), eps)
         solver = solver._replace(region=solver.region.after(step))
-
-        def accept() -> Solver:
-            memory = solver.memory.after(trial.x - here.x, trial.grad - here.grad)
-            if self.context.can_kink:  # between kinks no pair shows that steps could be longer
-                memory = memory.stretched(xp.where((trial.grad == here.grad).all(), 4, 1))
-            after = progress.after_step(step.is_flat())
-            return solver._replace(
-                phase=xp.int32(STEPPED), here=trial, memory=memory, progress=after
-            )
-
+        accepted = solver._replace(
+            phase=xp.int32(STEPPED),
+            here=trial,
+            memory=solver.memory.after(trial.x - here.x, trial.grad - here.grad),
+            progress=progress.after_step(step.is_flat()),
+        )
         # So poor a step suggests that the subsample has missed a direction.
         n = solver.samples.approx(here.x.dtype)
         widens = (progress.rejections >= 2) & (preconditioner.samples < n)
@@ -136,7 +127,7 @@ class Transitions:
                 is_stagnant=progress.is_stagnant | is_stuck,
             ),
         )
-        return xp.select(step.is_acceptable(), accept(), rejected)
+        return xp.select(step.is_acceptable(), accepted, rejected)
 
     def after_measurement(self, state: State) -> Solver:
         """Go on with a measurement that is incomplete, or on from one that is complete."""

@@ -244,7 +244,6 @@ class AveragedSGD:
     def _burn_in(self, samples: Array, is_dense: Array) -> Array:
         sizes = self.sizes
         length = samples + self.context.remaining.approx() / float(sizes.cost.grad)
-        share = xp.where(
-            is_dense, _TIGHT_BURN_IN if sizes.is_tight else _BURN_IN, _DIAGONAL_BURN_IN
-        )
+        if_dense = _TIGHT_BURN_IN if sizes.is_tight else _BURN_IN
+        share = xp.where(is_dense, if_dense, _DIAGONAL_BURN_IN)
         return share * xp.minimum(length, float(sizes.rows or xp.inf))

@@ -48,7 +48,7 @@ def next_block(
     budget = context.spent.approx() + left
     wanted, has_products = xp.where(is_dense, _BLOCK_SHARE * n, n ** (2 / 3) / 64), xp.False_
     if sizes.may_lack_matrix:
-        has_products, due = _products_due(sizes, preconditioner, position, wanted, left, budget)
+        has_products, due = _products_due(sizes, is_dense, position, wanted, left, budget)
         wanted = xp.where(has_products, xp.minimum(wanted, due - _LEAST_BLOCK), wanted)
     size = (used + Count.floor(wanted + _LEAST_BLOCK)).round_down(_LEAST_BLOCK) - used
     if sizes.rows is not None:
@@ -81,14 +81,14 @@ def next_block(
 
 def _products_due(
     sizes: SampleSizes,
-    preconditioner: OnlinePreconditioner,
+    is_dense: Array,
     position: Position,
     block: Array,
     left: Array,
     budget: Array,
 ) -> tuple[Array, Array]:
     """Whether the next block gets products, and how many samples they are behind their schedule."""
-    n, is_dense, done = position.samples.approx(), preconditioner.is_dense, position.with_products
+    n, done = position.samples.approx(), position.with_products
     total = _PRODUCT_SHARE * budget / float(2 * sizes.cost.hvp)
     total = xp.where(is_dense, xp.minimum(total, _MOST_DENSE_PRODUCTS), total)
     length = n + left / float(sizes.cost.grad)
@@ -97,6 +97,4 @@ def _products_due(
     due = total * xp.where(is_dense, by_doublings, (1 + 3 * n / length) / 4)
     due = due + (_LEAST_BLOCK + xp.where(done == 0, block, 0) - done)
     is_due = due >= xp.where(is_dense, xp.minimum(block / 4, total / 64), block) + _LEAST_BLOCK
-    is_due = is_due & (~position.starts_stage | (done == 0))
-    # They measure the multiple of S, which matters only while S has some weight.
-    return is_due & preconditioner.pick(lambda dense: dense.shrinkage > 0.1, lambda _: True), due
+    return is_due & (~position.starts_stage | (done == 0)), due

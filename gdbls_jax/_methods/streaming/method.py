@@ -29,7 +29,6 @@ from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditio
 
 _PILOT, _STREAM, _VALIDATION = range(3)
 _PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35  # of a tight budget
-_SCORED_SAMPLES = 400  # on fewer, a small score may be chance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -205,10 +204,8 @@ class PilotThenStream(Plan):
         budget = spent + context.remaining.approx()
         opens, steps = solver.phase == quasi_newton.NEW_SAMPLES, solver.phase == quasi_newton.TRIAL
         has_all = preconditioner.has_matrix & (n >= 4 * d) | (not sizes.fits_matrix)
-        # Steps on a gradient that is below its own noise only overfit.
-        is_noise = (solver.progress.best_score < d / 2) & (n >= _SCORED_SAMPLES)
-        ahead = xp.where(opens, 3.0 * sizes.price * solver.next_samples.approx(), 0)
-        is_late = (opens | (steps & is_noise)) & has_all & (spent + ahead >= _PILOT_SHARE * budget)
+        ahead = 3.0 * sizes.price * solver.next_samples.approx()  # about what the next stage costs
+        is_late = opens & has_all & (spent + ahead >= _PILOT_SHARE * budget)
         is_late = is_late | (opens | steps) & (spent >= _MOST_PILOT_SHARE * budget)
         # A few samples have done what they can, and no matrix is to come.
         grown = solver._replace(samples=sizes.enough)
