@@ -75,6 +75,11 @@ class Job:
     def can_kink(self) -> bool:
         return self.loss.can_kink()
 
+    @functools.cached_property
+    def is_indexed(self) -> bool:
+        """Whether `f` reads an array at a place that depends on the sample."""
+        return self.loss.bad_index_test(self.source.sample_shapes()) is not None
+
     @property
     def handles_kinks(self) -> bool:
         return self.can_kink and not self.settings.is_lean

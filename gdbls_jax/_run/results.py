@@ -35,7 +35,7 @@ def finish(job: Job, run: Run, find_bad_index: Callable, is_interrupted: bool = 
             last_x, report = report.point.x, report._replace(point=estimate.point)
             progress = Driver(job).logged(progress, report, last_x)
     x, value, magnitude, grad = report.point
-    if job.loss.bad_index_test(source.sample_shapes()) is not None:
+    if job.is_indexed:
         sample = find_bad_index(x, report.samples)
         status = xp.where(sample >= 0, int(Status.BAD_INDEX), status)
         row = xp.where(sample >= 0, sample, row) if source.rows else row

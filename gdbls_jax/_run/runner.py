@@ -4,10 +4,10 @@ Each advance is either one step on the host, in NumPy over small compiled kernel
 the compiled loop. A step on the host takes a millisecond longer, but compiles no control. The
 call's arguments alone decide which is used, so equal calls give equal bits:
 
-                                        the method      the check and the covariance
-    `fit` on one CPU                    host            host
-    `minimize` on one CPU               compiled        host
-    `replicate`, a mesh, an accelerator compiled        compiled
+                                          the method    the check and the covariance
+    `fit` on one CPU                      host          host
+    `minimize` on one CPU                 compiled      host
+    `replicate`, a mesh, an accelerator   compiled      compiled
 
 A progress bar asks for a few steps at a time. The compiled loop is at first a lean one, which
 leaves out what a run seldom needs, such as the handling of kinks. If the run does need that, it
@@ -49,7 +49,7 @@ from gdbls_jax._samples.sources import sample_bytes
 
 # After so many steps on so little data, the host has lost about what compiling the loop costs.
 _MOST_HOST_STEPS, _LITTLE_DATA = 3000, 2**23
-_PROBED_SAMPLES = 64
+_PROBED_SAMPLES = 64  # for a kink near the start; one that they miss costs only time
 _BURST_SECONDS = 0.1  # between two updates of a progress bar
 _MOST_BURST_STEPS = 64  # steps get longer as the samples grow, so a burst never holds many
 
@@ -84,7 +84,7 @@ class Runner:
         self.chunks: Any = None
         self.programs: dict[bool, Callable] = {}
         with on_host():
-            self.start = Driver(job).start()
+            self.start = self.placed_start = Driver(job).start()
 
     @functools.cached_property
     def stored(self) -> Job:
@@ -111,6 +111,8 @@ class Runner:
         twin.has_kink_near_start = self.has_kink_near_start
         twin.stored, twin.device = jax.device_put(self.stored, device), device
         twin.chunks, twin.programs = None, {}
+        if self.job.settings.mesh is None:  # once, and not for each of its runs
+            twin.placed_start = jax.device_put(self.start, device)
         return twin
 
     def run(self, key: Array | None = None, host: Any = None, host_steps: float = 0) -> Result:
@@ -174,7 +176,12 @@ class _CompiledLoop:
         job, programs = self.job, self.runner.programs
         if self.steps is not None and self.workspace[0] is None:
             self.workspace = run_compiled(_zero_sums, job, run), self.workspace[1]
-        args = job, run, self.workspace, self.steps
+        args = (
+            job,
+            self.runner.placed_start if run is self.runner.start else run,
+            self.workspace,
+            self.steps,
+        )
         if job.settings.is_lean not in programs:
             programs[job.settings.is_lean] = program_for(
                 _advance, *args, donate=2, options=eager_options(job)
@@ -183,7 +190,8 @@ class _CompiledLoop:
             self.host.windows.borrow(None)  # a cache that NumPy has a view of cannot be donated
         began = time.perf_counter()
         run, self.workspace = programs[job.settings.is_lean](*jax.tree.leaves(args))
-        run = jax.tree.map(lambda leaf: np.asarray(leaf)[()], run)
+        leaves, structure = jax.tree.flatten(run)
+        run = jax.tree.unflatten(structure, [np.asarray(leaf)[()] for leaf in leaves])
         if self.steps is not None:
             pace = _BURST_SECONDS / max(time.perf_counter() - began, 1e-6)
             self.steps = np.int32(np.clip(self.steps * min(pace, 2), 1, _MOST_BURST_STEPS))

@@ -231,7 +231,8 @@ class Stages(Plan):
 
     def resume(self, state: State, step: Array, context: Context) -> tuple[State, Array]:
         solver, progress = state.solver, state.solver.progress
-        has_gained = solver.here.value < solver.refuted_value - solver.here.rounding(context.eps)
+        rounding = Transitions(self.sizes, context).rounding(state)
+        has_gained = solver.here.value < solver.refuted_value - rounding
         resumed = solver._replace(
             status=xp.int32(RUNNING),
             phase=xp.int32(TRIAL),

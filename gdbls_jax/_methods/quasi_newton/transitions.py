@@ -56,6 +56,12 @@ class Transitions:
         is_preferred = sizes.prefers_matrix((context.spent + context.remaining).approx())
         return ~sizes.is_few(solver.samples) & (is_preferred | ~solver.few_suffice)
 
+    def rounding(self, state: State) -> Array:
+        """Of the value. Terms that cancel inside `f` show in how x's own rounding would move it."""
+        here, eps = state.solver.here, self.context.eps
+        through_x = xp.nan_to_num(eps * xp.sqrt(state.preconditioner.squares @ here.x**2))
+        return here.rounding(eps) + xp.minimum(through_x, 0.01 * here.magnitude)
+
     def after_new_samples(self, solver: Solver, answer: Answer) -> Solver:
         """Open the stage; or undo the last one, if its result is worse than its start on them."""
         fresh, query, sizes = answer.point, answer.query, self.sizes
@@ -104,8 +110,7 @@ class Transitions:
 
     def after_trial(self, state: State, trial: Point) -> Solver:
         (solver, preconditioner), here = state, state.solver.here
-        eps, progress = self.context.eps, solver.progress
-        step = Step(here, trial, here.rounding(eps), eps)
+        step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
         solver = solver._replace(region=solver.region.after(step))
         accepted = solver._replace(
             phase=xp.int32(STEPPED),
