@@ -12,6 +12,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import gdbls_jax as gb
 
@@ -36,6 +37,22 @@ def race(contestants: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str
     """The best time of each, taken in turns so that a busy spell slows all alike."""
     times = [{name: seconds(work) for name, work in contestants.items()} for _ in range(rounds)]
     return {name: min(lap[name] for lap in times) for name in contestants}
+
+
+def adam(f: Callable, theta0: Any, sampler: Callable, key: Any, steps: int, batch: int) -> Any:
+    """What a user would write: Optax's Adam in one `scan`."""
+    optimiser = optax.adam(0.01)
+
+    def step(state: tuple, key: jax.Array) -> tuple:
+        grad = jax.grad(lambda t: jax.vmap(f, (None, 0))(t, sampler(key, batch)).mean())(state[0])
+        updates, inner = optimiser.update(grad, state[1])
+        return (optax.apply_updates(state[0], updates), inner), None
+
+    return jax.lax.scan(step, (theta0, optimiser.init(theta0)), jax.random.split(key, steps))[0][0]
+
+
+def logistic_loss(theta: jax.Array, row: Any) -> jax.Array:
+    return jax.nn.softplus(row[0] @ theta) - row[1] * (row[0] @ theta)
 
 
 def errors(theta: Any, theta_star: Any) -> np.ndarray:

@@ -9,17 +9,14 @@ import argparse
 import functools
 import multiprocessing
 import os
-import re
 import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import gdbls_jax as gb
 from experiments import common, fit_speed
@@ -128,19 +125,9 @@ def _time_sampler(model: str, solver: str) -> list[float]:
         problem = *variational.objective(variational.MODELS[model]()), jax.random.split
     else:
         problem = gb.problems.poisson_regression()[:3]
-    (f, theta0, sampler), budget, optimiser = problem, 20_000, optax.adam(0.01)
-
-    def adam(key: jax.Array) -> Any:
-        def step(state: tuple, key: jax.Array) -> tuple:
-            grad = jax.grad(lambda t: jax.vmap(f, (None, 0))(t, sampler(key, 4)).mean())(state[0])
-            updates, inner = optimiser.update(grad, state[1])
-            return (optax.apply_updates(state[0], updates), inner), None
-
-        start = theta0, optimiser.init(theta0)
-        return jax.lax.scan(step, start, jax.random.split(key, budget // 4))[0][0]
-
+    budget = 20_000
     solvers = {
-        "Adam": jax.jit(adam),
+        "Adam": jax.jit(lambda k: common.adam(*problem, k, budget // 4, 4)),
         "Streaming": lambda k: gb.minimize(*problem, budget=budget, key=k, method=gb.Streaming()),
         "GDBLS under jit": jax.jit(lambda k: gb.minimize(*problem, budget=budget, key=k)),
         "replicate": lambda k: gb.replicate(*problem, replications=8, budget=budget, key=k),
@@ -195,47 +182,7 @@ def copies(_: int) -> None:
     )
 
 
-def branches(_: int) -> None:
-    """Each may cost a GPU a round trip to the host. The budget loop itself is left out.
-
-    JAX 0.10 adds conditionals on a constant, which XLA removes, so count with a later one.
-    """
-    shapes = {"1,000 rows": SMALL[0], "2,000,000 rows": LARGE[0], "a sampler": None}
-    f, start, sampler = gb.problems.poisson_regression()[:3]
-
-    def count(method: Any, rows: int | None) -> str:
-        def solve(data: Any) -> jax.Array:
-            return gb.minimize(f, start, data or sampler, budget=1e6, method=method).theta
-
-        data = rows and tuple(jax.ShapeDtypeStruct(s, float) for s in ((rows, 20), (rows,)))
-        with mock.patch("gdbls_jax._samples.tiling.is_cpu", return_value=False):
-            text = jax.jit(solve).trace(data).lower(lowering_platforms=("cuda",)).as_text()
-        return "{}, {}".format(*_count_in_largest_loop(text))
-
-    common.print_table(
-        ["conditionals, inner loops for CUDA", *shapes],
-        [
-            (type(method).__name__, *(count(method, rows) for rows in shapes.values()))
-            for method in (gb.GDBLS(), gb.QuasiNewton(), gb.Streaming())
-        ],
-    )
-
-
-def _count_in_largest_loop(module: str) -> tuple[int, int]:
-    module = module.replace("func.call", "call")
-    functions = {re.search(r"@(\w+)", f)[1]: f for f in module.split("func.func")[1:]}
-
-    def count(text: str) -> np.ndarray:
-        own = [len(re.findall(rf"stablehlo\.{op}\b", text)) for op in ("(?:case|if)", "while")]
-        called = re.findall(r" call @(\w+)", text)
-        return sum((count(functions[name]) for name in called), np.array(own))
-
-    loops = re.findall(r"^(    \S[^\n]* stablehlo\.while.*?^    \}$)", module, re.M | re.S)
-    conditionals, whiles = max((count(loop) for loop in loops), key=sum)
-    return conditionals, whiles - 1
-
-
-STUDIES = {study.__name__: study for study in (samplers, small, large, repeats, copies, branches)}
+STUDIES = {study.__name__: study for study in (samplers, small, large, repeats, copies)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -6,6 +6,7 @@ to call. Its structure and its `Settings` decide what is compiled.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -15,14 +16,17 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from gdbls_jax._core.backend import on_accelerator
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._methods.protocol import Cost, Plan
+from gdbls_jax._objective.accelerator import AcceleratorEvaluator
 from gdbls_jax._objective.evaluator import Evaluator
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.units import Units
-from gdbls_jax._samples.reader import Reader
+from gdbls_jax._samples.accelerator import Workload, cache_shapes
+from gdbls_jax._samples.reader import Cache, Reader
 from gdbls_jax._samples.shards import EVERYWHERE, specs_of
 from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.tiling import Tiling
@@ -34,6 +38,7 @@ class Settings:
 
     layout: Layout
     tiling: Tiling
+    workload: Workload | None  # for the loop on an accelerator; further passes go by `tiling`
     eps: float  # the relative rounding of the loss
     mesh: Mesh | None
     on_cpu: bool
@@ -64,7 +69,25 @@ class Job:
 
     def evaluator(self, in_slices: bool = False) -> Evaluator:
         """For the inside of a compiled program."""
-        return Evaluator(self.loss, self.box, self.reader(), self.units, in_slices)
+        parts, settings = (self.loss, self.box, self.reader(), self.units), self.settings
+        if settings.workload is None:
+            return Evaluator(*parts, in_slices)
+        return AcceleratorEvaluator(
+            *parts,
+            workload=settings.workload,
+            searches_lines=not settings.is_scale_free,
+            has_covariance=settings.covariance,
+        )
+
+    def cache_shapes(self) -> Cache:
+        if (workload := self.settings.workload) is not None:
+            return cache_shapes(self.source, workload)
+        tiling = self.settings.tiling
+        return Cache.of_slots(self.source.chunk_shapes(tiling.slot_size), tiling.slots)
+
+    def tracing_loop(self, lanes: tuple[str, ...] = ()) -> contextlib.AbstractContextManager:
+        """The setting in which to trace the driver's loop."""
+        return contextlib.nullcontext() if self.settings.workload is None else on_accelerator(lanes)
 
     @property
     def repeats(self) -> Any:
@@ -103,6 +126,16 @@ class Job:
     def with_slots(self, slots: int) -> Job:
         """With a cache of so many."""
         return self.with_settings(tiling=dataclasses.replace(self.settings.tiling, slots=slots))
+
+    def with_lanes(self, lanes: int) -> Job:
+        """As one of so many runs in lockstep on an accelerator."""
+        assert self.settings.workload is not None
+        workload = dataclasses.replace(self.settings.workload, lanes=lanes)
+        tiling = self.settings.tiling
+        chunk = max(workload.block, min(tiling.chunk, workload.chunks[-1]))
+        return self.with_settings(
+            workload=workload, tiling=dataclasses.replace(tiling, chunk=chunk)
+        )
 
     def spread(self, function: Callable, ins: Any = None, outs: Any = EVERYWHERE) -> Callable:
         """Run `function(job, *args)` on every device of the mesh. All take the same decisions."""

@@ -27,6 +27,7 @@ from gdbls_jax._job import Job, Settings
 from gdbls_jax._methods.protocol import Cost, Method, SampleUse, Task
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
 from gdbls_jax._methods.streaming.method import Streaming
+from gdbls_jax._objective.accelerator import measure_workload
 from gdbls_jax._objective.loss import checked, make_loss
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.precision import nominal_budget
@@ -128,21 +129,22 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
     cache_bytes = validation.whole("cache_bytes", request.cache_bytes, least=0)
+    on_cpu = tiling.is_cpu(mesh, (request.theta0, loss, samples, key))
+    uses = use.revisited, use.has_tiny_queries
+    tiles = tiling.choose(samples, layout, budget, *uses, cache_bytes, mesh, on_cpu, is_eager)
+    workload = None
+    if not (on_cpu or (isinstance(samples, Rows) and samples.on_disk)):  # the host reads a disk
+        workload = measure_workload(
+            loss, samples, layout, tiles, budget, use.revisited, cache_bytes
+        )
+        tiles = dataclasses.replace(tiles, slots=1)
     settings = Settings(
         layout=layout,
-        tiling=tiling.choose(
-            samples,
-            layout,
-            budget,
-            use.revisited,
-            use.has_tiny_queries,
-            cache_bytes,
-            mesh,
-            is_eager,
-        ),
+        tiling=tiles,
+        workload=workload,
         eps=eps,
         mesh=mesh,
-        on_cpu=tiling.is_cpu(mesh),
+        on_cpu=on_cpu,
         is_small=d <= SMALL_MATRIX,
         covariance=bool(covariance),
         heavy_tails=getattr(method, "alpha", 1) < 1,

@@ -25,6 +25,7 @@ from gdbls_jax._run.progress import budget_bar
 from gdbls_jax._run.replicate import run_many
 from gdbls_jax._run.runner import run_once
 from gdbls_jax._run.traced import solve
+from gdbls_jax._samples.tiling import placed
 
 
 def minimize(
@@ -128,7 +129,8 @@ def replicate(
     )
     with validation.unguarded():
         job, _, present = prepare(Request.of(locals(), spreads_runs=True))
-        return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
+        with placed(job.settings.on_cpu):
+            return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
 
 
 def fit(
@@ -189,7 +191,8 @@ def _solve_one(request: Request, progress: bool, is_fit: bool = False) -> Result
     job, use, present = prepare(request)
     if not validation.flag("progress", progress) and not validation.is_eager(job):
         return present(solve(job))
-    with budget_bar(job) if progress else contextlib.nullcontext() as watch:
+    bar = budget_bar(job) if progress else contextlib.nullcontext()
+    with placed(job.settings.on_cpu), bar as watch:
         return present(jax.device_put(run_once(job, use, is_fit, watch)))
 
 

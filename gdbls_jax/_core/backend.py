@@ -4,7 +4,8 @@ A method or a check is thousands of small operations, which take seconds to comp
 to run. So each is written once, in `xp`, and inside `on_host()` the same code runs in NumPy. Such
 code must not write `a += b`, which NumPy would do in place.
 
-The functions at the end are the branches with which that code updates its state.
+The functions at the end are the branches with which that code updates its state. An accelerator
+waits for the host at every branch, so inside `on_accelerator()` they are fewer.
 """
 
 import contextlib
@@ -45,6 +46,8 @@ def _select(flag: Any, first: Any, second: Any) -> Any:
 
 _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()} | {
     "is_host": False,
+    "is_accelerator": False,
+    "lanes": (),  # the names of the axes of runs that are in lockstep
     "diag": _diag,
     "trace": lambda matrix: _diag(matrix).sum(),
     "norm": jnp.linalg.norm,
@@ -135,6 +138,8 @@ def _scan(step: Callable, state: Any, rows: tuple, reverse: bool = False) -> tup
 
 _HOST: dict[str, Any] = {name: getattr(np, name) for name in _SHARED.split()} | {
     "is_host": True,
+    "is_accelerator": False,
+    "lanes": (),
     "where": _where,
     "stack": _stack,
     "asarray": _asarray,
@@ -170,15 +175,34 @@ xp: Any = _Backend()
 
 
 @contextlib.contextmanager
-def on_host(is_host: bool = True) -> Iterator[None]:
-    """Make `xp` NumPy in this thread; or, with False, JAX again."""
-    before = _HOST if xp.is_host else _TRACED
-    vars(xp).update(_HOST if is_host else _TRACED)
+def _using(operations: dict[str, Any]) -> Iterator[None]:
+    before = dict(vars(xp))
+    vars(xp).update(operations)
     try:
-        with np.errstate(all="ignore"):
-            yield
+        yield
     finally:
         vars(xp).update(before)
+
+
+@contextlib.contextmanager
+def on_host(is_host: bool = True) -> Iterator[None]:
+    """Make `xp` NumPy in this thread; or, with False, JAX again."""
+    with _using(_HOST if is_host else _TRACED), np.errstate(all="ignore"):
+        yield
+
+
+def on_accelerator(lanes: tuple[str, ...]) -> contextlib.AbstractContextManager:
+    """Trace for an accelerator, inside a `vmap` over each of the named axes."""
+    return _using({"is_accelerator": True, "lanes": lanes})
+
+
+def least_over_lanes(number: Any) -> Any:
+    """The same in every lane, so that a branch or a loop on it is not batched."""
+    return lax.pmin(jnp.asarray(number), xp.lanes) if xp.lanes else number
+
+
+def in_any_lane(flag: Any) -> Any:
+    return least_over_lanes(jnp.where(flag, jnp.int32(0), 1)) == 0 if xp.lanes else flag
 
 
 def zeros_like(tree: Any) -> Any:
@@ -212,33 +236,68 @@ def either(flag: Any, first: Callable, second: Callable, *operands: Any) -> Any:
     return xp.cond(flag, first, second, *operands)
 
 
-def by_phase(phase: Any, updates: dict[int, Callable[[], Any]], state: Any) -> Any:
+def short_cond(flag: Any, first: Callable, second: Callable, *operands: Any) -> Any:
+    """A `cond` between branches so short that an accelerator had better compute both."""
+    if xp.is_accelerator:
+        return xp.select(flag, first(*operands), second(*operands))
+    return xp.cond(flag, first, second, *operands)
+
+
+def by_phase(
+    phase: Any, updates: dict[int, Callable[[], Any]], state: Any, are_short: bool = False
+) -> Any:
     """The new state that this phase's function gives; `state` itself if it has none."""
     if xp.is_host:
         return updates.get(int(phase), lambda: state)()
+    branches = [lambda update=update: with_types_of(state, update()) for update in updates.values()]
+    if xp.is_accelerator and are_short:
+        after = state
+        for key, branch in zip(updates, branches, strict=True):
+            after = xp.select(phase == key, branch(), after)
+        return after
     index = jnp.int32(0)
     for place, key in enumerate(updates, start=1):
         index = jnp.where(phase == key, place, index)
-    branches = [lambda update=update: with_types_of(state, update()) for update in updates.values()]
     return lax.switch(index, [lambda: state, *branches])
 
 
-def update_if(flag: Any, update: Callable[[Any], Any], state: Any, is_usual: bool = False) -> Any:
+def update_if(
+    flag: Any, update: Callable, state: Any, is_usual: bool = False, is_short: bool = False
+) -> Any:
     """`update(state)` if the flag is true, and else `state`.
 
-    A `cond` copies the arrays that pass through it, so this is a loop of at most one iteration,
-    which does not. XLA moves out of a loop whatever does not depend on its carry, and then always
-    does that work; a `cond` inside the loop prevents this. An update that `is_usual` needs no such
-    guard, and is made in place.
+    On CPU a `cond` copies the arrays that pass through it, so this is a loop of at most one
+    iteration, which does not. XLA moves out of a loop whatever does not depend on its carry, and
+    then always does that work; a `cond` inside the loop prevents this. An update that `is_usual`
+    needs no such guard, and is made in place.
+
+    On an accelerator it is one `cond`, which lanes in lockstep take together if any needs it.
+    An update that `is_short` is always computed there, which is quicker than asking the host.
     """
 
     def typed(state: Any) -> Any:
         return with_types_of(state, update(state))
+
+    def selected(state: Any) -> Any:
+        return xp.select(flag, typed(state), state)
 
     def guarded(state: Any, flag: Any) -> Any:
         return either(flag, typed, lambda same: same, state)
 
     if xp.is_host or isinstance(flag, bool | np.bool_):
         return update(state) if flag else state
+    if xp.is_accelerator and is_short:
+        return selected(state)
+    if xp.is_accelerator:
+        return lax.cond(in_any_lane(flag), selected if xp.lanes else typed, lambda old: old, state)
     body = (lambda state, _: typed(state)) if is_usual else guarded
     return lax.while_loop(lambda s: s[1], lambda s: (body(*s), ~s[1]), (state, flag))[0]
+
+
+def update_by_phase(phase: Any, updates: dict[int, Callable], state: Any, usual: int = -1) -> Any:
+    """`update_if` for phases that exclude each other. An accelerator then needs only one branch."""
+    if xp.is_accelerator and not xp.lanes:
+        return by_phase(phase, {k: functools.partial(u, state) for k, u in updates.items()}, state)
+    for key, update in updates.items():
+        state = update_if(phase == key, update, state, is_usual=key == usual)
+    return state

@@ -70,6 +70,14 @@ class Count:
         high, low = self._parts
         return _carried(_least(high, (CEILING >> _BITS) // max(small, 1) + 1) * small, low * small)
 
+    def spend(self, price: Count, most: Array) -> tuple[Array, Count]:
+        """Take `price` as often as it fits, up to `most` < 128 times. How often, and the rest."""
+        # Rounded to the nearest, the ratio of the floats is right or one too high.
+        times = xp.minimum(self.approx() / price.approx() + 0.5, most).astype(xp.int32)
+        high, low = price._parts
+        times = xp.where(_carried(high * times, low * times) <= self, times, times - 1)
+        return times, self - _carried(high * times, low * times)
+
     def __mod__(self, divisor: Count) -> Count:
         def subtract_a_multiple(rest: Count) -> Count:
             return rest - xp.while_loop(lambda m: m + m <= rest, lambda m: m + m, divisor)

@@ -11,11 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
 import threadpoolctl
 
 from gdbls_jax._core.backend import on_host, xp
-from gdbls_jax._core.validation import unguarded
+
+# All that JAX lets a `with` block set for one thread, such as `jax.enable_x64`.
+_SETTINGS = [each for each in vars(jax).values() if isinstance(each, type(jax.default_device))]
 
 
 def count_cores() -> int:
@@ -78,10 +79,14 @@ class Pool(ThreadPoolExecutor):
 
 def _with_settings(function: Callable[[], Any]) -> Callable[[], Any]:
     """For another thread, with the settings that would otherwise stay in this one."""
-    x64, is_host = jax.dtypes.canonicalize_dtype(float) == np.float64, xp.is_host
+    values, is_host = [setting.value for setting in _SETTINGS], xp.is_host
 
     def carried() -> Any:
-        with jax.enable_x64(x64), unguarded(), on_host(is_host):
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            stack.enter_context(on_host(is_host))
             return function()
 
     return carried

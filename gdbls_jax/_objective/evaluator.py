@@ -30,7 +30,7 @@ class Sums(NamedTuple):
     first_order: KahanSum
     moments: MomentSums
     products: Any
-    slices: Array  # of the current query that are done, in an array of one element
+    done: Array  # how much of the current query is: its slices, in an array of one element
 
 
 class Evaluator:
@@ -56,12 +56,12 @@ class Evaluator:
         is_complete: Any = True
         if self.in_slices:
             length = max(_SLICE_CHUNKS, _LEAST_SLICE_SAMPLES // self.tiling.chunk) * reader.stride
-            done = sums.slices[0]
+            done = sums.done[0]
             first = span.first + done * length
             is_first = done == 0
             is_complete = self.tiling.total((first + length < span.end).astype(jnp.int32)) == 0
             span = span._replace(first=first, end=jnp.minimum(span.end, first + length))
-            sums = sums._replace(slices=jnp.where(is_complete, 0, sums.slices + 1))
+            sums = sums._replace(done=jnp.where(is_complete, 0, sums.done + 1))
         curvature_stop = query.curvature and reader.local(query.curvature.stop, in_file_order)
 
         def add(sums: Sums, chunk: Chunk) -> Sums:
@@ -72,7 +72,7 @@ class Evaluator:
                 part = chunk.before(curvature_stop)
                 is_wanted = query.wants_curvature & part.weights.any()
                 products = update_if(is_wanted, lambda old: old + terms.products(part), products)
-            return Sums(first_order, moments, products, sums.slices)
+            return Sums(first_order, moments, products, sums.done)
 
         sums, cache = reader.fold(add, _cleared(sums, query, is_first), span, cache)
         total = self.tiling.total
@@ -107,4 +107,4 @@ def _cleared(sums: Sums, query: Query, is_first: Any) -> Sums:
         large = update_if(is_first & is_used, zeros_like, large)
     small = sums.first_order, sums.moments._replace(outer=None)
     first_order, moments = jax.tree.map(lambda old: jnp.where(is_first, 0, old), small)
-    return Sums(first_order, moments._replace(outer=large[0]), large[1], sums.slices)
+    return Sums(first_order, moments._replace(outer=large[0]), large[1], sums.done)

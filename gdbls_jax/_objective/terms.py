@@ -20,9 +20,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._core.backend import either, update_if
+from gdbls_jax._core.backend import either, in_any_lane, update_if
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.hashing import signs
+from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._objective import kinks
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import MomentSums, Query, Values
@@ -65,7 +66,7 @@ def _product_batches(query: Any, tiling: Tiling) -> tuple[int, int]:
     if query.curvature.is_matrix is None:
         return 1, 2  # two products with a vector are faster than one with two columns
     d = query.x.size
-    most = max(1, 2 * _PRODUCT_WORKSPACE // (tiling.chunk * d))
+    most = tiling.room or max(1, 2 * _PRODUCT_WORKSPACE // (tiling.chunk * d))
     if query.curvature.directions is None:
         size = -(-d // -(-d // most))
     else:  # two directions pay for a whole batch, which only a long chunk makes cheap
@@ -107,7 +108,8 @@ class Terms:
             sizes = None if sums.sizes is None else sums.sizes + ones @ jnp.abs(slopes)
             return sums._replace(outer=sums.outer + slopes.T @ slopes, sizes=sizes)
 
-        return update_if(self.query.wants_moment_matrix, add_matrix, sums)
+        is_short = self.tiling.is_cheap and self.x.size <= SMALL_MATRIX
+        return update_if(self.query.wants_moment_matrix, add_matrix, sums, is_short=is_short)
 
     def products(self, chunk: Chunk) -> Array:
         """Over `chunk`, which may weight fewer samples than the query has."""
@@ -124,8 +126,14 @@ class Terms:
             total = self.loss.total(_row(values.points, k), self.samples, self.weights)
             return jnp.where(jnp.arange(len(totals), dtype=jnp.int32) == k, total, totals)
 
+        if self.tiling.is_cheap:
+            is_used = jnp.arange(len(zeros), dtype=jnp.int32) < values.used
+            points = jnp.where(is_used[:, None], values.points, self.x)
+            totals = jax.vmap(self.loss.total, (0, None, None))(points, self.samples, self.weights)
+            return jnp.where(is_used, totals, 0)
         if len(zeros) == 1:  # XLA would move the work out of the loop, and always do it
-            return lax.cond(values.used > 0, lambda: add(0, zeros), lambda: zeros)
+            is_used = in_any_lane(values.used > 0)
+            return lax.cond(is_used, lambda: add(0, zeros), lambda: zeros)
         return lax.fori_loop(jnp.int32(0), values.used, add, zeros)
 
     def _gradient_rows(self, x: Array) -> tuple[Array, Array]:

@@ -276,18 +276,16 @@ class OnlinePreconditioner(NamedTuple):
             return self.apply(of_dense, of_diagonal)
         return xp.select(self.is_dense, of_dense(self.dense), of_diagonal(self.diagonal))
 
-    def updated(
-        self, answer: Answer, mean: Point, is_due: Array, has_hessians: bool
-    ) -> OnlinePreconditioner:
+    def updated(self, answer: Answer, mean: Point, has_hessians: bool) -> OnlinePreconditioner:
         """`has_hessians` says whether any block may bring them."""
         dense, diagonal = self.dense, self.diagonal
+        parts = answer, mean, has_hessians, diagonal is not None
         if dense is not None:
-            parts = has_hessians, diagonal is not None
-            dense = update_if(
-                is_due & self.is_dense, lambda old: old.updated(answer, mean, *parts), dense
-            )
+            is_due = diagonal is None or self.is_dense
+            dense = update_if(is_due, lambda old: old.updated(*parts), dense)
         if diagonal is not None:
-            diagonal = update_if(is_due & ~self.is_dense, lambda old: old.updated(answer), diagonal)
+            is_due = dense is None or ~self.is_dense
+            diagonal = update_if(is_due, lambda old: old.updated(answer), diagonal)
         return self._replace(dense=dense, diagonal=diagonal)
 
 

@@ -17,7 +17,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core.backend import update_if, with_types_of, xp, zeros_like
+from gdbls_jax._core.backend import (
+    in_any_lane,
+    update_by_phase,
+    update_if,
+    with_types_of,
+    xp,
+    zeros_like,
+)
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis import check, nonsmooth
@@ -28,6 +35,7 @@ from gdbls_jax._methods.protocol import Context, Report
 from gdbls_jax._objective.query import Answer, Query, query_of_phase
 from gdbls_jax._run import precision
 
+_METHOD, _CHECK, _NOBODY = range(3)  # who asks, and is told
 _HISTORY_THETA_LIMIT = 1000  # parameters
 _SUPPORT_SHARPNESS = 1e4  # which coordinates are zero under `l1` turns on far less than an error
 _RUNAWAY_RESTARTS = 2  # near a true minimum, so many Newton steps leave nothing to doubt
@@ -108,7 +116,7 @@ class Driver:
             # counter, and copy the whole body again and again in search of the number of steps.
             run, _, count = carry
             is_running = self.is_running(run) & (run.progress.last_moving_stage >= 0)
-            return is_running if steps is None else is_running & (count < steps)
+            return in_any_lane(is_running if steps is None else is_running & (count < steps))
 
         def body(carry: tuple) -> tuple:
             run, workspace, query = self.step(*carry[:2])
@@ -121,32 +129,31 @@ class Driver:
     def ask(self, run: Run) -> Query:
         progress = run.progress
         askers = {
-            0: lambda: self.plan.ask(
+            _METHOD: lambda: self.plan.ask(
                 progress.state, self._context(progress.spent, progress.allowance)
             )
         }
         if run.check is not None:
-            askers[1] = lambda: self._check(run).ask(run.check)
-        return query_of_phase(xp.where(progress.status == RUNNING, 0, 1), askers)
+            askers[_CHECK] = lambda: self._check(run).ask(run.check)
+        return query_of_phase(xp.where(progress.status == RUNNING, _METHOD, _CHECK), askers)
 
     def step(self, before: Run, workspace: Any) -> tuple[Run, Any, Query]:
         query, progress = self._query(before), before.progress
-        is_solving, is_granted = (
-            progress.status == RUNNING,
-            query.price <= progress.allowance - progress.spent,
-        )
+        is_solving = progress.status == RUNNING
+        is_granted = query.price <= progress.allowance - progress.spent
+        if xp.lanes:  # one that has ended waits for the others
+            is_granted = is_granted & self.is_running(before)
         answer, is_complete, workspace = self.evaluator.answer(query, is_granted, workspace)
         is_answered = is_granted & is_complete
         progress = progress._replace(
             status=xp.where(is_solving & ~is_granted, int(Status.BUDGET_SPENT), progress.status),
             spent=progress.spent + query.price.where(is_answered, ZERO),
         )
-        progress = update_if(
-            is_solving & is_answered, lambda old: self._tell(old, answer), progress, is_usual=True
-        )
-        run = Run(progress, before.check)
-        if run.check is not None:
-            run = self._tell_check(run, answer, ~is_solving & is_answered)
+        updates = {_METHOD: lambda run: run._replace(progress=self._tell(run.progress, answer))}
+        if before.check is not None:
+            updates[_CHECK] = lambda run: self._tell_check(run, answer)
+        told = xp.where(is_answered, xp.where(is_solving, _METHOD, _CHECK), _NOBODY)
+        run = update_by_phase(told, updates, Run(progress, before.check), usual=_METHOD)
         return with_types_of(before, run), workspace, query
 
     def logged(self, progress: Progress, report: Report, last_x: Array) -> Progress:
@@ -175,18 +182,14 @@ class Driver:
         )
         return self.logged(after, report, last_x)
 
-    def _tell_check(self, run: Run, answer: Answer, is_due: Array) -> Run:
-        def tell(state: check.State) -> check.State:
-            estimate = functools.partial(self._estimate, run.progress)
-            return self._check(Run(run.progress, state)).tell(
-                state, answer, estimate, self.evaluator
-            )
-
-        after = run._replace(check=update_if(is_due, tell, run.check))
+    def _tell_check(self, run: Run, answer: Answer) -> Run:
+        estimate = functools.partial(self._estimate, run.progress)
+        state = self._check(run).tell(run.check, answer, estimate, self.evaluator)
+        after = with_types_of(run, run._replace(check=state))
         if self.plan.can_resume:
-            after = update_if(is_due & (after.check.phase == check.VERDICT), self._resumed, after)
+            after = update_if(after.check.phase == check.VERDICT, self._resumed, after)
         if self.job.precision is not None:
-            after = update_if(is_due & (after.check.phase == check.DONE), self._next_round, after)
+            after = update_if(after.check.phase == check.DONE, self._next_round, after)
         return after
 
     def _resumed(self, run: Run) -> Run:

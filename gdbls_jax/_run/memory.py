@@ -23,8 +23,9 @@ _LARGE = 2**19  # numbers; fewer take less time to zero than an allocator takes 
 def empty_cache(job: Job, chunks: Any, device: Any) -> Cache:
     """`chunks` is the memory of an earlier run's cache, or None."""
     if chunks is not None and job.settings.mesh is None:
-        return Cache(chunks, np.zeros(job.settings.tiling.slots, np.int32))  # type: ignore[arg-type]
-    shapes, mesh = Cache.shapes(job.source, job.settings.tiling), job.settings.mesh
+        slots = len(jax.tree.leaves(chunks)[0])
+        return Cache(chunks, np.zeros(slots, np.int32))  # type: ignore[arg-type]
+    shapes, mesh = job.cache_shapes(), job.settings.mesh
 
     def allocate(shape: Any, allocator: Callable) -> jax.Array:
         if mesh is None:

@@ -1,12 +1,13 @@
 """Many independent runs of one job, on every core or device, a bounded number at a time.
 
-An eager call on CPU gives each core a thread, with a `Runner` of its own. Otherwise the runs are a
-`lax.map` inside one program, split over the devices of a mesh.
+An eager call on CPU gives each core a thread, with a `Runner` of its own. Otherwise the runs are
+mapped inside one program, split over the devices of a mesh.
 """
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import jax
@@ -26,8 +27,6 @@ from gdbls_jax._run.traced import solve_inline
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
 from gdbls_jax._samples.sources import sample_bytes
 from gdbls_jax._samples.tiling import affordable_slots
-
-_ACCELERATOR_BATCH_BYTES = 2**29
 
 
 def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_bytes: int) -> Result:
@@ -59,16 +58,18 @@ def _chunk_bytes(job: Job) -> int:
 
 
 def _sharing_cache(job: Job, workers: int, cache_bytes: int) -> Job:
+    if (workload := job.settings.workload) is not None:
+        share = dataclasses.replace(workload, cache_bytes=int(cache_bytes) // workers)
+        return job.with_settings(workload=share)
     slots = affordable_slots(int(cache_bytes) // workers, _chunk_bytes(job), job.settings.on_cpu)
     return job.with_slots(min(job.settings.tiling.slots, slots))
 
 
 def _map_runs(job: Job, keys: Array, mesh: Mesh | None) -> Result:
     def run_each(job: Job, keys: Array) -> Result:
-        lanes = min(len(keys), max(1, _ACCELERATOR_BATCH_BYTES // _chunk_bytes(job)))
         one = lambda key: solve_inline(job.with_key(key))  # noqa: E731
-        is_in_turn = job.settings.on_cpu or job.settings.mesh is not None
-        return lax.map(one, keys, batch_size=None if is_in_turn else lanes)
+        is_in_turn = job.settings.workload is None or job.settings.mesh is not None
+        return lax.map(one, keys) if is_in_turn else jax.vmap(one)(keys)
 
     if mesh is None:
         return run_each(job, keys)

@@ -206,7 +206,8 @@ def _advance(job: Job, run: Run, workspace: tuple, steps: Array | None) -> tuple
 
     def advance(job: Job, run: Run, workspace: tuple, steps: Array | None) -> tuple[Run, tuple]:
         driver, (sums, cache) = Driver(job, job.evaluator(in_slices=steps is not None)), workspace
-        run, after = driver.advance(run, (sums or driver.zero_sums(run), cache), steps)
+        with job.tracing_loop():
+            run, after = driver.advance(run, (sums or driver.zero_sums(run), cache), steps)
         return run, (sums and after[0], after[1])
 
     own = by_device(job.settings.mesh)

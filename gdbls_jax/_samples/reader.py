@@ -85,22 +85,29 @@ class Cache(NamedTuple):
         # number is in the carry, or XLA would move the draw out of the loop and always make it.
         def fill(state: tuple[Cache, Array]) -> tuple[Cache, Array]:
             cache, missing = state
-            write = lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0)  # noqa: E731
-            return jax.tree.map(write, cache, Cache(make(missing), missing + 1)), ~missing
+            return cache.written(slot, Cache(make(missing), missing + 1)), ~missing
 
         missing = jnp.where(is_wanted & (_entry(self.held, slot) != number + 1), number, -1)
         return lax.while_loop(lambda state: state[1] >= 0, fill, (self, missing))[0]
+
+    def written(self, slot: Array, entry: Cache) -> Cache:
+        write = lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0)  # noqa: E731
+        return jax.tree.map(write, self, entry)
 
     def read(self, slot: Array) -> chex.ArrayTree:
         return jax.tree.map(lambda leaf: _entry(leaf, slot), self.chunks)
 
     @staticmethod
-    def shapes(source: Source, tiling: Tiling) -> Cache:
-        chunks = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct((tiling.slots, *leaf.shape), leaf.dtype),
-            source.chunk_shapes(tiling.slot_size),
+    def of_slots(slot: Any, slots: int) -> Cache:
+        """The shapes of a cache, from those of one slot."""
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((slots, *leaf.shape), leaf.dtype),
+            Cache(slot, jax.ShapeDtypeStruct((), jnp.int32)),  # type: ignore[arg-type]
         )
-        return Cache(chunks, jax.ShapeDtypeStruct((tiling.slots,), jnp.int32))  # type: ignore[arg-type]
+
+    def zeros(self) -> Cache:
+        """From its shapes."""
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self)
 
 
 def _entry(array: Array, slot: Array) -> Array:
@@ -126,8 +133,8 @@ class Reader:
         self.stride = 1 if isinstance(source, Shards) else tiling.devices  # between its chunks
 
     def empty_cache(self) -> Cache:
-        shapes = Cache.shapes(self.source, self.tiling)
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        slot = self.source.chunk_shapes(self.tiling.slot_size)
+        return Cache.of_slots(slot, self.tiling.slots).zeros()
 
     def local(self, position: Count, in_file_order: Array) -> Count:
         """A position in the sequence, as this device's chunks count it."""

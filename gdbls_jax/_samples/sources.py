@@ -60,23 +60,25 @@ class Drawn:
         return key
 
     def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
-        return jax.tree.map(
-            lambda leaf: batch.Columns(leaf.T) if batch.is_narrow(leaf.shape[1:]) else leaf,
-            self._blocks(seed, index, size),
-        )
+        width = size // self.block
+        return self.blocks(seed, index * width + jnp.arange(width, dtype=jnp.int32))
 
-    def _blocks(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
+    def blocks(self, seed: Array, indices: Array) -> chex.ArrayTree:
+        """The samples of these blocks, as one batch."""
+
         def draw(block_index: Array) -> chex.ArrayTree:
             return self.sampler(jax.random.fold_in(seed, block_index))
 
-        width = size // self.block
-        if width == 1:
-            return draw(index)
-        # Only threefry draws the same numbers under vmap as it does key by key.
-        indices = index * width + jnp.arange(width, dtype=jnp.int32)
-        is_threefry = "threefry" in str(jax.random.key_impl(seed))
-        blocks = jax.vmap(draw)(indices) if is_threefry else lax.map(draw, indices)
-        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), blocks)
+        if len(indices) == 1:
+            samples = draw(indices[0])
+        else:  # only threefry draws the same numbers under vmap as it does key by key
+            is_threefry = "threefry" in str(jax.random.key_impl(seed))
+            blocks = jax.vmap(draw)(indices) if is_threefry else lax.map(draw, indices)
+            size = len(indices) * self.block
+            samples = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), blocks)
+        return jax.tree.map(
+            lambda leaf: batch.Columns(leaf.T) if batch.is_narrow(leaf.shape[1:]) else leaf, samples
+        )
 
 
 @jax.tree_util.register_dataclass

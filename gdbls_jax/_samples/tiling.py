@@ -4,6 +4,7 @@ A block is what a sampler draws from one key. A chunk is what is evaluated at on
 cache holds one or more chunks, which are drawn together. All three sizes are powers of two.
 """
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -14,6 +15,7 @@ from jax.sharding import Mesh
 
 from gdbls_jax._core.linalg import LARGEST_MATRIX
 from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.validation import is_traced
 from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sources import Drawn, Rows, Source, sample_bytes
 
@@ -39,6 +41,8 @@ class Tiling:
     buckets: bool  # gradients are too large to hold one per sample; see `Terms`
     devices: int
     axes: tuple[str, ...]  # of their mesh
+    room: int | None = None  # on an accelerator: how many evaluations of a chunk fit at once
+    is_cheap: bool = False  # there, one takes less time than asking whether it is needed
 
     @property
     def slot_size(self) -> int:
@@ -49,8 +53,22 @@ class Tiling:
         return lax.psum(sums, self.axes) if self.devices > 1 else sums
 
 
-def is_cpu(mesh: Mesh | None) -> bool:
-    return (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+def is_cpu(mesh: Mesh | None, inputs: Any = ()) -> bool:
+    """Whether the work runs on a CPU, by JAX's rules: placed arrays come before any default."""
+    if mesh is not None:
+        return mesh.devices.flat[0].platform == "cpu"
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.devices())).platform == "cpu"
+    default = jax.default_device.value or jax.default_backend()
+    return getattr(default, "platform", default) == "cpu"
+
+
+def placed(on_cpu: bool) -> contextlib.AbstractContextManager:
+    """Work that was planned for a CPU must stay there, whatever the default device is."""
+    if on_cpu and not is_cpu(None):
+        return jax.default_device("cpu")
+    return contextlib.nullcontext()
 
 
 def block_size(budget: int, layout: Layout, source: Source | None = None) -> int:
@@ -68,22 +86,22 @@ def choose(
     has_tiny_queries: bool,
     cache_bytes: int,
     mesh: Mesh | None,
+    on_cpu: bool,
     is_eager: bool,
 ) -> Tiling:
     """`revisited` and `has_tiny_queries` come from the method's `SampleUse`."""
-    on_cpu = is_cpu(mesh)
     buckets = layout.size > LARGEST_MATRIX and (source.rows or 0) >= _MANY_ROWS
     chunk = source.block if isinstance(source, Drawn) else block_size(budget, layout, source)
     if buckets:
         # No gradient is then held per sample, while each chunk pays for a whole one.
         scalar = dataclasses.replace(layout, shapes=((),))
-        ample = min(_fitting(_BLOCK_BYTES, scalar, source), _round_up(layout.size / 8))
+        ample = min(_fitting(_BLOCK_BYTES, scalar, source), round_up(layout.size / 8))
         chunk = max(block_size(budget, scalar, source), ample if budget > 1e7 else 0)
     if not on_cpu or (isinstance(source, Rows) and source.on_disk):
         num_bytes = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
-        chunk = max(chunk, min(_fitting(num_bytes, layout, source), _round_up(budget / 256), 2**17))
+        chunk = max(chunk, min(_fitting(num_bytes, layout, source), round_up(budget / 256), 2**17))
     if isinstance(source, Rows):
-        chunk = min(chunk, max(2, _round_up(source.held)))
+        chunk = min(chunk, max(2, round_up(source.held)))
     devices, axes = (1, ()) if mesh is None else (mesh.size, mesh.axis_names)
     pieces = 1
     if has_tiny_queries and on_cpu and mesh is None and not getattr(source, "on_disk", False):
@@ -96,7 +114,7 @@ def choose(
     wanted = math.ceil(revisited / chunk / devices) + 1
     if is_eager and on_cpu and mesh is None:
         # Here unused slots cost nothing, and a round number lets budgets share a compilation.
-        wanted = max(_round_up(wanted ** (1 / 3)) ** 3, _LEAST_CACHE_BYTES // chunk_bytes)
+        wanted = max(round_up(wanted ** (1 / 3)) ** 3, _LEAST_CACHE_BYTES // chunk_bytes)
     if source.rows is not None:
         share = _CACHED_SHARE_OF_SHARD if isinstance(source, Shards) else 1
         wanted = min(wanted, math.ceil(share * source.rows / chunk / devices))
@@ -113,8 +131,8 @@ def affordable_slots(num_bytes: int, slot_bytes: int, on_cpu: bool) -> int:
 def _fitting(num_bytes: int, layout: Layout, source: Source | None) -> int:
     """The power of two of samples, or of their gradients, that fits in `num_bytes` bytes."""
     width = max(sample_bytes(source), layout.size * layout.dtype.itemsize)
-    return max(8, _round_up(num_bytes // width + 1) // 2)
+    return max(8, round_up(num_bytes // width + 1) // 2)
 
 
-def _round_up(number: float) -> int:
+def round_up(number: float) -> int:
     return 1 << max(0, math.ceil(number) - 1).bit_length()

@@ -46,8 +46,7 @@ def evaluate_nested(equation: Any, operands: list[Any], run: Callable) -> list[A
         return lax.switch(operands[0], branches, operands[1:])
     if equation.primitive.name != "scan":
         return run(inner[0], operands)
-    num_carried = _count_unstacked(equation.outvars, inner[0].outvars)
-    num_fixed = _count_unstacked(equation.invars, inner[0].invars) - num_carried
+    num_carried, num_fixed = scan_layout(equation)
     fixed, rest = operands[:num_fixed], operands[num_fixed:]
 
     def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -57,6 +56,13 @@ def evaluate_nested(equation: Any, operands: list[Any], run: Callable) -> list[A
     options = {key: equation.params[key] for key in ("length", "reverse")}
     last, stacked = lax.scan(step, rest[:num_carried], rest[num_carried:], **options)
     return [*last, *stacked]
+
+
+def scan_layout(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are carried, and how many before those are constants."""
+    inner = equation.params["jaxpr"]
+    num_carried = _count_unstacked(equation.outvars, inner.outvars)
+    return num_carried, _count_unstacked(equation.invars, inner.invars) - num_carried
 
 
 def shapes_of(atoms: list[Any]) -> list[jax.ShapeDtypeStruct]:

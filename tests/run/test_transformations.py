@@ -28,7 +28,7 @@ def ridge(theta, z, penalty):
 def platform(request, monkeypatch):
     """The accelerator's path, with wide chunks and a batched loop, runs on a CPU too."""
     if request.param == "accelerator":
-        monkeypatch.setattr(tiling, "is_cpu", lambda mesh: False)
+        monkeypatch.setattr(tiling, "is_cpu", lambda *_: False)
 
 
 @pytest.mark.slow
@@ -64,7 +64,7 @@ def test_wide_chunks_hold_the_same_samples(platform, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()])
 def test_the_solve_lowers_for_cuda_without_callbacks(method, monkeypatch):
-    monkeypatch.setattr(tiling, "is_cpu", lambda mesh: False)
+    monkeypatch.setattr(tiling, "is_cpu", lambda *_: False)
     problem = gb.problems.poisson_regression()[:3]
 
     def solve(key):

@@ -56,7 +56,7 @@ class Algorithm3:
     def lines_11_to_27(self, run: Descent, trials: Trials) -> Descent:
         """`trials` are the next few of v = 1, beta, beta^2, ...; only the last can have passed."""
         price = self.stage.value_price
-        run = xp.fori_loop(0, trials.made, lambda _, run: run.pay(price), run)  # 12, 16
+        run = run.pay_for_each(trials.made, price)  # 12, 16
         backtracks = run.end_if(trials.step_size == 0, STALLED).require(price)  # 13
         steps = run.step_to(trials.point, self.context.eps)  # 19, 20
         steps = self.after_step(steps, run.here, trials)

@@ -14,6 +14,8 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.query import Point
 
+_MARGIN = 1.02  # a trial that the extrapolation only just fails gets a gradient of its own
+
 
 class Line(NamedTuple):
     """The projected path of steepest descent from `here`. Trial k has step beta^k."""
@@ -35,6 +37,18 @@ class Line(NamedTuple):
         # On a quadratic this is Armijo's test exactly. Without bounds it reads G' . G >= 0.
         by_slope = (point.grad - (self.here.grad - direction)) @ direction >= 0
         return point.is_finite() & (by_value | (undecided & by_slope))
+
+    def overshoots(self, trials: Array, last: Array, point: Point) -> Array:
+        """Which of a column of trials fail the test by derivatives, given `point` at trial `last`.
+
+        Over steps so short that rounding hides their decrease, a smooth gradient is linear. So one
+        gradient settles them all, unless the path bends at a bound.
+        """
+        steps, step = self.step_size(trials), self.step_size(last)
+        direction, known = self.required(steps)[1], self.required(step)[1]
+        change = (point.grad - self.here.grad) * (steps / step)
+        fails = xp.sum((change + _MARGIN * direction) * direction, axis=-1) < 0
+        return fails & (direction == known).all(axis=-1) & (not self.context.can_kink)
 
     def required(self, step: Array) -> tuple[Array, Array]:
         """The decrease that a step must bring, and its direction after projection."""

@@ -73,6 +73,11 @@ class Descent(NamedTuple):
         run = self.require(price)
         return run._replace(left=run.left.where(run.has_ended, run.left - price))
 
+    def pay_for_each(self, trials: Array, price: Count) -> Descent:
+        """As `pay` would, one trial after another."""
+        paid, left = self.left.spend(price, xp.where(self.has_ended, 0, trials))
+        return self._replace(left=left).end_if(paid < trials, UNAFFORDABLE)
+
     def place(self, point: Point) -> Descent:
         return self._replace(here=xp.select(self.has_ended, self.here, point))
 

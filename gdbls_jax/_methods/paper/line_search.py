@@ -22,7 +22,7 @@ from gdbls_jax._methods.paper.descent import Trials
 from gdbls_jax._objective.query import Answer, Point, Query, Values
 
 _LOOK_AHEAD = 8  # trials in one pass
-_LEAST_SUBSAMPLE = 1024
+_LEAST_SUBSAMPLE, _MOST_SUBSAMPLE = 1024, 16384
 WORTH_SUBSAMPLING = 8 * _LEAST_SUBSAMPLE  # samples
 
 
@@ -69,7 +69,8 @@ class Search(NamedTuple):
         # With a model to guess by, the subsample need not go past the trials that it can save.
         savings = xp.int32(_LOOK_AHEAD) if self.hessian is None else xp.maximum(wanted - 1, 0)
         n = samples.approx()
-        subsample = Count.floor(xp.maximum(n / 32, _LEAST_SUBSAMPLE)).round_down(_LEAST_SUBSAMPLE)
+        subsample = Count.floor(xp.clip(n / 32, _LEAST_SUBSAMPLE, _MOST_SUBSAMPLE))
+        subsample = subsample.round_down(_LEAST_SUBSAMPLE)
         preview = query._replace(
             x=line.here.x, stop=subsample, values=values._replace(used=savings)
         )
@@ -109,7 +110,10 @@ class Search(NamedTuple):
     def _record(self, line: Line, answer: Answer) -> Search:
         """Rule out trials by their values on all samples."""
         required = line.required(line.step_size(self._window()))[0]
-        failures = _count_failures(xp.logical_or(*line.test_value(answer.values, required)), answer)
+        by_value, undecided = line.test_value(answer.values, required)
+        last = self._first() + _num_values(answer)
+        overshoots = line.overshoots(self._window(), last, answer.point)
+        failures = _count_failures(by_value | (undecided & ~overshoots), answer)
         hopeful = self._first() + failures
         return self._replace(
             trial=xp.where(failures > 0, hopeful, self.trial),

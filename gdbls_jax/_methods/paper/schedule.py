@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.backend import by_phase, xp
+from gdbls_jax._core.backend import by_phase, short_cond, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.paper import descent
@@ -118,8 +118,9 @@ class Schedule(Plan):
         pieces = {descent.LINE_2: start, descent.LINE_11: backtrack}
         if algorithm.proposes:
             pieces[descent.PROPOSAL] = lambda: (algorithm.judge(before, found), search)
-        run, after = by_phase(before.line, pieces, (before, search))
-        run, after = xp.cond(run.line == descent.LINE_10, iterate, lambda *same: same, run, after)
+        run, after = by_phase(before.line, pieces, (before, search), are_short=True)
+        is_at_line_10 = run.line == descent.LINE_10
+        run, after = short_cond(is_at_line_10, iterate, lambda *same: same, run, after)
         if self.has_zero_tolerance:
             run = run.charge_wasted_trials(stage)
         cost = before.left - run.left
@@ -132,7 +133,7 @@ class Schedule(Plan):
                 state, stage, context._replace(remaining=context.remaining - cost)
             )
 
-        return xp.cond(run.has_ended, end_stage, lambda: state), cost
+        return short_cond(run.has_ended, end_stage, lambda: state), cost
 
     def _end_stage(self, state: State, stage: Stage, context: Context) -> State:
         ended, row = state.descent, state.row + 1

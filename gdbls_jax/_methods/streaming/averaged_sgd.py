@@ -98,6 +98,16 @@ class SGDState(NamedTuple):
         return self.checkpoints[1].estimate - self.estimate
 
 
+def has_news(answer: Answer) -> Array:
+    """Whether a block has anything for the preconditioner."""
+    return (answer.query.wants_moments | answer.query.wants_curvature) & _is_finite(answer.point)
+
+
+def _is_finite(found: Point) -> Array:
+    """The value comes free with the gradient. Unless it is NaN, it decides nothing."""
+    return xp.isfinite(found.grad).all() & ~xp.isnan(found.value)
+
+
 class AveragedSGD:
     def __init__(self, sizes: SampleSizes, context: Context) -> None:
         self.sizes, self.context = sizes, context
@@ -136,19 +146,13 @@ class AveragedSGD:
 
     def tell(
         self, state: SGDState, preconditioner: OnlinePreconditioner, answer: Answer
-    ) -> tuple[SGDState, OnlinePreconditioner]:
-        query, found = answer.query, answer.point
-        # The value comes free with the gradient. Unless it is NaN, it decides nothing.
-        is_finite = xp.isfinite(found.grad).all() & ~xp.isnan(found.value)
-        has_news = query.wants_moments | query.wants_curvature
-        preconditioner = preconditioner.updated(
-            answer, state.mean, has_news & is_finite, self.sizes.stream_hessians
-        )
-
+    ) -> SGDState:
+        """The preconditioner must have taken in this block already, if it `has_news`."""
+        found = answer.point
         solved = preconditioner.apply(lambda kind: kind.solve(found.grad))
         squared = answer.samples * (found.grad @ solved)
         length = xp.sqrt(xp.where(squared > 0, squared / state.noise, 0))  # over a typical one
-        is_usable = is_finite & (state.is_retry | (length <= _OUTLIER))
+        is_usable = _is_finite(found) & (state.is_retry | (length <= _OUTLIER))
         stepped = self._step(state, preconditioner, answer, solved, length)
         retried = state._replace(
             status=xp.where(state.is_retry, int(Status.NONFINITE), state.status),
@@ -156,7 +160,7 @@ class AveragedSGD:
             x=self.context.box.project(state.mean.x),
             last_step=xp.zeros_like(state.x),
         )
-        return xp.select(is_usable, stepped, retried), preconditioner
+        return xp.select(is_usable, stepped, retried)
 
     def is_over(self, state: SGDState) -> Array:
         is_spent = self.context.remaining <= Count.of(2 * self.sizes.cost.grad)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.backend import update_if, xp, zeros_like
+from gdbls_jax._core.backend import update_by_phase, update_if, xp, zeros_like
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
@@ -23,11 +23,11 @@ from gdbls_jax._methods.quasi_newton.method import Stages
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.quasi_newton.transitions import Transitions
 from gdbls_jax._methods.streaming import validation
-from gdbls_jax._methods.streaming.averaged_sgd import AveragedSGD, SGDState
+from gdbls_jax._methods.streaming.averaged_sgd import AveragedSGD, SGDState, has_news
 from gdbls_jax._objective.query import Answer, Query, query_of_phase
 from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
 
-_PILOT, _STREAM, _VALIDATION = range(3)
+_PILOT, _STREAM, _VALIDATION, _IDLE = range(4)
 _PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35  # of a tight budget
 
 
@@ -97,29 +97,37 @@ class PilotThenStream(Plan):
         return query_of_phase(state.phase, askers)
 
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
-        phase, sgd = state.phase, AveragedSGD(self.pilot.sizes, context)
+        sgd, whole = AveragedSGD(self.pilot.sizes, context), state.preconditioner
 
-        def run_pilot(carry: tuple) -> tuple:
-            pilot = self.pilot.tell(carry[0], answer, context)[0]
-            return pilot, self._is_ready(pilot, context)
+        def run_pilot(state: State) -> State:
+            pilot = self.pilot.tell(state.pilot, answer, context)[0]
+            is_ready, stream = self._is_ready(pilot, context), (state.sgd, state.preconditioner)
+            stream = update_if(is_ready, lambda _: self._begin_stream(pilot, context), stream)
+            phase = xp.where(is_ready, _STREAM, state.phase)
+            return state._replace(phase=phase, pilot=pilot, sgd=stream[0], preconditioner=stream[1])
 
-        def validate(carry: tuple) -> tuple:
-            passes = validation.passes(stream[0], stream[1], state.x0, answer, context)
-            return xp.int32(Status.BUDGET_SPENT), passes
+        def learn(state: State) -> State:
+            parts = answer, state.sgd.mean, self.pilot.sizes.stream_hessians
+            return state._replace(preconditioner=state.preconditioner.updated(*parts))
 
-        pilot, is_ready = update_if(phase == _PILOT, run_pilot, (state.pilot, xp.False_))
-        stream = state.sgd, self._compiled_part(state.preconditioner, context)
-        stream = update_if(
-            phase == _STREAM, lambda old: sgd.tell(old[0], old[1], answer), stream, is_usual=True
-        )
-        stream = update_if(is_ready, lambda _: self._begin_stream(pilot, context), stream)
-        ending = stream[0].status, state.is_validated
-        status, is_validated = update_if(phase == _VALIDATION, validate, ending)
-        phase = xp.where((phase == _STREAM) & sgd.is_over(stream[0]), _VALIDATION, phase)
-        phase = xp.where(is_ready, _STREAM, phase)
-        preconditioner = stream[1]._replace(dense=stream[1].dense or state.preconditioner.dense)
-        sgd_state = stream[0]._replace(status=status)
-        return State(phase, state.x0, pilot, sgd_state, preconditioner, is_validated), ZERO
+        def step(state: State) -> State:
+            after = sgd.tell(state.sgd, state.preconditioner, answer)
+            phase = xp.where(sgd.is_over(after), _VALIDATION, state.phase)
+            return state._replace(phase=phase, sgd=after)
+
+        def validate(state: State) -> State:
+            passes = validation.passes(state.sgd, state.preconditioner, state.x0, answer, context)
+            ended = state.sgd._replace(status=xp.int32(Status.BUDGET_SPENT))
+            return state._replace(sgd=ended, is_validated=passes)
+
+        is_block = state.phase == _STREAM
+        phase = xp.where(is_block & ~has_news(answer), _IDLE, state.phase)
+        state = state._replace(preconditioner=self._compiled_part(whole, context))
+        updates = {_PILOT: run_pilot, _STREAM: learn, _VALIDATION: validate}
+        state = update_by_phase(phase, updates, state)
+        state = update_if(is_block, step, state, is_usual=True, is_short=True)
+        dense = state.preconditioner.dense or whole.dense
+        return state._replace(preconditioner=state.preconditioner._replace(dense=dense)), ZERO
 
     def report(self, state: State) -> Report:
         sgd, pilot = state.sgd, self.pilot.report(state.pilot)

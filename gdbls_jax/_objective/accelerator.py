@@ -1,0 +1,214 @@
+"""Answer a Query on an accelerator, with one branch for each chunk or draw.
+
+Each step of the driver's loop either draws a slot or evaluates one chunk, of the size that suits
+what is left of the range. The query is put again until its range is done. Most need one step.
+
+Under `vmap` the lanes go in lockstep. Each step serves those that are furthest behind in the
+sequence, and the others wait. So every branch, loop and slice is the same in all lanes, and only
+sums are ever selected. Lanes with small stages also catch up before large stages are evaluated.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdbls_jax._core.backend import in_any_lane, least_over_lanes, update_if, xp, zeros_like
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._objective.evaluator import Evaluator, Sums
+from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.query import Answer, Query
+from gdbls_jax._objective.terms import Terms
+from gdbls_jax._samples.accelerator import Position, SlotReader, Workload
+from gdbls_jax._samples.reader import Cache, Chunk
+from gdbls_jax._samples.sources import Drawn, Source, sample_bytes
+from gdbls_jax._samples.tiling import Tiling, block_size, round_up
+from gdbls_jax._tracing.footprint import bytes_per_sample, peak_bytes
+
+_NEVER = 2**31 - 1
+_PARTS = frozenset(["values", "moments", "curvature"])  # of a query
+_PASSES = 32  # over a data set: about what a fit makes
+_SHUFFLING_BYTES = 32
+_COPIES_OF_ROWS = 3  # as computed, weighted, and along the axes
+
+
+def measure_workload(
+    loss: Loss,
+    source: Source,
+    layout: Layout,
+    tiling: Tiling,
+    budget: int,
+    revisited: int,
+    cache_bytes: int,
+) -> Workload:
+    def shapes_for(n: int) -> tuple:
+        x, weights = (jax.ShapeDtypeStruct((size,), layout.dtype) for size in (layout.size, n))
+        return x, source.chunk_shapes(n), weights
+
+    gradient_bytes = bytes_per_sample(jax.value_and_grad(loss.total), shapes_for)
+    own_gradient = 0 if tiling.buckets else _COPIES_OF_ROWS * layout.size * layout.dtype.itemsize
+    drawing_bytes, kept_bytes, longest = _SHUFFLING_BYTES, 4, budget
+    if isinstance(source, Drawn):
+        kept_bytes, block = sample_bytes(source), source.block
+        drawing_bytes = max(kept_bytes, peak_bytes(source.sampler.program.jaxpr) // source.block)
+    else:
+        block = min(block_size(budget, layout, source), max(2, round_up(source.held)))
+        budget, longest = min(budget, _PASSES * source.rows), source.rows
+        revisited = min(revisited, source.rows) if source.shuffle else 0
+    return Workload(
+        samples=round_up(budget / tiling.devices),
+        revisited=round_up(revisited / tiling.devices),
+        longest=round_up(longest / tiling.devices),
+        block=block,
+        drawing_bytes=drawing_bytes,
+        kept_bytes=kept_bytes,
+        gradient_bytes=gradient_bytes,
+        row_bytes=gradient_bytes + own_gradient,
+        cache_bytes=cache_bytes,
+    )
+
+
+class _Kernel(NamedTuple):
+    """One branch of the loop: a size of chunk, and the parts of a query that it can evaluate."""
+
+    size: int
+    parts: frozenset[str]
+
+
+def _kernels(workload: Workload, searches_lines: bool, has_covariance: bool) -> list[_Kernel]:
+    """By rising size and falling parts. Each part is slow to compile, so long ranges get few.
+
+    A line search takes values on them, the other methods take moments, and a covariance takes all.
+    """
+    small, *larger = workload.chunks
+    plain = frozenset(["values"] if searches_lines else [])
+    rich = _PARTS if has_covariance else plain if searches_lines else _PARTS - {"curvature"}
+    kernels = [_Kernel(small, _PARTS)]
+    if larger and rich != plain and workload.holds_rows(larger[0]):
+        kernels.append(_Kernel(larger[0], rich))
+    return kernels + [_Kernel(size, plain) for size in larger]
+
+
+class AcceleratorEvaluator(Evaluator):
+    """`Sums.done` is the `Position` that the current query has reached, or zeros."""
+
+    def __init__(
+        self, *parts: Any, workload: Workload, searches_lines: bool, has_covariance: bool
+    ) -> None:
+        super().__init__(*parts)
+        self.workload, self.slots = workload, SlotReader(self.reader, workload)
+        self.kernels = _kernels(workload, searches_lines, has_covariance)
+
+    def zero_sums(self, query: Query, with_kinks: bool) -> Sums:
+        sums = super().zero_sums(query, with_kinks)
+        products = None if sums.products is None else sums.products[:, : max(query.x.size, 2)]
+        return sums._replace(products=products, done=jnp.zeros(2, jnp.int32))
+
+    def answer(
+        self, query: Query, is_granted: Array, workspace: tuple[Sums, Cache]
+    ) -> tuple[Answer, Any, tuple[Sums, Cache]]:
+        (sums, cache), slots = workspace, self.slots
+        in_file_order = jnp.asarray(query.reads_in_file_order(self.source.rows))
+        start, stop = (slots.position(each, in_file_order) for each in (query.start, query.stop))
+        is_first = ~sums.done.any()
+        here, sums = xp.select(is_first, start, Position(*sums.done)), _cleared(sums, is_first)
+        end = stop.offset_in(here.slot, slots.size)
+        is_active = is_granted & (here.offset < end)
+
+        # Go to the first position that any lane has yet to read, and do what a lane there needs.
+        slot = least_over_lanes(jnp.where(is_active, here.slot, _NEVER))
+        is_active = is_active & (here.slot == slot)
+        offset = least_over_lanes(jnp.where(is_active, here.offset, _NEVER))
+        last = query.curvature and slots.position(query.curvature.stop, in_file_order)
+        curvature_end = last.offset_in(here.slot, slots.size) if last else 0
+        choice = self._choose(query, end - here.offset, here.offset < curvature_end)
+        chosen = least_over_lanes(jnp.where(is_active & (here.offset == offset), choice, _NEVER))
+        must_load = in_any_lane(is_active & ~in_file_order) & ~slots.holds(cache, slot)
+        must_load = must_load & self.source.shuffle
+        is_active = is_active & (choice >= chosen) & ~must_load
+
+        def evaluate(kernel: _Kernel, sums: Sums, cache: Cache) -> tuple[Sums, Cache]:
+            size, left_out = kernel.size, dict.fromkeys(_PARTS - kernel.parts)
+            part = query._replace(**left_out)  # type: ignore[arg-type]
+            # An even start keeps the even and the odd samples apart; see `Chunk.halves`.
+            first = Position(slot, jnp.minimum(offset & ~1, slots.size - size))
+            is_served = is_active & (here.offset < first.offset + size)
+            offsets = first.offset + jnp.arange(size, dtype=jnp.int32)
+            is_inside = (here.offset <= offsets) & (offsets < end)
+            samples, is_odd = slots.read(cache, first, is_inside, in_file_order)
+            number = slot * (slots.size // size) + lax.div(first.offset, jnp.int32(size))
+            chunk = Chunk(samples, number, is_inside.astype(query.x.dtype), is_odd)
+            after = self._add(sums, part, chunk, offsets < curvature_end, is_served)
+            reached = jnp.minimum(first.offset + size, end)
+            done = jnp.stack([slot + (reached == slots.size), reached & (slots.size - 1)])
+            after = after._replace(done=done)
+            return xp.select(is_served, after, sums) if xp.lanes else after, cache
+
+        branches: list[Any] = [functools.partial(evaluate, kernel) for kernel in self.kernels]
+        idle = len(branches)
+        branches.append(lambda sums, cache: (sums, cache))
+        if self.source.shuffle:
+            branches.append(lambda sums, cache: (sums, slots.load(cache, slot)))
+        index = jnp.where(must_load, idle + 1, jnp.minimum(chosen, idle))
+        sums, cache = lax.switch(index, branches, sums, cache)
+
+        here = xp.select(sums.done.any(), Position(*sums.done), start)
+        is_left = is_granted & (here.offset < stop.offset_in(here.slot, slots.size))
+        total = self.tiling.total
+        is_complete = total(is_left.astype(jnp.int32)) == 0
+        answer = Answer(query, total(sums.first_order.total), sums.moments, sums.products, total)
+        return (
+            answer,
+            is_complete,
+            (sums._replace(done=jnp.where(is_complete, 0, sums.done)), cache),
+        )
+
+    def _choose(self, query: Query, length: Array, needs_curvature: Any) -> Array:
+        """The last kernel that has the parts needed, and is not too large for so many samples."""
+        needs_values = query.values is not None and query.values.used > 0
+        needs = {"values": needs_values, "moments": query.wants_moments}
+        needs["curvature"] = needs_curvature
+        choice, sizes = jnp.int32(0), self.workload.chunks
+        for place, (size, parts) in enumerate(self.kernels[1:], start=1):
+            # Two of the next smaller size do as well, unless they are too small to fill a device.
+            smaller = sizes[sizes.index(size) - 1]
+            suits = length > (smaller if smaller == sizes[0] else 2 * smaller)
+            for part in sorted(_PARTS - parts):
+                suits = suits & ~jnp.asarray(needs[part])
+            choice = jnp.where(suits, place, choice)
+        return choice
+
+    def _add(
+        self, sums: Sums, query: Any, chunk: Chunk, has_curvature: Any, is_served: Array
+    ) -> Sums:
+        size, workload = chunk.weights.size, self.workload
+        tiling = dataclasses.replace(
+            self.tiling, chunk=size, room=workload.room(size), is_cheap=workload.is_cheap(size)
+        )
+        terms = Terms(self.loss, self.box, tiling, query, chunk)
+
+        def add_products(products: Array) -> Array:
+            part = chunk._replace(weights=jnp.where(has_curvature, chunk.weights, 0))
+            return products + terms.products(part)[:, : products.shape[1]]
+
+        found = terms.first_order()
+        found = jnp.pad(found, (0, sums.first_order.total.size - found.size))
+        first_order, moments, products = sums.first_order.add(found), sums.moments, sums.products
+        if query.moments is not None:
+            # A larger chunk has moments compiled in only for queries that are likely to want them.
+            is_short = tiling.is_cheap or size > workload.chunks[0]
+            is_wanted = is_served & query.wants_moments
+            moments = update_if(is_wanted, terms.add_moments, moments, is_short=is_short)
+        if query.curvature is not None:
+            is_wanted = is_served & query.wants_curvature & (has_curvature * chunk.weights).any()
+            products = update_if(is_wanted, add_products, products)
+        return Sums(first_order, moments, products, sums.done)
+
+
+def _cleared(sums: Sums, is_first: Array) -> Sums:
+    return xp.select(is_first, zeros_like(sums), sums)

@@ -1,0 +1,155 @@
+"""The accelerator's path, run on a CPU, against the CPU's own."""
+
+import dataclasses
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.sharding import NamedSharding, PartitionSpec
+
+import gdbls_jax as gb
+from experiments import decisions
+from experiments.decisions import accelerator_path
+from gdbls_jax._samples import accelerator, tiling
+from tests.models import poisson_loss, poisson_rows
+
+KEYS = jax.random.split(jax.random.key(7), 6)
+START = np.zeros(3)
+
+
+def sampler(key, n):
+    x = gb.samplers.uniform(key, (n, 3), minval=-1.0)
+    return x, jnp.exp(x.sum(axis=1)) * 2 * gb.samplers.uniform(jax.random.fold_in(key, 1), (n,))
+
+
+def many_rows(count=60_000):
+    return jax.tree.map(np.asarray, sampler(KEYS[0], count))
+
+
+def assert_same_on_both_paths(solve, *inputs):
+    with accelerator_path():
+        found = solve(*inputs)
+    expected = solve(*inputs)
+    assert np.all(expected.success) and np.all(found.success)
+    np.testing.assert_array_equal(found.spent, expected.spent)
+    np.testing.assert_array_equal(found.num_samples, expected.num_samples)
+    np.testing.assert_allclose(found.theta, expected.theta, rtol=0, atol=1e-8)
+    if expected.covariance is not None:
+        np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()], ids=repr)
+def test_a_run_alone_and_in_lockstep(method):
+    """The cache is too small for the samples, so slots are drawn again."""
+    options = {"budget": 2e6, "method": method, "covariance": True, "cache_bytes": 2**20}
+    solve = lambda key: gb.minimize(poisson_loss, START, sampler, key=key, **options)  # noqa: E731
+    assert_same_on_both_paths(solve, KEYS[0])
+    assert_same_on_both_paths(jax.vmap(solve), KEYS)
+
+
+@pytest.mark.slow
+def test_nested_vmaps_run_in_groups_that_fit_in_memory(monkeypatch):
+    monkeypatch.setattr(accelerator.Workload, "most_lanes", 4)
+
+    def solve(key, start):
+        return gb.minimize(poisson_loss, start, sampler, budget=1e5, key=key)
+
+    nested = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))
+    assert_same_on_both_paths(nested, KEYS[:5], np.stack([START, START + 1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["plain", "clusters", "sparse", "bar", "sharded"])
+def test_fit(kind):
+    data, options = many_rows(), {}
+    if kind == "clusters":
+        options = {"clusters": np.arange(60_000) % 500, "bounds": (None, 0.9)}
+    elif kind == "sparse":
+        data = scipy.sparse.csr_array(data[0]), data[1]
+    elif kind == "bar":
+        options = {"progress": True}
+    elif kind == "sharded":
+        by_row = NamedSharding(jax.make_mesh((3,), ("rows",)), PartitionSpec("rows"))
+        data = jax.device_put(data, by_row)
+    assert_same_on_both_paths(lambda: gb.fit(poisson_loss, START, data, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_rows", [False, True])
+def test_a_mesh(has_rows):
+    options = {"budget": 3e6, "mesh": jax.make_mesh((3,), ("devices",))}
+    source = many_rows() if has_rows else sampler
+    assert_same_on_both_paths(lambda: gb.minimize(poisson_loss, START, source, **options))
+
+
+@pytest.mark.slow
+def test_replicate_with_a_precision():
+    options = {"replications": 4, "budget": 1e7, "precision": 0.005, "method": gb.Streaming()}
+    assert_same_on_both_paths(lambda: gb.replicate(poisson_loss, START, sampler, **options))
+
+
+@pytest.mark.slow
+def test_kinks_in_lockstep():
+    def solve(key):
+        options = {"budget": 1e6, "key": key, "method": gb.Streaming(), "covariance": True}
+        return gb.minimize(lambda t, z: jnp.abs(z - t), 1.0, gb.samplers.normal, **options)
+
+    with accelerator_path():
+        runs = jax.vmap(solve)(KEYS)
+    limit = np.sqrt(np.pi / 2 / 1e6)  # of a normal sample's median
+    assert runs.success.all() and np.abs(runs.theta).max() < 4 * limit
+    np.testing.assert_allclose(runs.stderr, limit, rtol=0.25)
+
+
+@pytest.mark.slow
+def test_derivatives():
+    x, y = poisson_rows(0)
+
+    def solve(scale):
+        return gb.fit(poisson_loss, START, (x, scale * y)).theta
+
+    with accelerator_path():
+        found = jax.jacobian(solve)(1.0)
+    np.testing.assert_allclose(found, jax.jacobian(solve)(1.0), atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()], ids=repr)
+def test_decisions_grow_with_the_steps_and_not_with_the_samples(method):
+    problem = gb.problems.Problem(poisson_loss, START, sampler, None)
+    (result, counts), (expected, on_cpu) = decisions.compare(problem, method=method, budget=3e7)
+    print(counts, on_cpu, result.history.iterations.sum())
+    np.testing.assert_allclose(result.theta, expected.theta, atol=1e-8)
+    assert counts.decisions <= 3000 < on_cpu.decisions
+    assert on_cpu.samples <= counts.samples <= 1.6 * on_cpu.samples
+
+
+def test_the_path_follows_the_device_that_does_the_work(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    cpu = jax.devices("cpu")[0]
+    assert not tiling.is_cpu(None, jnp.zeros(1))
+    assert tiling.is_cpu(None, jax.device_put(np.zeros(1), cpu))
+    for device in (cpu, "cpu"):
+        with jax.default_device(device):
+            assert tiling.is_cpu(None)
+    cards = types.SimpleNamespace(devices=np.array([types.SimpleNamespace(platform="gpu")]))
+    with jax.default_device(cpu):
+        assert not tiling.is_cpu(cards)
+
+
+@given(st.integers(10, 50), st.integers(2, 14), st.integers(1, 10**5), st.integers(1, 20))
+def test_sizes_fit_in_memory_at_any_budget(log_budget, log_width, lanes, copies):
+    width, samples = 2**log_width, 2**log_budget
+    sizes = samples, samples // 8, samples, 256, copies * width, width, 2 * width, 5 * width
+    work = accelerator.Workload(*sizes, cache_bytes=2**30)
+    work = dataclasses.replace(work, lanes=min(lanes, work.most_lanes))
+    assert all(work.slot_size % size == 0 for size in (work.block, *work.chunks))
+    cache = work.slots * work.slot_size * work.kept_bytes
+    busy = max(work.slot_size * work.drawing_bytes, work.chunks[-1] * work.gradient_bytes)
+    assert work.lanes * (cache + busy) <= 2e9
