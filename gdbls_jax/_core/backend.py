@@ -127,7 +127,9 @@ def _fori_loop(first: Any, stop: Any, step: Callable, state: Any) -> Any:
     return state
 
 
-def _scan(step: Callable, state: Any, rows: tuple, reverse: bool = False) -> tuple[Any, Any]:
+def _scan(
+    step: Callable, state: Any, rows: tuple, reverse: bool = False, unroll: bool = False
+) -> tuple[Any, Any]:
     """Over a tuple of arrays, with one array or None as the output."""
     order, outputs = -1 if reverse else 1, []
     for row in list(zip(*rows, strict=True))[::order]:

@@ -22,7 +22,7 @@ from gdbls_jax._core.backend import in_any_lane, least_over_lanes, update_if, xp
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._objective.evaluator import Evaluator, Sums
 from gdbls_jax._objective.loss import Loss
-from gdbls_jax._objective.query import Answer, Query
+from gdbls_jax._objective.query import Answer, MomentSums, Query
 from gdbls_jax._objective.terms import Terms
 from gdbls_jax._samples.accelerator import Position, SlotReader, Workload
 from gdbls_jax._samples.reader import Cache, Chunk
@@ -80,6 +80,17 @@ class _Kernel(NamedTuple):
     parts: frozenset[str]
 
 
+class _Window(NamedTuple):
+    """Where a step's chunk begins, and which offsets of that slot a lane wants."""
+
+    first: Position
+    start: Array
+    stop: Array
+    curvature_stop: Any
+    in_file_order: Array
+    is_served: Array
+
+
 def _kernels(workload: Workload, searches_lines: bool, has_covariance: bool) -> list[_Kernel]:
     """By rising size and falling parts. Each part is slow to compile, so long ranges get few.
 
@@ -132,30 +143,29 @@ class AcceleratorEvaluator(Evaluator):
         must_load = must_load & self.source.shuffle
         is_active = is_active & (choice >= chosen) & ~must_load
 
-        def evaluate(kernel: _Kernel, sums: Sums, cache: Cache) -> tuple[Sums, Cache]:
-            size, left_out = kernel.size, dict.fromkeys(_PARTS - kernel.parts)
-            part = query._replace(**left_out)  # type: ignore[arg-type]
-            # An even start keeps the even and the odd samples apart; see `Chunk.halves`.
-            first = Position(slot, jnp.minimum(offset & ~1, slots.size - size))
-            is_served = is_active & (here.offset < first.offset + size)
-            offsets = first.offset + jnp.arange(size, dtype=jnp.int32)
-            is_inside = (here.offset <= offsets) & (offsets < end)
-            samples, is_odd = slots.read(cache, first, is_inside, in_file_order)
-            number = slot * (slots.size // size) + lax.div(first.offset, jnp.int32(size))
-            chunk = Chunk(samples, number, is_inside.astype(query.x.dtype), is_odd)
-            after = self._add(sums, part, chunk, offsets < curvature_end, is_served)
-            reached = jnp.minimum(first.offset + size, end)
-            done = jnp.stack([slot + (reached == slots.size), reached & (slots.size - 1)])
-            after = after._replace(done=done)
-            return xp.select(is_served, after, sums) if xp.lanes else after, cache
+        # An even start keeps the even and the odd samples apart; see `Chunk.halves`.
+        idle = len(self.kernels)
+        size = lax.select_n(
+            jnp.minimum(chosen, idle - 1), *(jnp.int32(k.size) for k in self.kernels)
+        )
+        first = Position(slot, jnp.minimum(offset & ~1, slots.size - size))
+        is_served = is_active & (here.offset < first.offset + size)
+        window = _Window(first, here.offset, end, curvature_end, in_file_order, is_served)
+        nothing = jnp.zeros_like(sums.first_order.total)
 
-        branches: list[Any] = [functools.partial(evaluate, kernel) for kernel in self.kernels]
-        idle = len(branches)
-        branches.append(lambda sums, cache: (sums, cache))
+        branches: list[Any] = [functools.partial(self._add, k, query, window) for k in self.kernels]
+        branches.append(lambda *parts: parts)
         if self.source.shuffle:
-            branches.append(lambda sums, cache: (sums, slots.load(cache, slot)))
+            branches.append(lambda *parts: (*parts[:-1], slots.load(parts[-1], slot)))
         index = jnp.where(must_load, idle + 1, jnp.minimum(chosen, idle))
-        sums, cache = lax.switch(index, branches, sums, cache)
+        parts = nothing, sums.moments, sums.products, cache
+        found, moments, products, cache = lax.switch(index, branches, *parts)
+        reached = jnp.minimum(first.offset + size, end)
+        done = jnp.stack([slot + (reached == slots.size), reached & (slots.size - 1)])
+        first_order, done = xp.select(
+            is_served, (sums.first_order.add(found), done), (sums.first_order, sums.done)
+        )
+        sums = Sums(first_order, moments, products, done)
 
         here = xp.select(sums.done.any(), Position(*sums.done), start)
         is_left = is_granted & (here.offset < stop.offset_in(here.slot, slots.size))
@@ -184,30 +194,45 @@ class AcceleratorEvaluator(Evaluator):
         return choice
 
     def _add(
-        self, sums: Sums, query: Any, chunk: Chunk, has_curvature: Any, is_served: Array
-    ) -> Sums:
-        size, workload = chunk.weights.size, self.workload
+        self,
+        kernel: _Kernel,
+        query: Any,
+        window: _Window,
+        nothing: Array,
+        moments: MomentSums,
+        products: Any,
+        cache: Cache,
+    ) -> tuple:
+        """One chunk's first-order sums, and the other sums with that chunk added."""
+        size, workload, first = kernel.size, self.workload, window.first
+        query = query._replace(**dict.fromkeys(_PARTS - kernel.parts))
+        offsets = first.offset + jnp.arange(size, dtype=jnp.int32)
+        is_inside = (window.start <= offsets) & (offsets < window.stop)
+        filler = jnp.clip(window.start - first.offset, 0, size - 1)
+        samples, is_odd = self.slots.read(cache, first, is_inside, filler, window.in_file_order)
+        number = first.slot * (self.slots.size // size) + lax.div(first.offset, jnp.int32(size))
+        chunk = Chunk(samples, number, is_inside.astype(query.x.dtype), is_odd)
         tiling = dataclasses.replace(
             self.tiling, chunk=size, room=workload.room(size), is_cheap=workload.is_cheap(size)
         )
         terms = Terms(self.loss, self.box, tiling, query, chunk)
 
         def add_products(products: Array) -> Array:
-            part = chunk._replace(weights=jnp.where(has_curvature, chunk.weights, 0))
-            return products + terms.products(part)[:, : products.shape[1]]
+            weights = jnp.where(offsets < window.curvature_stop, chunk.weights, 0)
+            return (
+                products + terms.products(chunk._replace(weights=weights))[:, : products.shape[1]]
+            )
 
-        found = terms.first_order()
-        found = jnp.pad(found, (0, sums.first_order.total.size - found.size))
-        first_order, moments, products = sums.first_order.add(found), sums.moments, sums.products
         if query.moments is not None:
             # A larger chunk has moments compiled in only for queries that are likely to want them.
             is_short = tiling.is_cheap or size > workload.chunks[0]
-            is_wanted = is_served & query.wants_moments
+            is_wanted = window.is_served & query.wants_moments
             moments = update_if(is_wanted, terms.add_moments, moments, is_short=is_short)
         if query.curvature is not None:
-            is_wanted = is_served & query.wants_curvature & (has_curvature * chunk.weights).any()
+            is_wanted = window.is_served & (window.start < window.curvature_stop)
             products = update_if(is_wanted, add_products, products)
-        return Sums(first_order, moments, products, sums.done)
+        found = terms.first_order()
+        return jnp.pad(found, (0, nothing.size - found.size)), moments, products, cache
 
 
 def _cleared(sums: Sums, is_first: Array) -> Sums:

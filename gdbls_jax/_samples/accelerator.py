@@ -155,11 +155,10 @@ class SlotReader:
         return cache.written(self._place(slot), Cache(drawn, slot + 1))
 
     def read(
-        self, cache: Cache, first: Position, is_inside: Array, in_file_order: Array
+        self, cache: Cache, first: Position, is_inside: Array, filler: Array, in_file_order: Array
     ) -> tuple[chex.ArrayTree, Array | None]:
-        """A chunk, padded as `Chunk` says; and its `is_odd`."""
+        """A chunk, padded with its sample number `filler`; and its `is_odd`."""
         size, source, place = is_inside.size, self.source, self._place(first.slot)
-        filler = is_inside.argmax().astype(jnp.int32)
 
         def cut(leaf: Array, axis: int) -> Array:
             starts, shape = [place, *[jnp.int32(0)] * (leaf.ndim - 1)], [1, *leaf.shape[1:]]

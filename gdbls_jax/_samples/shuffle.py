@@ -4,6 +4,7 @@ It is a Feistel network on a grid just larger than the number of rows, applied a
 on a row. This is the cycle walking of Black and Rogaway (2002).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,7 +37,7 @@ def permute(keys: Array, positions: Any, rows: int) -> Array:
         high = ((index >> bits) + mix((index & low_bits) ^ pair[0]) % height) % height
         return (high << bits) | ((index + mix(high ^ pair[1])) & low_bits), None
 
-    return _cycle_walk(lambda index: xp.scan(forward, index, tuple(keys.T))[0], positions, rows)
+    return _cycle_walk(functools.partial(_rounds, forward, keys, False), positions, rows)
 
 
 def positions_of(keys: Array, indices: Any, rows: int) -> Array:
@@ -48,9 +49,12 @@ def positions_of(keys: Array, indices: Any, rows: int) -> Array:
         high = ((index >> bits) + height - mix(low ^ pair[0]) % height) % height
         return (high << bits) | low, None
 
-    return _cycle_walk(
-        lambda index: xp.scan(back, index, tuple(keys.T), reverse=True)[0], indices, rows
-    )
+    return _cycle_walk(functools.partial(_rounds, back, keys, True), indices, rows)
+
+
+def _rounds(one_round: Callable, keys: Array, reverse: bool, index: Array) -> Array:
+    """On an accelerator they are written out, and become one kernel that works in place."""
+    return xp.scan(one_round, index, tuple(keys.T), reverse=reverse, unroll=xp.is_accelerator)[0]
 
 
 def _grid(rows: int) -> tuple[int, Any, Any]:

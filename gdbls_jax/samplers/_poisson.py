@@ -68,7 +68,7 @@ def _reject(key: Array, rates: Array, counts: Array) -> Array:
     def attempt(state: tuple) -> tuple:
         stream, (u, v), row, counts = state
         draws, is_accepted = _ptrs(rates.at[row, columns].get(mode="clip"), u - 0.5, v)
-        counts = counts.at[jnp.where(is_accepted, row, _ROWS), columns].set(draws, mode="drop")
+        counts = jnp.where(rows == jnp.where(is_accepted, row, _ROWS)[None], draws[None], counts)
         return stream + 1, noise(stream + 1), first_pending(counts == _PENDING), counts
 
     start = 1, noise(1), first_pending(jnp.isfinite(rates) & (rates > SMALL_RATE)), counts

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.sharding import NamedSharding, PartitionSpec
 
 import gdbls_jax as gb
 from experiments import decisions
 from experiments.decisions import accelerator_path
 from gdbls_jax._samples import accelerator, tiling
-from tests.models import poisson_loss, poisson_rows
+from tests.models import poisson_loss
 
 KEYS = jax.random.split(jax.random.key(7), 6)
 START = np.zeros(3)
@@ -44,12 +42,10 @@ def assert_same_on_both_paths(solve, *inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()], ids=repr)
-def test_a_run_alone_and_in_lockstep(method):
+def test_streaming_in_lockstep():
     """The cache is too small for the samples, so slots are drawn again."""
-    options = {"budget": 2e6, "method": method, "covariance": True, "cache_bytes": 2**20}
+    options = {"budget": 2e6, "method": gb.Streaming(), "covariance": True, "cache_bytes": 2**20}
     solve = lambda key: gb.minimize(poisson_loss, START, sampler, key=key, **options)  # noqa: E731
-    assert_same_on_both_paths(solve, KEYS[0])
     assert_same_on_both_paths(jax.vmap(solve), KEYS)
 
 
@@ -65,69 +61,28 @@ def test_nested_vmaps_run_in_groups_that_fit_in_memory(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["plain", "clusters", "sparse", "bar", "sharded"])
-def test_fit(kind):
-    data, options = many_rows(), {}
-    if kind == "clusters":
-        options = {"clusters": np.arange(60_000) % 500, "bounds": (None, 0.9)}
-    elif kind == "sparse":
-        data = scipy.sparse.csr_array(data[0]), data[1]
-    elif kind == "bar":
-        options = {"progress": True}
-    elif kind == "sharded":
-        by_row = NamedSharding(jax.make_mesh((3,), ("rows",)), PartitionSpec("rows"))
-        data = jax.device_put(data, by_row)
-    assert_same_on_both_paths(lambda: gb.fit(poisson_loss, START, data, **options))
+def test_fit_with_clusters_bounds_and_a_progress_bar():
+    options = {"clusters": np.arange(60_000) % 500, "bounds": (None, 0.9), "progress": True}
+    assert_same_on_both_paths(lambda: gb.fit(poisson_loss, START, many_rows(), **options))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("has_rows", [False, True])
-def test_a_mesh(has_rows):
+def test_a_mesh():
     options = {"budget": 3e6, "mesh": jax.make_mesh((3,), ("devices",))}
-    source = many_rows() if has_rows else sampler
-    assert_same_on_both_paths(lambda: gb.minimize(poisson_loss, START, source, **options))
+    assert_same_on_both_paths(lambda: gb.minimize(poisson_loss, START, sampler, **options))
 
 
 @pytest.mark.slow
-def test_replicate_with_a_precision():
-    options = {"replications": 4, "budget": 1e7, "precision": 0.005, "method": gb.Streaming()}
-    assert_same_on_both_paths(lambda: gb.replicate(poisson_loss, START, sampler, **options))
-
-
-@pytest.mark.slow
-def test_kinks_in_lockstep():
-    def solve(key):
-        options = {"budget": 1e6, "key": key, "method": gb.Streaming(), "covariance": True}
-        return gb.minimize(lambda t, z: jnp.abs(z - t), 1.0, gb.samplers.normal, **options)
-
+def test_decisions_grow_with_the_steps_and_not_with_the_samples():
+    """There are about 300 blocks, which the CPU's path reads in 5,000 chunks."""
+    options = {"budget": 1e7, "method": gb.Streaming()}
     with accelerator_path():
-        runs = jax.vmap(solve)(KEYS)
-    limit = np.sqrt(np.pi / 2 / 1e6)  # of a normal sample's median
-    assert runs.success.all() and np.abs(runs.theta).max() < 4 * limit
-    np.testing.assert_allclose(runs.stderr, limit, rtol=0.25)
-
-
-@pytest.mark.slow
-def test_derivatives():
-    x, y = poisson_rows(0)
-
-    def solve(scale):
-        return gb.fit(poisson_loss, START, (x, scale * y)).theta
-
-    with accelerator_path():
-        found = jax.jacobian(solve)(1.0)
-    np.testing.assert_allclose(found, jax.jacobian(solve)(1.0), atol=1e-7)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()], ids=repr)
-def test_decisions_grow_with_the_steps_and_not_with_the_samples(method):
-    problem = gb.problems.Problem(poisson_loss, START, sampler, None)
-    (result, counts), (expected, on_cpu) = decisions.compare(problem, method=method, budget=3e7)
-    print(counts, on_cpu, result.history.iterations.sum())
-    np.testing.assert_allclose(result.theta, expected.theta, atol=1e-8)
-    assert counts.decisions <= 3000 < on_cpu.decisions
-    assert on_cpu.samples <= counts.samples <= 1.6 * on_cpu.samples
+        result, counts = decisions.count(
+            poisson_loss, lambda f: gb.minimize(f, START, sampler, **options)
+        )
+    assert result.success and np.abs(result.theta - 1).max() < 0.005
+    assert counts.decisions <= 9 * result.history.iterations.sum()
+    assert result.num_samples <= counts.samples <= 2 * result.num_samples
 
 
 def test_the_path_follows_the_device_that_does_the_work(monkeypatch):

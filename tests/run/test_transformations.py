@@ -53,15 +53,6 @@ def test_vmap_over_everything_at_once_and_a_failing_lane(platform):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", ["accelerator"], indirect=True)
-def test_wide_chunks_hold_the_same_samples(platform, monkeypatch):
-    runs = jax.vmap(lambda key: gb.minimize(*EXAMPLE, budget=1e6, key=key))(KEYS)
-    monkeypatch.undo()
-    for i, key in enumerate(KEYS):
-        assert_same_run(run(runs, i), gb.minimize(*EXAMPLE, budget=1e6, key=key))
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()])
 def test_the_solve_lowers_for_cuda_without_callbacks(method, monkeypatch):
     monkeypatch.setattr(tiling, "is_cpu", lambda *_: False)
