@@ -20,6 +20,7 @@ from gdbls_jax._core.backend import on_accelerator
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.accelerator import AcceleratorEvaluator
 from gdbls_jax._objective.evaluator import Evaluator
@@ -98,6 +99,10 @@ class Job:
     def can_kink(self) -> bool:
         return self.loss.can_kink()
 
+    @property
+    def can_jump(self) -> bool:
+        return self.loss.can_jump()
+
     @functools.cached_property
     def is_indexed(self) -> bool:
         """Whether `f` reads an array at a place that depends on the sample."""
@@ -158,7 +163,7 @@ def precisely(function: Callable) -> Callable:
     """With full precision in matrix products, which accelerators would otherwise round."""
 
     def wrapped(*args: Any, **named: Any) -> Any:
-        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        with jax.default_matmul_precision("highest"), usual_promotion():
             return function(*args, **named)
 
     return wrapped

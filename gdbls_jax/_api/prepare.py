@@ -180,6 +180,8 @@ def _check_precision(precision: Any, layout: Layout, method: Method) -> Array | 
 
 
 def _check_key(key: Any) -> Array:
+    if isinstance(key, np.ndarray | np.generic) and key.shape == () and key.dtype.kind in "iu":
+        key = int(key)
     if isinstance(key, int) and not isinstance(key, bool):
         limit = 63 if jax.dtypes.canonicalize_dtype(int) == np.int64 else 32
         if not -(2 ** (limit - 1)) <= key < 2**limit:

@@ -17,6 +17,7 @@ from gdbls_jax._samples import sparse, tiling
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards, is_split_by_row
 from gdbls_jax._samples.sources import Drawn, Rows, Source
+from gdbls_jax._tracing.interpreter import needed_inputs
 from gdbls_jax._tracing.program import trace
 
 
@@ -56,11 +57,12 @@ def _trace_sampler(sampler: Callable, key: Array, n: int) -> Drawn:
         return jax.tree.map(jnp.asarray, samples)
 
     traced = trace(draw, (jax.ShapeDtypeStruct((), key.dtype),), is_differentiated=False)
-    jaxpr = traced.program.jaxpr
-    uses_key = any(variable is jaxpr.invars[-1] for eqn in jaxpr.eqns for variable in eqn.invars)
-    if not uses_key and any(np.size(constant) >= n for constant in traced.constants):
+    if not needed_inputs(traced.program.jaxpr)[-1]:  # constant samples are fine
         message = "sampler ignores its key, so every block of samples is the same."
-        warnings.warn(f"{message} Draw with jax.random, or pass a Dataset.", stacklevel=5)
+        if any(name.startswith("random_") for name in traced.program.fingerprint.primitives):
+            raise ValueError(f"{message} Draw from the key that it is given, not from another.")
+        if any(np.size(constant) >= n for constant in traced.constants):
+            warnings.warn(f"{message} Draw with jax.random, or pass a Dataset.", stacklevel=5)
     return Drawn(traced, n)
 
 

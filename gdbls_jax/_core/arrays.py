@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+
+from gdbls_jax._core.validation import is_traced
 
 X64 = 'jax.config.update("jax_enable_x64", True)'
 
@@ -18,6 +21,34 @@ def as_arrays(tree: Any, name: str, allows_sparse: bool = False) -> Any:
         return kind(leaf, name + jax.tree_util.keystr(path))
 
     return jax.tree.map_with_path(convert, tree, is_leaf=is_list_of_numbers)
+
+
+def with_scipy_matrices(tree: Any, name: str) -> Any:
+    """With JAX's sparse matrices, which are pytrees themselves, turned into SciPy's."""
+
+    def is_jax_sparse(node: Any) -> bool:
+        return hasattr(node, "todense") and hasattr(node, "nse")
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if not is_jax_sparse(leaf):
+            return leaf
+        place = name + jax.tree_util.keystr(path)
+        if is_traced(leaf):
+            raise TypeError(
+                f"{place} is a traced sparse matrix, whose rows' lengths cannot be seen. Close "
+                "over it, or pass its todense()."
+            )
+        with jax.ensure_compile_time_eval():
+            leaf = leaf.to_bcoo() if hasattr(leaf, "to_bcoo") else leaf
+            if leaf.ndim != 2 or not hasattr(leaf, "update_layout"):
+                raise ValueError(f"{place} must be a BCOO or BCSR with two axes; got {leaf!r}.")
+            leaf = leaf.update_layout(n_batch=0, n_dense=0)
+        values, places = np.asarray(leaf.data), np.asarray(leaf.indices)
+        is_entry = (places < leaf.shape).all(axis=1)  # the rest is padding
+        return scipy.sparse.csr_array((values[is_entry], places[is_entry].T), leaf.shape)
+
+    is_leaf = lambda node: is_jax_sparse(node) or is_list_of_numbers(node)  # noqa: E731
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_leaf)
 
 
 def is_sparse(leaf: Any) -> bool:
@@ -48,13 +79,20 @@ def as_array(leaf: Any, name: str) -> Any:
     array: Any
     if isinstance(leaf, jax.Array | np.memmap):
         array = leaf
+    elif hasattr(leaf, "column_names") and hasattr(leaf, "to_pandas"):
+        raise TypeError(
+            f"{name} is an Arrow table. Pass dict(zip(table.column_names, table.columns))."
+        )
     elif hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):
         columns = [as_array(leaf[c], f"column {c!r} of {name}") for c in leaf.columns]
         if not columns:
             raise ValueError(f"{name} has no columns.")
-        if any(column.ndim != 1 for column in columns):
+        if len(set(leaf.columns)) < len(columns):
             raise ValueError(f"{name} has two columns of one name: {list(leaf.columns)}.")
-        array = np.stack(columns).T
+        if any(column.ndim > 1 for column in columns):  # a column of arrays gives several
+            array = np.hstack([column.reshape(len(column), -1) for column in columns])
+        else:
+            array = np.stack(columns).T
     elif is_sparse(leaf):
         raise TypeError(f"{name} is sparse, as only data may be. Pass its toarray().")
     elif np.ma.is_masked(leaf):
@@ -80,8 +118,12 @@ def as_array(leaf: Any, name: str) -> Any:
 
 
 def _from_sequence(leaf: Any, name: str) -> np.ndarray:
+    is_arrow = hasattr(leaf, "to_pylist")  # whose `to_numpy` refuses to copy
+    array = leaf.to_numpy() if hasattr(leaf, "to_numpy") and not is_arrow else leaf
     try:
-        array = np.asarray(leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf)
+        array = np.asarray(array)
+        if array.dtype == object and array.size and isinstance(array.flat[0], np.ndarray | list):
+            array = np.array(array.tolist())  # a column of lists
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length.") from error
     if array.dtype != object:

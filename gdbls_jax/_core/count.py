@@ -73,7 +73,9 @@ class Count:
     def spend(self, price: Count, most: Array) -> tuple[Array, Count]:
         """Take `price` as often as it fits, up to `most` < 128 times. How often, and the rest."""
         # Rounded to the nearest, the ratio of the floats is right or one too high.
-        times = xp.minimum(self.approx() / price.approx() + 0.5, most).astype(xp.int32)
+        times = xp.minimum(
+            self.approx() / price.approx() + 0.5, xp.asarray(most, xp.float32)
+        ).astype(xp.int32)
         high, low = price._parts
         times = xp.where(_carried(high * times, low * times) <= self, times, times - 1)
         return times, self - _carried(high * times, low * times)

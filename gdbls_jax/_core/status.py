@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     IMPRECISE = 8
     AT_EDGE = 9
     BAD_INDEX = 10
+    DISCONTINUOUS = 11
 
     @property
     def message(self) -> str:
@@ -56,5 +57,9 @@ _MESSAGES = {
     Status.BAD_INDEX: (
         "An index from the data is negative or out of range, and JAX read another entry in its "
         "place. Number the groups or labels from 0, and drop rows whose code is missing."
+    ),
+    Status.DISCONTINUOUS: (
+        "The loss jumps as theta moves near the estimate, so the mean of its gradients is not the "
+        "gradient of its mean."
     ),
 }

@@ -39,12 +39,18 @@ class Pool(ThreadPoolExecutor):
             self.submit(_with_settings(function))
 
     def in_order(
-        self, function: Callable, items: Sequence[Any], take: Callable, backlog: int | None = None
+        self,
+        function: Callable,
+        items: Sequence[Any],
+        take: Callable,
+        backlog: int | None = None,
+        workers: int | None = None,
     ) -> None:
         """Call `take(function(item))` for each item, with only `take` in order.
 
         The caller works too, and each thread fetches its own next item: handing them out would
         cost a quarter of the time. A thread waits while over `backlog` results are held.
+        At most so many `workers` take part.
         """
         numbers, turn = iter(range(len(items))), threading.Condition()
         ready: dict[int, Any] = {}
@@ -70,7 +76,8 @@ class Pool(ThreadPoolExecutor):
                 raise
 
         helpers = [
-            self.submit(_with_settings(work)) for _ in range(min(self.workers, len(items)) - 1)
+            self.submit(_with_settings(work))
+            for _ in range(min(workers or self.workers, len(items)) - 1)
         ]
         work()
         for helper in helpers:

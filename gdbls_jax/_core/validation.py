@@ -29,6 +29,13 @@ def unguarded() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """For our own arithmetic. The caller's functions are traced beforehand, by their own rules."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def real(name: str, value: Any) -> float:
     if is_traced(value):
         raise TypeError(

@@ -230,7 +230,7 @@ class Check:
 
     def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:
         job, estimate, basis = self.job, self.outcome(state), self._basis(state)
-        by_units = job.units and evaluator.unit_second_moment(answer.query)
+        by_units = job.units and evaluator.unit_second_moments(answer.query)
         has_differences = self.nonsmooth is not None
         inference, is_flat = covariance.sandwich(
             job, estimate, basis, answer, by_units, state.has_kinks, has_differences

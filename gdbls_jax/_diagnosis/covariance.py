@@ -50,13 +50,13 @@ def sandwich(
     estimate: Estimate,
     basis: Basis,
     answer: Answer,
-    by_units: Array | None,
+    by_units: Any,
     has_kinks: Array,
     has_differences: bool,
 ) -> tuple[Inference, Any]:
     """The covariance, and whether it has shown a direction in which the loss does not change.
 
-    `by_units` is S, if the independent units are not the rows. Among kinks H must come from
+    `by_units` is `Units.second_moments`, if there are such. Among kinks H must come from
     differences, and without them there is no covariance.
     """
     settings, x = job.settings, estimate.point.x
@@ -78,7 +78,7 @@ def sandwich(
     mean, residual = free_basis.slopes(xp.stack([answer.point.grad, estimate.evidence.residual]))
     noise, step = found.moment - xp.outer(mean, mean), residual @ influence
     if job.units is not None:
-        noise = by_units * job.units.correction(free.sum())
+        noise = by_units[0] * job.units.correction(free.sum())
         is_valid = is_valid & xp.isfinite(noise).all()
     n = estimate.evidence.effective_samples.astype(x.dtype)
     covariance = influence.T @ noise @ influence / n + xp.outer(step, step)
@@ -88,6 +88,8 @@ def sandwich(
         has_leverage_one = (
             is_valid & ~has_kinks & _has_leverage_one(found, root, factors, free_basis)
         )
+    if job.units is not None and job.units.clusters is not None:
+        has_leverage_one = has_leverage_one | is_valid & _rests_on_one_cluster(by_units, free_basis)
     has_error = is_valid & free & ~has_leverage_one
     covariance = xp.where(xp.outer(has_error, has_error), (covariance + covariance.T) / 2, xp.nan)
     hessians = answer.query.stop * (x.size * settings.cost.hvp)
@@ -113,6 +115,26 @@ def _has_leverage_one(found: SampleMatrices, root: Array, factors: Array, basis:
     uneven = whitener @ (found.hessians[0] - found.hessian) @ whitener.T
     noise = whitener @ found.moment @ whitener.T
     evidence = eye - uneven @ uneven.T + noise / xp.diag(noise).mean()
-    moves = basis.step(whitener)
+    return _moved_along_null_space(evidence, basis.step(whitener))
+
+
+def _rests_on_one_cluster(moments: Array, basis: Basis) -> Array:
+    """The coordinates that move along a direction on which only one cluster has any gradient.
+
+    That cluster's gradients then sum to zero there, and so show no noise. Each cluster has a unit
+    vector. Their mean, weighted by the squared slopes along a direction, has length 1 only if a
+    single cluster has all the weight.
+    """
+    root, factors = cholesky(moments[1])
+    eye = xp.eye(len(root), dtype=root.dtype)
+    whitener = xp.solve_lower(root, eye) * factors
+    means = whitener @ moments[2:] @ whitener.T
+    evidence = whitener @ moments[1] @ whitener.T - xp.sum(means @ means, axis=0)
+    return _moved_along_null_space(evidence, basis.step(whitener))
+
+
+def _moved_along_null_space(evidence: Array, moves: Array) -> Array:
+    """`evidence` is positive semidefinite, and row k of `moves` is its axis k in terms of theta."""
+    eye = xp.eye(len(moves), dtype=moves.dtype)
     kept = _NO_NOISE * xp.cho_solve(xp.cholesky(evidence + _NO_NOISE * eye), moves)
     return xp.sum(kept**2, axis=0) > 0.05 * xp.sum(moves**2, axis=0)

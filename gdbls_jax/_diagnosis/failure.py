@@ -62,6 +62,10 @@ def ask_about_rows(search: Bisection, x: Array, rows: int) -> Query:
     return Query(x, start, stop, in_file_order=xp.True_)
 
 
+def _least_move(criteria: Criteria) -> Array:
+    return 64 * criteria.eps * xp.abs(criteria.x)
+
+
 class Perturbation(NamedTuple):
     """Small random moves, if the run claims to be exact; and then a move downhill.
 
@@ -80,7 +84,10 @@ class Perturbation(NamedTuple):
         is_unexplained = (finding.verdict == Status.NOT_CONVERGED) | (
             finding.verdict == Status.NOT_IDENTIFIED
         )
-        return is_suspect | is_unexplained
+        # A loss that falls without end over theta's last digits has a pole there.
+        point = criteria.estimate.point
+        falls = xp.abs(point.grad) @ _least_move(criteria) > 100 * point.rounding(criteria.eps)
+        return is_suspect | is_unexplained | (finding.verdict == Status.RUNAWAY) & falls
 
     @staticmethod
     def begin(criteria: Criteria) -> Perturbation:
@@ -97,6 +104,9 @@ class Perturbation(NamedTuple):
         sizes = xp.abs(x) + xp.abs(criteria.travel)
         shares = xp.abs(downhill) / xp.where(sizes > 0, sizes, xp.where(sizes.any(), xp.inf, 1))
         downhill = xp.nan_to_num(_DOWNHILL_SHARE * downhill / shares.max(), posinf=0, neginf=0)
+        # At a pole the curvature is enormous, and would leave that coordinate where it is.
+        least = xp.where(estimate.point.grad > 0, -1, 1).astype(x.dtype) * _least_move(criteria)
+        downhill = xp.where(xp.abs(downhill) > xp.abs(least), downhill, least)
         downhill = xp.where(
             xp.arange(x.size, dtype=xp.int32) < self.coordinates.trial(x.size), downhill, 0
         )

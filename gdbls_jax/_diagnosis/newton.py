@@ -21,6 +21,7 @@ from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, Whitened, white
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
 
 _MOST_POINTS = 8
+_MOST_ROUNDING = 0.05  # standard errors
 
 
 class _AtEstimate(NamedTuple):
@@ -142,6 +143,11 @@ class NewtonCheck:
 
         # The distance from the estimate to the minimum.
         settled = errors(evidence.settled_samples)
+        # Nearly collinear columns magnify the rounding of the gradient's sums. No method can do
+        # better than that, so it is no fault while it is small beside the errors.
+        inverse = basis.restricted(free) @ basis.restricted(free).T
+        by_sums = 8 * self.eps * xp.norm(inverse * xp.sqrt(answer.squares), axis=1)
+        rounding = rounding + xp.fmin(by_sums, _MOST_ROUNDING * settled)
         is_inexact = (xp.abs(left) > criteria.exact_in_errors * settled + rounding).any()
         is_far = criteria.is_far(left, settled, evidence.is_strict)
         # A stream's gradient is a mean along its path, so it is only a reason to use all samples.

@@ -94,10 +94,10 @@ class Evaluator:
         stop = drawn if self.source.rows is None else Count.of(self.source.rows)
         return self.reader.first(lambda samples: has_bad_index(x, samples), stop)
 
-    def unit_second_moment(self, query: Query) -> Array:
-        """S along the query's axes, for clusters or frequencies."""
+    def unit_second_moments(self, query: Query) -> Array:
+        """For clusters or frequencies."""
         assert self.units is not None
-        return self.units.second_moment(self.loss, self.reader, query)
+        return self.units.second_moments(self.loss, self.reader, query)
 
 
 def _cleared(sums: Sums, query: Query, is_first: Any) -> Sums:

@@ -6,6 +6,7 @@ A Hessian-vector product is the derivative of the gradient along the vector (Pea
 from __future__ import annotations
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -15,18 +16,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from gdbls_jax._core.arrays import check_integers_fit
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._samples.batch import sample_axes
-from gdbls_jax._tracing import indexing, smoothness
+from gdbls_jax._tracing import decisions, indexing, smoothness
 from gdbls_jax._tracing.fingerprint import Fingerprint
+from gdbls_jax._tracing.interpreter import shapes_of
 from gdbls_jax._tracing.program import Program, Traced, trace
 
 _Map = Callable[[Array], Array]
 
-_can_kink: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
+_facts: weakref.WeakKeyDictionary[Program, dict[str, bool]] = weakref.WeakKeyDictionary()
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +41,7 @@ class Loss:
     args: list[Any]
 
     def one(self, x: Array, sample: chex.ArrayTree) -> Array:
-        return self.function(x, sample, self.args)[0]
+        return (_in_forward_mode if self.needs_forward_mode() else _value)(self, x, sample)
 
     def each(self, x: Array, samples: chex.ArrayTree) -> Array:
         return jax.vmap(self.one, (None, sample_axes(samples)))(x, samples)
@@ -57,13 +60,31 @@ class Loss:
 
         return _hessian_product(grad, x, self.function.program.fingerprint)
 
+    def one_with_decisions(self, x: Array, sample: chex.ArrayTree) -> tuple[Array, Array]:
+        """The value, and a hash of the decisions that `f` takes."""
+        inputs = *self.function.constants, x, *jax.tree.leaves(sample), *self.args
+        outputs, word = decisions.run_with_decisions(self.function.program.jaxpr, inputs)
+        return outputs[0], word
+
     def can_kink(self) -> bool:
+        is_forward = self.needs_forward_mode()
+        return self._fact("kink", functools.partial(smoothness.can_kink, is_forward=is_forward))
+
+    def can_jump(self) -> bool:
+        return self._fact("jump", smoothness.can_jump)
+
+    def needs_forward_mode(self) -> bool:
+        has_loop = "while" in self.function.program.fingerprint.primitives
+        return has_loop and self._fact("forward", _defeats_reverse_mode)
+
+    def _fact(self, name: str, analysis: Callable[[Any, int], bool]) -> bool:
+        """Each is worked out once, from the jaxpr and the place of x among its inputs."""
         program = self.function.program
-        if (known := _can_kink.get(program)) is None:
+        known = _facts.setdefault(program, {})
+        if name not in known:
             with on_host(False):  # `f` may hold a solve of its own
-                known = smoothness.can_kink(program.jaxpr, len(self.function.constants))
-            _can_kink[program] = known
-        return known
+                known[name] = analysis(program.jaxpr, len(self.function.constants))
+        return known[name]
 
     def bad_index_test(self, sample: chex.ArrayTree) -> Callable | None:
         """A function of x and samples that flags each; None if no index depends on a sample."""
@@ -76,16 +97,49 @@ class Loss:
         if not indexing.is_indexed(program, origins):
             return None
 
-        def one(corrupts: Array, x: Array, z: chex.ArrayTree) -> Array:
+        def one(change: Array, x: Array, z: chex.ArrayTree) -> Array:
             inputs = *constants, x, *jax.tree.leaves(z), *self.args
-            return indexing.run_corrupted(program, inputs, origins, corrupts)[0]
+            return indexing.run_corrupted(program, inputs, origins, change)[0]
 
         def differ(x: Array, samples: chex.ArrayTree) -> Array:
             each = jax.vmap(one, (None, None, sample_axes(samples)))
-            plain, changed = lax.map(lambda flag: each(flag, x, samples), jnp.array([False, True]))
-            return (plain != changed) & ~jnp.isnan(plain)
+            changes = jnp.array([indexing.NONE, indexing.CORRUPT, indexing.REPAIR])
+            plain, corrupted, repaired = lax.map(lambda change: each(change, x, samples), changes)
+            return jnp.where(jnp.isnan(plain), ~jnp.isnan(repaired), plain != corrupted)
 
         return differ
+
+
+def _value(loss: Loss, x: Array, sample: chex.ArrayTree) -> Array:
+    return loss.function(x, sample, loss.args)[0]
+
+
+def _defeats_reverse_mode(jaxpr: Any, place: int) -> bool:
+    """JAX cannot run a `while` loop backward, since it does not know how much to store."""
+    grad = jax.grad(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)[0], place)
+    try:
+        jax.eval_shape(grad, *shapes_of(jaxpr.invars))
+    except ValueError as error:
+        return "while_loop" in str(error)
+    return False
+
+
+def _in_forward_mode(*inputs: Any) -> Array:
+    """`_value`, whose tangent is a product with a gradient that forward mode has found."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def value(*leaves: Any) -> Array:
+        return _value(*jax.tree.unflatten(structure, leaves))
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        moved = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        grads, found = jax.jacfwd(lambda *a: (value(*a),) * 2, moved, has_aux=True)(*primals)
+        terms = (jnp.sum(grad * tangents[k]) for grad, k in zip(grads, moved, strict=True))
+        return found, sum(terms, jnp.zeros_like(found)).astype(found.dtype)
+
+    wrapped = jax.custom_jvp(value)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(*leaves)
 
 
 def _hessian_product(grad: _Map, x: Array, model: Fingerprint) -> _Map:

@@ -28,6 +28,7 @@ _ROLES = {
     Status.NOT_CONVERGED: "Farthest off",
     Status.NOT_IDENTIFIED: "Collinear or unused",
     Status.AT_EDGE: "At the edge",
+    Status.DISCONTINUOUS: "It jumps in",
 }
 # Each with the facts that it needs, and those that rule it out.
 _BUDGET = "Raise the budget.", 0, Fact.UNLIMITED
@@ -72,6 +73,9 @@ _ADVICE = {
         ("Keep theta inside with bounds, or use a logarithm as the parameter.", 0, Fact.BOUNDS),
         ("Move the bounds inside that region.", Fact.BOUNDS, 0),
     ],
+    Status.DISCONTINUOUS: [
+        ("Take the expectation of the jump in closed form, or smooth it with a sigmoid.", 0, 0)
+    ],
 }
 
 
@@ -98,8 +102,9 @@ def explain(result: Any) -> str:
         parts.append(f"The covariance is invalid, and left as NaN{_why_no_errors(result, facts)}.")
     elif inference is not None and np.any(inference.has_leverage_one):
         names = _names(result, inference.has_leverage_one)
+        unit = "row" if inference.clusters is None else "row or cluster"
         parts.append(
-            f"No error is given for {names}: a single row is fitted exactly there, and says "
+            f"No error is given for {names}: a single {unit} is fitted exactly there, and says "
             "nothing of its own noise."
         )
     return " ".join(parts)

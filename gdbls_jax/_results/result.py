@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +48,7 @@ class Inference(NamedTuple):
     on_bound: Array
     is_valid: Array
     cost: Count
-    has_leverage_one: Array | None = None  # per coordinate: it rests on one row
+    has_leverage_one: Array | None = None  # per coordinate: it rests on one row or cluster
     observations: Array | None = None  # with `frequencies` or `clusters`
     clusters: Array | None = None
 
@@ -188,7 +187,7 @@ class Result:
 
     @validation.unguarded()
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Normal confidence intervals.
+        """Confidence intervals: normal, or with G clusters from Student's t with G - 1 degrees.
 
         Args:
             level: The coverage.
@@ -202,11 +201,14 @@ class Result:
             >>> print("{:.1f} to {:.1f}".format(*result.confint()))
             1.2 to 4.8
         """
-        self._require_inference()
-        z = NormalDist().inv_cdf((1 + validation.in_interval("level", level, 0, 1)) / 2)
-        pairs = list(zip(*map(self._layout.parts, (self.theta, self.stderr)), strict=True))
-        lower, upper = ([theta + k * error for theta, error in pairs] for k in (-z, z))
-        return self._layout.assemble(lower), self._layout.assemble(upper)
+        clusters, layout = self._require_inference().clusters, self._layout
+        z = summary.critical_value(validation.in_interval("level", level, 0, 1), clusters)
+        lower, upper = [], []
+        for theta, error in zip(*map(layout.parts, (self.theta, self.stderr)), strict=True):
+            factor = z if clusters is None else z[(..., *[None] * (error.ndim - z.ndim))]
+            lower.append(theta - factor * error)
+            upper.append(theta + factor * error)
+        return layout.assemble(lower), layout.assemble(upper)
 
     @validation.unguarded()
     def summary(self, level: float = 0.95) -> str:
@@ -263,7 +265,7 @@ class Result:
         )
 
     def _table(self, level: float, caller: str) -> dict[str, np.ndarray]:
-        self._require_inference()
+        inference = self._require_inference()
         if not self._is_single():
             raise TypeError(
                 f"{caller}() needs one concrete run. Call it outside jit; from a batch, take run i "
@@ -271,7 +273,7 @@ class Result:
             )
         layout, level = self._layout, validation.in_interval("level", level, 0, 1)
         estimates, errors = (layout.flatten(layout.parts(t)) for t in (self.theta, self.stderr))
-        return summary.columns(estimates, errors, level)
+        return summary.columns(estimates, errors, level, inference.clusters)
 
     def _is_single(self) -> bool:
         return not validation.is_traced(self._details.status) and self._details.status.ndim == 0

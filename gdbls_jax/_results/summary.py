@@ -1,11 +1,14 @@
 """A result as a table."""
 
-import math
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import numpy as np
+from jax import lax
+from scipy import special
 
+from gdbls_jax._core.validation import is_traced
 from gdbls_jax._results.message import Fact
 
 _MOST_ROWS, _ROWS_AT_EACH_END = 60, 20
@@ -13,15 +16,34 @@ _FEW_CLUSTERS = 30
 _FORMATS = ".6g", ".4g", ".2f", ".3f", ".6g", ".6g"
 
 
-def columns(estimates: Any, errors: Any, level: float) -> dict[str, np.ndarray]:
+def critical_value(level: float, clusters: Any) -> Any:
+    """Two-sided: the normal distribution's, or Student's t with one degree fewer than clusters."""
+    if clusters is None:
+        return NormalDist().inv_cdf((1 + level) / 2)
+
+    def quantile(clusters: Any) -> np.ndarray:
+        return np.asarray(
+            special.stdtrit(np.asarray(clusters) - 1, (1 + level) / 2), clusters.dtype
+        )
+
+    if not is_traced(clusters):
+        return quantile(clusters)
+    number = lax.stop_gradient(clusters).astype(np.float32)  # a callback may not see x64
+    return jax.pure_callback(quantile, number, number, vmap_method="broadcast_all")
+
+
+def columns(estimates: Any, errors: Any, level: float, clusters: Any) -> dict[str, np.ndarray]:
     estimates, errors = np.asarray(estimates, float), np.asarray(errors, float)
     z = estimates / np.where(errors > 0, errors, np.nan)
-    margins = NormalDist().inv_cdf((1 + level) / 2) * errors
+    margins = critical_value(level, clusters) * errors
+    tails = (
+        special.ndtr(-abs(z)) if clusters is None else special.stdtr(float(clusters) - 1, -abs(z))
+    )
     return {
         "estimate": estimates,
         "std err": errors,
         "z": z,
-        "P>|z|": np.vectorize(math.erfc)(np.abs(z) / math.sqrt(2)),
+        "P>|z|": 2 * tails,
         f"[{100 * (1 - level) / 2:.4g}%": estimates - margins,
         f"{100 * (1 + level) / 2:.4g}%]": estimates + margins,
     }
@@ -59,7 +81,11 @@ def _on_units(inference: Any) -> list[str]:
     line = f"{float(inference.observations):,.10g} observations"
     if inference.clusters is None:
         return [f"{line}, by their frequencies."]
-    lines = [f"{line} in {float(inference.clusters):,.0f} clusters; the errors are cluster-robust."]
+    count = float(inference.clusters)
+    lines = [
+        f"{line} in {count:,.0f} clusters; the errors are cluster-robust.",
+        f"Tests and intervals refer z to Student's t with {count - 1:,.0f} degrees of freedom.",
+    ]
     if inference.clusters < _FEW_CLUSTERS:
         lines.append("Caution: with so few clusters, errors and intervals tend to be too small.")
     return lines

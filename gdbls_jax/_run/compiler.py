@@ -8,18 +8,22 @@ import collections
 import functools
 import os
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.threads import count_cores
-from gdbls_jax._job import Job
+from gdbls_jax._core.validation import usual_promotion
+from gdbls_jax._job import Job, precisely
+from gdbls_jax._objective.loss import Loss
 from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.sparse_product import SPARSE_PRODUCT
-from gdbls_jax._tracing.program import Traced
+from gdbls_jax._tracing.program import Program, Traced
 
 MOST_PROGRAMS = 32  # each holds hundreds of memory maps, of which a process may have 65,530
 
@@ -30,9 +34,7 @@ _WIDE = ("xla_cpu_prefer_vector_width", 512)
 # Across so few samples nothing is gained by unrolling and vectorising, which are slow to compile.
 _LIGHT, _SHORT_CHUNK = ("xla_backend_optimization_level", 1), 8
 
-_FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "hessenberg", "lu", "qr", "schur", "svd"}
-_LAPACK = _FACTORISATIONS | {"triangular_solve", "tridiagonal", "tridiagonal_solve"}
-
+_calls_out: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.RLock()
 
@@ -72,7 +74,7 @@ def program_for(
                 _ = rule.traced  # now, before the variables that it reads can change
 
             def program(*leaves: Any, **named: Any) -> Any:
-                with on_host(False):
+                with on_host(False), usual_promotion():
                     return function(*jax.tree.unflatten(structure, leaves), **static, **named)
 
             owners = [place for place, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
@@ -118,9 +120,31 @@ def _is_free(option: tuple[str, Any]) -> bool:
 def cpu_workers(job: Job) -> int:
     """How many of the job's programs may run side by side.
 
-    A batch of factorisations blocks one of XLA's threads until the others have done it. With such a
-    program on every thread, all would wait for ever.
+    XLA's own kernels never wait for each other. A call out of XLA may: a batch of factorisations
+    blocks one of XLA's threads until the others have done it, and with such a program on every
+    thread all would wait for ever. So half the threads stay free if the model makes any such call.
     """
-    traced = [job.loss.function, *([job.source.sampler] if isinstance(job.source, Drawn) else [])]
-    factorises = any(function.program.fingerprint.primitives & _LAPACK for function in traced)
-    return max(1, count_cores() // 2) if factorises else count_cores()
+    loss, source, cores = job.loss, job.source, count_cores()
+    if cores == 1:
+        return 1
+
+    def derivatives(loss: Loss, x: jax.Array, samples: Any) -> Any:
+        product = loss.hessian(x, samples, jnp.ones(2, x.dtype))
+        return loss.each_with_grad(x, samples), product(x)
+
+    calls_out = _has_custom_call(loss.function, derivatives, loss, job.x0, source.chunk_shapes(2))
+    if isinstance(source, Drawn):
+        calls_out |= _has_custom_call(source.sampler, Traced.__call__, source.sampler, job.key)
+    return cores // 2 if calls_out else cores
+
+
+def _has_custom_call(model: Traced, function: Callable, *args: Any) -> bool:
+    """It is read off the lowered program, which holds whatever derivative rules have added."""
+    if (known := _calls_out.get(model.program)) is None:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        flat = precisely(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
+        with on_host(False):
+            known = "custom_call" in jax.jit(flat).lower(*shapes).as_text()
+        _calls_out[model.program] = known
+    return known

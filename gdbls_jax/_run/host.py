@@ -32,7 +32,7 @@ from gdbls_jax._objective.query import (
     zero_first_order,
 )
 from gdbls_jax._objective.terms import Terms, shares_gradients, zero_moments, zero_products
-from gdbls_jax._run.compiler import eager_options, program_for
+from gdbls_jax._run.compiler import cpu_workers, eager_options, program_for
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, KahanSum
 from gdbls_jax._samples.sources import Drawn, Rows
@@ -120,8 +120,8 @@ def _sampler(job: Job) -> Callable:
     return lambda slot: bound()(slot)
 
 
-def _unit_second_moment(job: Job, query: Query) -> Array:
-    return job.evaluator().unit_second_moment(query)
+def _unit_second_moments(job: Job, query: Query) -> Array:
+    return job.evaluator().unit_second_moments(query)
 
 
 def _unless_zero(array: Any) -> Any:
@@ -172,9 +172,9 @@ class HostEvaluator:
         assert isinstance(self.job.source, Rows)
         return self.job.source.has_nan()
 
-    def unit_second_moment(self, query: Query) -> Any:
+    def unit_second_moments(self, query: Query) -> Any:
         return self.run_pass(
-            _unit_second_moment, Query(query.x, ZERO, query.stop, axes=self._cast(query.axes))
+            _unit_second_moments, Query(query.x, ZERO, query.stop, axes=self._cast(query.axes))
         )
 
     def compile_ahead(self, ask: Callable[[], Query]) -> None:
@@ -272,7 +272,9 @@ class HostEvaluator:
         has_moments = any(each.parts != ("first_order",) for each in work)
         least = _LEAST_SHARE_OF_MOMENTS if has_moments else _LEAST_SHARE
         shares = list(self._shares(start, stop, least, in_file_order)) if work else []
-        self.pool.in_order(add_up, shares, take, backlog=self.pool.workers)
+        workers = min(self.pool.workers, len(shares))
+        workers = workers if workers < 2 else min(workers, cpu_workers(self.job))
+        self.pool.in_order(add_up, shares, take, backlog=workers, workers=workers)
         return jax.tree.map(self._cast, totals)
 
     def _shares(

@@ -1,5 +1,6 @@
 """From the last state of a run to its `Result`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,14 @@ from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis import covariance
 from gdbls_jax._diagnosis.check import Check
 from gdbls_jax._job import Job
+from gdbls_jax._objective.jumps import JumpSearch
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Details, History, Result
 from gdbls_jax._run import precision
 from gdbls_jax._run.driver import Driver, Run
 from gdbls_jax._samples.sources import Rows
+
+_WIDE_CHUNK = 64
 
 
 def first_bad_index(job: Job, x: Array, used: Count) -> Array:
@@ -23,8 +27,20 @@ def first_bad_index(job: Job, x: Array, used: Count) -> Array:
     return job.with_slots(1).evaluator().first_bad_index(x, used)
 
 
-def finish(job: Job, run: Run, find_bad_index: Callable, is_interrupted: bool = False) -> Result:
-    """`find_bad_index(x, used)` runs `first_bad_index`, if the loss indexes by its samples."""
+def find_jumps(job: Job, x: Array, used: Count, spent: Count, status: Array) -> Array:
+    """More passes, likewise; see `JumpSearch.run`."""
+    settings, tiling = job.settings, job.with_slots(1).settings.tiling
+    if tiling.buckets:  # here each sample has a whole gradient, which such a chunk has no room for
+        tiling = dataclasses.replace(tiling, chunk=min(tiling.chunk, _WIDE_CHUNK), pieces=1)
+    search = JumpSearch(
+        job.loss, job.box, job.with_settings(tiling=tiling).reader(), settings.eps, x
+    )
+    is_due = (status != Status.NONFINITE) & (status != Status.AT_EDGE)
+    return search.run(job.box.project(job.x0), used, spent, is_due, status > Status.CONVERGED)
+
+
+def finish(job: Job, run: Run, run_pass: Callable, is_interrupted: bool = False) -> Result:
+    """`run_pass(function, *args)` gives `function(job, *args)`, for the two functions above."""
     (progress, state), source, settings = run, job.source, job.settings
     report, inference = job.plan.report(progress.state), state.inference
     status, row = xp.int32(Status.INTERRUPTED), xp.int32(-1)
@@ -35,8 +51,13 @@ def finish(job: Job, run: Run, find_bad_index: Callable, is_interrupted: bool = 
             last_x, report = report.point.x, report._replace(point=estimate.point)
             progress = Driver(job).logged(progress, report, last_x)
     x, value, magnitude, grad = report.point
+    blamed = state.finding.blamed
+    if job.can_jump and not is_interrupted:
+        jumps = run_pass(find_jumps, x, report.samples, progress.spent, status)
+        status = xp.where(jumps[-1], int(Status.DISCONTINUOUS), status)
+        blamed = xp.where(jumps[-1], jumps[:-1], blamed)
     if job.is_indexed:
-        sample = find_bad_index(x, report.samples)
+        sample = run_pass(first_bad_index, x, report.samples)
         status = xp.where(sample >= 0, int(Status.BAD_INDEX), status)
         row = xp.where(sample >= 0, sample, row) if source.rows else row
     if isinstance(source, Rows):
@@ -45,6 +66,7 @@ def finish(job: Job, run: Run, find_bad_index: Callable, is_interrupted: bool = 
     shortfall = None
     if inference is not None:
         is_void = (status == Status.INTERRUPTED) | (status == Status.BAD_INDEX)
+        is_void = is_void | (status == Status.DISCONTINUOUS)
         inference = xp.select(is_void, covariance.unknown(job, inference.cost), inference)
         inference = inference._replace(on_bound=job.box.touches(x))
         if job.precision is not None:
@@ -69,7 +91,7 @@ def finish(job: Job, run: Run, find_bad_index: Callable, is_interrupted: bool = 
         ),
         inference=inference,
         shortfall=shortfall,
-        blamed=state.finding.blamed,
+        blamed=blamed,
         facts=_facts(job, progress.spent, has_kinks),
     )
     theta, stages = settings.layout.unflatten(x), xp.asarray(report.stage, xp.int32)

@@ -32,18 +32,18 @@ from gdbls_jax._core.backend import on_host, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._core.threads import Pool, serial_blas
+from gdbls_jax._core.threads import Pool, count_cores, serial_blas
 from gdbls_jax._diagnosis.check import DONE, Check
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import SampleUse
 from gdbls_jax._objective.query import Moments, Query
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.compiler import cpu_workers, eager_options, program_for, run_compiled
+from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Driver, Run
 from gdbls_jax._run.host import HostEvaluator
 from gdbls_jax._run.memory import empty_cache
 from gdbls_jax._run.progress import Snapshot, Watch
-from gdbls_jax._run.results import finish, first_bad_index
+from gdbls_jax._run.results import finish
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
 from gdbls_jax._samples.sources import sample_bytes
 
@@ -64,7 +64,7 @@ def run_once(job: Job, use: SampleUse, is_fit: bool, watch: Watch | None) -> Res
     with (
         serial_blas() if is_fit else contextlib.nullcontext(),
         on_host(),
-        Pool(cpu_workers(job)) as pool,
+        Pool(count_cores()) as pool,
     ):
         host = HostEvaluator(job, pool, runner.run_pass)
         if job.settings.covariance or not use.checks_itself:
@@ -131,8 +131,8 @@ class Runner:
                 if watch:
                     watch.show(Snapshot.of(job, run.progress))
             self.chunks = loop.workspace[1].chunks if loop else self.chunks
-            find_bad_index = functools.partial(self.run_pass, first_bad_index, key=key)
-            return finish(job, run, find_bad_index, is_interrupted=bool(driver.is_running(run)))
+            run_pass = functools.partial(self.run_pass, key=key)
+            return finish(job, run, run_pass, is_interrupted=bool(driver.is_running(run)))
 
     def run_pass(self, function: Callable, *args: Any, key: Array | None = None) -> Any:
         """`function(job, *args)` as a compiled program, for a further pass over the samples."""

@@ -1,6 +1,5 @@
 """The whole solve as one program, for a call under `jit`, `vmap` or `grad`."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import run_compiled
 from gdbls_jax._run.driver import Driver
 from gdbls_jax._run.implicit import differentiable
-from gdbls_jax._run.results import finish, first_bad_index
+from gdbls_jax._run.results import finish
 
 
 def solve(job: Job) -> Result:
@@ -39,7 +38,7 @@ def _run_whole(job: Job, lanes: tuple[str, ...] = ()) -> Result:
     run = driver.start()
     with job.tracing_loop(lanes):
         run, _ = driver.advance(run, (driver.zero_sums(run), job.cache_shapes().zeros()))
-    return finish(job, run, functools.partial(first_bad_index, job))
+    return finish(job, run, lambda function, *args: function(job, *args))
 
 
 class _Batch(NamedTuple):

@@ -27,7 +27,7 @@ from gdbls_jax._samples.sources import Drawn, Source
 from gdbls_jax._samples.tiling import round_up
 
 # Of working memory. A draw may also have what the cache leaves of the total.
-_DRAW_BYTES, _CHUNK_BYTES, _SMALL_CHUNK_BYTES, _TOTAL_BYTES = 3 * 2**28, 2**29, 2**22, 7 * 2**28
+_DRAW_BYTES, _CHUNK_BYTES, _SMALL_CHUNK_BYTES, _TOTAL_BYTES = 3 * 2**28, 2**29, 2**21, 7 * 2**28
 # Of the samples that a run may evaluate, at most these shares go into one slot, into one of the
 # largest chunks, and into one of the smallest.
 _SLOT_SHARE, _CHUNK_SHARE, _SMALL_CHUNK_SHARE = 1 / 32, 1 / 128, 1 / 8192

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from gdbls_jax._core import validation
-from gdbls_jax._core.arrays import X64, as_arrays, is_list_of_numbers
+from gdbls_jax._core.arrays import X64, as_arrays, is_list_of_numbers, with_scipy_matrices
 
 _MAX_ROWS = 2**31 - 2**21  # row indices are int32, with room for the padding of the last block
 _INSPECTED_ROWS = 2048
@@ -42,6 +42,7 @@ class Dataset:
 
     def __init__(self, data: Any, shuffle: bool = True) -> None:
         self.shuffle = validation.flag("shuffle", shuffle)
+        data = with_scipy_matrices(data, "data")
         self.data = as_arrays(data, "data", allows_sparse=True)
         count_rows(self.data)
         paths = jax.tree.leaves_with_path(data, is_list_of_numbers)
@@ -53,6 +54,7 @@ class Dataset:
             if isinstance(label := getattr(leaf, "name", None), str) and label:
                 name = f"{name} (column {label!r})"
             self._frame_columns += columns or ()
+            columns = columns if columns and len(columns) == array.shape[-1] else None
             self._coarse_column = self._coarse_column or _find_coarse_column(name, array, columns)
 
     def __len__(self) -> int:

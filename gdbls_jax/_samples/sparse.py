@@ -80,7 +80,7 @@ def unpack(f: Callable, data: Any) -> tuple[Callable, Any]:
 
 def _blank_row(matrix: Any) -> SparseRow:
     width = max(1, int(np.quantile(np.diff(matrix.indptr), _COMMON)))
-    columns, values = matrix.indices.astype(np.int32, copy=False), matrix.data
+    columns, values = np.asarray(matrix.indices, np.int32), np.asarray(matrix.data)  # not on disk
     if not len(columns):
         columns, values = np.zeros(1, np.int32), np.zeros(1, values.dtype)
     return SparseRow(None, store(columns), store(values), width, matrix.shape[1:])

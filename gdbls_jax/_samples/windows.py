@@ -129,7 +129,7 @@ class Windows:
             leaves = self._read(origin + first, origin + end, in_order)
             for k in window.copied:
                 target = window.flats[k][first * shape.plain_leaves[k].size :][: leaves[k].size]
-                if isinstance(leaves[k], np.memmap):
+                if getattr(self.source, "on_disk", False):
                     check_integers_fit(leaves[k], "memory-mapped data")
                 np.copyto(target.reshape(leaves[k].shape), leaves[k], casting="unsafe")
             window.is_filled[first:end] = True

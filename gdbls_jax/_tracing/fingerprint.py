@@ -116,20 +116,25 @@ class Rule:
             and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
         ]
 
-        def differentiate(*inputs: Any) -> Any:
+        def differentiate(inputs: list[Any], changes: list[Any]) -> Any:
             def call(changed: list[Any]) -> list[Any]:
                 given = dict(enumerate(inputs)) | dict(zip(places, changed, strict=True))
                 outputs = evaluate(equation, list(given.values()))
                 return [out for out in outputs if jnp.issubdtype(out.dtype, jnp.inexact)]
 
             point = [inputs[place] for place in places]
-            if equation.primitive.name == "custom_jvp_call":
-                return jax.jvp(call, (point,), (point,))
+            if is_forward:
+                return jax.jvp(call, (point,), (changes,))
             outputs, pull_back = jax.vjp(call, point)
-            return outputs, pull_back(outputs)
+            return outputs, pull_back(changes)
 
+        # Tangents and cotangents are inputs of their own, or a da b would look like an a db.
+        is_forward = equation.primitive.name == "custom_jvp_call"
+        changed = [equation.invars[place] for place in places] if is_forward else equation.outvars
+        changed = [atom for atom in changed if jnp.issubdtype(atom.aval.dtype, jnp.inexact)]
         try:
-            found = Fingerprint(jax.make_jaxpr(differentiate)(*shapes_of(equation.invars)))
+            shapes = shapes_of(equation.invars), shapes_of(changed)
+            found = Fingerprint(jax.make_jaxpr(differentiate)(*shapes))
         except Exception:  # a rule may raise anything, and the solve reports it if it matters
             return object()
         return found, tuple(rule._trace(orders - 1) for rule in found.rules if orders > 1)

@@ -1,24 +1,27 @@
-"""Detect indexes that come from a sample and are out of range, which JAX silently clamps.
+"""Detect indexes that come from a sample and are out of range, which JAX clamps or reads as NaN.
 
-The loss is evaluated twice: as it is, and with a wrong value returned by every such read. A sample
-has a bad index if the two results differ, so a read that `f` masks does not count. A negative
-number straight from the sample counts as out of range, since it is the usual code for a missing
-label.
+The loss is evaluated as it is; with a wrong value from every clamped read; and with a number from
+every read that gave NaN. A sample has a bad index if either changes the result, so a read that `f`
+masks does not count. A negative number straight from the sample counts as out of range, since it is
+the usual code for a missing label.
 """
 
 import functools
+import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from gdbls_jax._tracing.interpreter import evaluate, evaluate_nested, inner_jaxprs, interpret
+from gdbls_jax._tracing.interpreter import CALLS, evaluate, evaluate_nested, inner_jaxprs, interpret
 
 # The origin of a value: independent of the sample, computed from it, or a copy of a part of it.
 OTHER, DERIVED, RAW = range(3)
+NONE, CORRUPT, REPAIR = range(3)  # what is done to the reads that are out of range
 _COPIES = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice", "copy"}
-_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+_COPIES |= {"split", "unstack", "transpose"}
 
 
 def is_indexed(jaxpr: Any, origins: list[int]) -> bool:
@@ -34,26 +37,25 @@ def is_indexed(jaxpr: Any, origins: list[int]) -> bool:
     return False
 
 
-def run_corrupted(jaxpr: Any, inputs: Any, origins: list[int], corrupts: Array) -> list[Any]:
-    """Its outputs, with wrong values from reads that are out of range if `corrupts` is true.
+def run_corrupted(jaxpr: Any, inputs: Any, origins: list[int], change: Array) -> list[Any]:
+    """Its outputs, with that change to the reads that are out of range.
 
-    The arithmetic is the same either way, so that rounding cannot make the results differ.
+    The arithmetic is the same for each change, so that rounding cannot make the results differ.
     """
     known = _origins(jaxpr, origins)
-    negative_tests = {}  # JAX wraps an index by `where(index < 0, index + size, index)`
+    wraps = {
+        id(second) for first, second in itertools.pairwise(jaxpr.eqns) if _wraps(first, second)
+    }
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        name, atoms = equation.primitive.name, equation.invars
-        sources = [_origin(known, atom) for atom in atoms]
-        if name == "lt" and sources == [RAW, OTHER] and isinstance(atoms[1], Literal):
-            negative_tests[equation.outvars[0]] = atoms[0] if atoms[1].val == 0 else None
-        if name == "select_n" and sources[0] and negative_tests.get(atoms[0]) is atoms[1]:
-            return [operands[1]]
+        sources = [_origin(known, atom) for atom in equation.invars]
+        if id(equation) in wraps and sources[0] == RAW:
+            return operands[:1]
         if _is_unchecked_read(equation) and any(sources[1:]):
-            return [_corrupted_read(equation, operands, corrupts)]
+            return [_corrupted_read(equation, operands, change)]
         passed = _passed(equation, sources)
         if passed and any(is_indexed(inner, passed) for inner in inner_jaxprs(equation)):
-            run = functools.partial(run_corrupted, origins=passed, corrupts=corrupts)
+            run = functools.partial(run_corrupted, origins=passed, change=change)
             return evaluate_nested(equation, operands, run)
         return evaluate(equation, operands)
 
@@ -77,25 +79,39 @@ def _origins(jaxpr: Any, origins: list[int]) -> dict[Any, int]:
     return known
 
 
+def _wraps(test: Any, addition: Any) -> bool:
+    """JAX wraps an index by `where(index < 0, index + size, index)`."""
+    if (test.primitive.name, addition.primitive.name) != ("lt", "add"):
+        return False
+    (index, zero), (same, size) = test.invars, addition.invars
+    is_fixed = isinstance(zero, Literal) and zero.val == 0 and isinstance(size, Literal)
+    return is_fixed and index is same and jnp.issubdtype(index.aval.dtype, jnp.integer)
+
+
 def _is_unchecked_read(equation: Any) -> bool:
-    mode = equation.params.get("mode")
-    is_gather = (
-        equation.primitive.name == "gather" and mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    )
-    return is_gather or equation.primitive.name == "dynamic_slice"
+    """A caller who asks to clip, or gives a number to fill in, has thought of the range."""
+    if equation.primitive.name != "gather":
+        return equation.primitive.name == "dynamic_slice"
+    mode, fill = equation.params["mode"], equation.params["fill_value"]
+    if mode != lax.GatherScatterMode.FILL_OR_DROP:
+        return mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    dtype = equation.outvars[0].aval.dtype
+    if jnp.issubdtype(dtype, jnp.integer):
+        return fill == (jnp.iinfo(dtype).min or jnp.iinfo(dtype).max)
+    return fill is True or fill != fill  # JAX's defaults
 
 
 def _passed(equation: Any, origins: list[int]) -> list[int] | None:
     """The origins of the inner jaxprs' inputs; None if there is no need to look inside."""
     name = equation.primitive.name
-    if not any(origins) or name not in _CALLS | {"cond", "scan"}:
+    if not any(origins) or name not in CALLS | {"cond", "scan"}:
         return None
     return origins[1:] if name == "cond" else origins
 
 
-def _corrupted_read(equation: Any, operands: list[Any], corrupts: Array) -> Array:
+def _corrupted_read(equation: Any, operands: list[Any], change: Array) -> Array:
     (found,), shape = evaluate(equation, operands), jnp.shape(operands[0])
-    if not jnp.issubdtype(found.dtype, jnp.number):
+    if jnp.issubdtype(found.dtype, jax.dtypes.prng_key):
         return found
     if equation.primitive.name == "gather":
         fill: dict[str, Any] = {"mode": "fill", "fill_value": True}
@@ -104,6 +120,12 @@ def _corrupted_read(equation: Any, operands: list[Any], corrupts: Array) -> Arra
     else:
         places = zip(operands[1:], shape, equation.params["slice_sizes"], strict=True)
         is_outside = jnp.array([(k < 0) | (k > size - width) for k, size, width in places]).any()
-    # Entries change unequally, since a softmax would not feel a common shift.
-    shift = 1 + jnp.arange(found.size).reshape(found.shape).astype(found.dtype) + jnp.abs(found)
-    return lax.select(jnp.broadcast_to(is_outside & corrupts, found.shape), found + shift, found)
+    due = CORRUPT
+    if found.dtype == bool:
+        other = ~found
+    elif equation.params.get("fill_value") != equation.params.get("fill_value"):
+        due, other = REPAIR, lax.gather(operands[0], operands[1], *layout, mode="clip")
+    else:  # entries change unequally, since a softmax would not feel a common shift
+        shift = jnp.arange(found.size).reshape(found.shape).astype(found.dtype)
+        other = found + 1 + shift + jnp.abs(found)
+    return lax.select(jnp.broadcast_to(is_outside & (change == due), found.shape), other, found)

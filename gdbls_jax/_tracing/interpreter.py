@@ -3,12 +3,15 @@
 This is the pattern of JAX's guide "Writing custom Jaxpr interpreters".
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import lax
 from jax.extend.core import Literal
+
+CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 
 
 def interpret(jaxpr: Any, inputs: Any, apply: Callable[[Any, list[Any]], list[Any]]) -> list[Any]:
@@ -56,6 +59,17 @@ def evaluate_nested(equation: Any, operands: list[Any], run: Callable) -> list[A
     options = {key: equation.params[key] for key in ("length", "reverse")}
     last, stacked = lax.scan(step, rest[:num_carried], rest[num_carried:], **options)
     return [*last, *stacked]
+
+
+def needed_inputs(jaxpr: Any) -> list[bool]:
+    """For each input, whether an output depends on it."""
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            is_call = equation.primitive.name == "jit"
+            flags = needed_inputs(equation.params["jaxpr"]) if is_call else itertools.repeat(True)
+            needed.update(map(id, itertools.compress(equation.invars, flags)))
+    return [id(variable) in needed for variable in jaxpr.invars]
 
 
 def scan_layout(equation: Any) -> tuple[int, int]:

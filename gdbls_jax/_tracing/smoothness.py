@@ -1,8 +1,8 @@
-"""Decide from its jaxpr whether a loss can have a kink, that is, a jump in its gradient.
+"""Decide from its jaxpr whether a loss can jump, or have a kink, which is a jump in its gradient.
 
-A gradient can jump only if computing it takes a decision by a float that depends on theta: a
-comparison, a rounding, a sort. That is a dataflow analysis of the gradient's jaxpr. It may say yes
-for a smooth loss, such as Huber's, which costs only time.
+A function can jump only if computing it takes a decision by a float that depends on theta: a
+comparison, a rounding, a sort. That is a dataflow analysis of the jaxpr of the loss, or of its
+gradient. It may say yes for a smooth loss, such as Huber's, which costs only time.
 
 A test of the domain, as in NumPyro's `where(x > 0, log_density, -inf)`, is no kink: the loss is not
 finite on the other side. Such tests are removed before the analysis.
@@ -17,28 +17,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from gdbls_jax._tracing.decisions import is_decision, is_float
 from gdbls_jax._tracing.interpreter import evaluate, evaluate_nested, interpret, shapes_of
 
-_DECISIONS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}
-_DECISIONS |= {"argmax", "argmin", "sort", "top_k", "approx_top_k", "pure_callback"}
 _LOOPS = {"scan", "while"}
 _COPIES = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "transpose", "copy"}
 _KEEPS_SIGN = _COPIES | {"reduce_sum", "add"}
 _KEEPS_INFINITY = _KEEPS_SIGN | {"sub", "neg", "mul", "div", "select_n", "concatenate"}
 
 
-def can_kink(jaxpr: Any, place: int) -> bool:
-    """Whether the gradient of the first output, in input number `place`, can jump."""
+def can_jump(jaxpr: Any, place: int) -> bool:
+    """Whether the first output can jump as input number `place` moves."""
+    return _is_discontinuous(jaxpr, place, lambda function, _: function)
 
-    def trace_gradient(run: Callable) -> Any:
-        grad = jax.grad(lambda *inputs: run(jaxpr, inputs)[0], place)
-        return jax.make_jaxpr(grad)(*shapes_of(jaxpr.invars)).jaxpr
+
+def can_kink(jaxpr: Any, place: int, is_forward: bool = False) -> bool:
+    """Whether the gradient of the first output, in input number `place`, can jump."""
+    return _is_discontinuous(jaxpr, place, jax.jacfwd if is_forward else jax.grad)
+
+
+def _is_discontinuous(jaxpr: Any, place: int, transform: Callable) -> bool:
+    def traced(run: Callable) -> Any:
+        function = transform(lambda *inputs: run(jaxpr, inputs)[0], place)
+        return jax.make_jaxpr(function)(*shapes_of(jaxpr.invars)).jaxpr
 
     remover = _DomainTestRemover()
-    gradient = trace_gradient(remover.run)
+    plain = traced(remover.run)
     if remover.has_removed_a_mask:
-        gradient = trace_gradient(functools.partial(interpret, apply=evaluate))
-    return _takes_decision(gradient, {gradient.invars[place]})
+        plain = traced(functools.partial(interpret, apply=evaluate))
+    return _takes_decision(plain, {plain.invars[place]})
 
 
 class _DomainTestRemover:
@@ -92,15 +99,13 @@ def _takes_decision(jaxpr: Any, varying: set[Any] | None = None) -> bool:
         # `logsumexp` takes the sign of a sum of exponentials, which cannot change.
         if name == "exp" or (name in _KEEPS_SIGN and positive.issuperset(inputs)):
             positive.update(equation.outvars)
-        floats = [variable for variable in moved if _is_float(variable)]
+        floats = sum(map(is_float, moved))
         is_sign_test = name == "sign" or (name == "ge" and _is_zero(equation.invars[1]))
-        if floats and name in _DECISIONS and not (is_sign_test and inputs[0] in positive):
-            return True
+        is_constant = is_sign_test and inputs[0] in positive
         # A maximum is differentiated by asking which input equals it. Other tests of equality
         # hold at single points, or look for NaN.
-        if name in ("eq", "ne") and len(floats) == 2:
-            return True
-        if floats and name == "convert_element_type" and not _is_float(equation.outvars[0]):
+        is_constant = is_constant or (name in ("eq", "ne") and floats < 2)
+        if floats and is_decision(equation) and not is_constant:
             return True
         for inner in jaxprs_in_params(equation.params):
             pairs = zip(inner.invars[::-1], inputs[::-1], strict=False)
@@ -118,10 +123,6 @@ def _needed(jaxpr: Any) -> list[Any]:
             needed.update(map(id, equation.invars))
             equations.append(equation)
     return equations[::-1]
-
-
-def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
 
 
 def _is_zero(atom: Any) -> bool:

@@ -26,13 +26,17 @@ _uniforms = jax.jit(uniforms, static_argnums=(1, 2))
 
 
 def uniform(
-    key: Array, shape: _Shape = (), dtype: Any = float, minval: Any = 0.0, maxval: Any = 1.0
+    key: Array,
+    shape: _Shape | None = None,
+    dtype: Any = float,
+    minval: Any = 0.0,
+    maxval: Any = 1.0,
 ) -> Array:
     """Uniform between `minval` and `maxval`. By default it never gives 0 or 1.
 
     Args:
         key: One JAX key.
-        shape: Of the result.
+        shape: Of the result; by default that of the ends.
         dtype: float32 or float64.
         minval: The lower end.
         maxval: The upper end.
@@ -45,7 +49,8 @@ def uniform(
         >>> gb.samplers.uniform(jax.random.key(0), (2, 3), minval=-1).shape
         (2, 3)
     """
-    return minval + (maxval - minval) * _uniforms(key, _shape(shape), _float(dtype))
+    width = maxval - minval
+    return minval + width * _uniforms(key, _shape(shape, width), _float(dtype))
 
 
 def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:

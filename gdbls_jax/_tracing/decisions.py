@@ -1,0 +1,106 @@
+"""The decisions that a jaxpr takes: comparisons, roundings, sorts and the like.
+
+Every other operation is continuous, so a function can jump only where one of these changes.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
+
+from gdbls_jax._core.hashing import mix
+from gdbls_jax._tracing.interpreter import CALLS, evaluate, inner_jaxprs, interpret, scan_layout
+
+_DECISIONS = {
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "lt_to",
+    "le_to",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+}
+_DECISIONS |= {"rem", "argmax", "argmin", "sort", "top_k", "approx_top_k", "pure_callback"}
+_CASTS = {"convert_element_type", "bitcast_convert_type"}
+
+
+def is_float(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
+
+
+def is_decision(equation: Any) -> bool:
+    """Whether an output can jump as a float among the inputs moves."""
+    name = equation.primitive.name
+    if name == "sort":  # the sorted keys are continuous, but not what is carried along with them
+        return len(equation.outvars) > 1
+    is_cast = name in _CASTS and not is_float(equation.outvars[0])
+    return (is_cast or name in _DECISIONS) and any(map(is_float, equation.invars))
+
+
+def run_with_decisions(jaxpr: Any, inputs: Any) -> tuple[list[Any], Array]:
+    """Its outputs, and a hash of all the decisions on the way."""
+    word = jnp.uint32(0)
+
+    def apply(equation: Any, operands: list[Any]) -> list[Any]:
+        nonlocal word
+        if not _holds_decision(equation):
+            return evaluate(equation, operands)
+        outputs, more = _run_equation(equation, operands)
+        word = mix(word + more)
+        return outputs
+
+    return interpret(jaxpr, inputs, apply), word
+
+
+def _holds_decision(equation: Any) -> bool:
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return is_decision(equation) or any(map(_holds_decision, inner))
+
+
+def _run_equation(equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
+    name = equation.primitive.name
+    if name in CALLS:
+        return run_with_decisions(inner_jaxprs(equation)[0], operands)
+    if name == "cond":
+        branches = [functools.partial(run_with_decisions, b) for b in inner_jaxprs(equation)]
+        return lax.switch(operands[0], branches, operands[1:])
+    if name == "scan":
+        return _run_scan(equation, operands)
+    outputs = evaluate(equation, operands)
+    # Of a callback or a `while` loop only the outputs are seen, so any change in them counts.
+    seen = outputs[1:] if name in ("sort", "top_k", "approx_top_k") else outputs
+    if name == "rem":
+        seen = [jnp.round((operands[0] - outputs[0]) / operands[1])]
+    return outputs, sum(map(_hashed, seen), jnp.uint32(0))
+
+
+def _run_scan(equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
+    carried, fixed = scan_layout(equation)
+
+    def step(state: tuple, slices: list[Any]) -> tuple[tuple, list[Any]]:
+        inputs = [*operands[:fixed], *state[0], *slices]
+        outputs, word = run_with_decisions(equation.params["jaxpr"], inputs)
+        return (outputs[:carried], mix(state[1] + word)), outputs[carried:]
+
+    options = {key: equation.params[key] for key in ("length", "reverse")}
+    start = operands[fixed : fixed + carried], jnp.uint32(0)
+    (last, word), stacked = lax.scan(step, start, operands[fixed + carried :], **options)
+    return [*last, *stacked], word
+
+
+def _hashed(array: Array) -> Array:
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        return jnp.uint32(0)
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        array = array.real.astype(jnp.promote_types(array.real.dtype, np.float32))
+        array = lax.bitcast_convert_type(array, jnp.uint32)
+    words = array.astype(jnp.uint32).ravel()
+    return mix(words + mix(lax.iota(jnp.uint32, words.size))).sum(dtype=jnp.uint32)
