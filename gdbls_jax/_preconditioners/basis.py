@@ -13,6 +13,7 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
+from gdbls_jax._core.linalg import cholesky
 
 REFINEMENTS = 2  # after the first Hessian; each resolves as many digits again
 
@@ -62,6 +63,15 @@ class Basis(NamedTuple):
     def scales(self) -> Array:
         """The roots of H's diagonal."""
         return xp.norm(self.dual, axis=1) if self.is_matrix else self.dual
+
+    def inflation(self) -> Array:
+        """Each coordinate's variance inflation factor."""
+        return (self.scales() * self.transposed().scales()) ** 2
+
+    def stretched(self, factors: Array) -> Basis:
+        """With each coordinate's steps so many times longer."""
+        factors = factors[:, None] if self.is_matrix else factors
+        return Basis(self.axes * factors, self.dual / factors)
 
     def restricted(self, free: Array) -> Array:
         """The axes, changed so that they move only the free coordinates."""
@@ -141,14 +151,29 @@ def whiten(
     is_flat = (noise + noise_error <= flatness * (squares @ axes**2)) & (2 * rounding * gross > 1)
     # Nothing is to be gained along a flat axis, so it must not magnify rounding into a step.
     shortening = xp.where(is_flat, gross**-0.5, 1)
+    shortened = Basis(axes * shortening, dual / shortening)
     return Whitened(
-        basis=Basis(axes * shortening, dual / shortening),
+        basis=xp.cond(
+            is_flat.any(), lambda: _orthogonal_to(is_flat, shortened, diagonal), lambda: shortened
+        ),
         noise=xp.where(is_flat, noise.mean(), xp.maximum(noise, 0)),
         negative_axis=xp.where(is_flat.any() & is_barely_negative, 0, negative_axis),
         is_resolved=((xp.abs(values) > 30 * floor) | is_zero).all() | is_flat.any(),
         is_singular=is_zero.any() | is_flat.any(),
         inflation=xp.where(diagonal > 0, diagonal * xp.sum(axes**2, axis=1), xp.inf),
     )
+
+
+def _orthogonal_to(is_flat: Array, basis: Basis, diagonal: Array) -> Basis:
+    """With the flat axes projected out of the others, into which rounding mixes any amount.
+
+    That changes neither H nor S along them, and keeps a step from wandering where nothing changes.
+    """
+    gram = basis.axes.T @ (diagonal[:, None] * basis.axes)
+    root, factors = cholesky(gram, is_flat)
+    parts = factors[:, None] * xp.cho_solve(root, factors[:, None] * gram)
+    parts = xp.where(~is_flat & xp.isfinite(parts).all(), parts, 0)
+    return Basis(basis.axes - basis.axes @ parts, basis.dual + basis.dual @ parts.T)
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ DIFFERENCE_WIDTH = 0.3  # among kinks, a difference changes the slope by this sh
 _MOST_PASSES = 5  # for an estimate that is repeated until it is steady
 _OVERFITTED = 200  # times larger squared gradients on held-out samples
 _SAMPLES_PER_PARAMETER = 10
+_SOFT, _MOST_INFLATION = 4.0, 4.0  # collinear coordinates cannot be scaled one by one
 _DIAGONAL_ERROR = 0.35  # about the relative error of a row norm: sqrt(2 / NUM_PRODUCTS)
 
 
@@ -44,6 +45,7 @@ class Preconditioner(NamedTuple):
     # and the stage in which that was last measured.
     noise_to_curvature: Any
     calibrated_stage: Array
+    softness: Any  # per coordinate: how many times less curvature it has than S suggests
 
     @staticmethod
     def identity(x: Array, fits_matrix: bool, can_kink: bool) -> Preconditioner:
@@ -61,6 +63,7 @@ class Preconditioner(NamedTuple):
             squared_products=zeros,
             noise_to_curvature=zero if can_kink else None,
             calibrated_stage=xp.int32(0),
+            softness=ones if can_kink else None,
         )
 
     @property
@@ -101,6 +104,7 @@ class Preconditioner(NamedTuple):
             is_known = (new > 0) & xp.isfinite(new)
             largest = xp.where(is_known.any(), xp.where(is_known, new, 0).max(), 1)
             entries = _smoothed(xp.where(is_known, new, largest))
+            entries = entries if self.softness is None else entries / self.softness
             basis = Basis.diagonal(xp.sqrt(entries), self.basis.is_matrix)
             return after._replace(
                 basis=basis, noise=new / entries, shrinkage=xp.nan * self.shrinkage
@@ -119,7 +123,8 @@ class Preconditioner(NamedTuple):
 
     def random_directions(self, free: Array, seed: Array) -> Array:
         random = signs(seed * NUM_PRODUCTS + self.passes, (2, free.size), self.noise.dtype)
-        return xp.where(free, self.basis.step(random), 0)
+        lengths = 1 if self.softness is None else xp.sqrt(self.softness)
+        return xp.where(free, self.basis.step(random) * lengths, 0)
 
     def with_products(self, answer: Answer, has_few_samples: Array) -> Preconditioner:
         """The second grade. A row's norm stays positive where H is indefinite."""
@@ -175,7 +180,7 @@ class Preconditioner(NamedTuple):
         moment = found.regular_moment()
 
         def unshrunk() -> tuple[Array, Array]:
-            matrix = xp.where(is_usable, found.hessian, moment)
+            matrix = xp.where(is_usable, found.hessian, self._softened(moment))
             weight = xp.where(is_usable, 0, xp.nan).astype(moment.dtype)
             kept = xp.eye(d, dtype=moment.dtype), self.shrinkage
             return xp.select(rebuilds, (matrix, weight), kept)
@@ -187,7 +192,7 @@ class Preconditioner(NamedTuple):
         matrix = matrix + xp.diag((matrix == 0).all(axis=0).astype(matrix.dtype))
         whitened = whiten(basis, matrix, moment, self.squares, rebuilds & (self.passes == 0), eps)
         is_finite = xp.isfinite(whitened.basis.axes).all() & xp.isfinite(matrix).all()
-        repeats = is_finite & ~whitened.is_resolved & ~shrinks & (self.passes < REFINEMENTS)
+        repeats = is_finite & ~whitened.is_resolved & (self.passes < REFINEMENTS)
         return self._replace(
             basis=xp.select(is_finite, whitened.basis, basis),
             noise=xp.where(xp.isfinite(moment).all() & is_finite, whitened.noise, xp.nan),
@@ -198,24 +203,51 @@ class Preconditioner(NamedTuple):
         )
 
     # Among kinks a step crosses too few of them to show the curvature. So the basis keeps the shape
-    # of S, and its scale is measured by finite differences along `random_directions`.
+    # of S, and its scale is measured by finite differences along `random_directions`. S says
+    # nothing of the units of unrelated coordinates, such as the orders of several products, so
+    # those that prove far softer than the rest get scales of their own.
+
+    def _softened(self, moment: Array) -> Array:
+        """S along the axes, with each coordinate's curvature divided by its softness."""
+        if self.softness is None:
+            return moment
+        change = self.basis.dual.T @ ((self.softness**-0.5 - 1)[:, None] * self.basis.axes)
+        moment = moment + moment @ change
+        return moment + change.T @ moment
+
+    @property
+    def _level(self) -> Array:
+        """The noise along an axis, were no coordinate soft."""
+        return self.noise.mean() / self.softness.mean()
 
     def difference_width(self) -> Array:
         """Zero if no kink has been met."""
-        return DIFFERENCE_WIDTH * self.noise_to_curvature / xp.sqrt(self.noise.sum())
+        return DIFFERENCE_WIDTH * self.noise_to_curvature / xp.sqrt(self._level * self.noise.size)
 
     def with_differences(self, answer: Answer, stage: Array) -> Preconditioner:
         """Correct `noise_to_curvature`, and with it the width, until the two agree."""
         directions = answer.query.curvature.directions  # type: ignore[union-attr]
-        curvature = xp.sum(directions * answer.hessian_times_directions) / 2
-        ratio = xp.nan_to_num(
-            xp.abs(curvature) * self.noise_to_curvature / self.noise.sum(), nan=30
-        )
+        products, basis = answer.hessian_times_directions, self.basis
+        curvature = xp.mean(directions / self.softness * products)
+        ratio = xp.nan_to_num(xp.abs(curvature) * self.scale_among_kinks(), nan=30)
+        expected = basis.transposed().step(basis.coordinates(directions)) * curvature
+        shares = xp.sqrt(xp.sum(products**2, axis=0) / xp.sum(expected**2, axis=0))
+        is_apart = (directions != 0).any(axis=0) & xp.isfinite(shares) & (self.squares > 0)
+        is_apart = is_apart & (basis.inflation() < _MOST_INFLATION)
+        is_apart = is_apart & ((shares < 1 / _SOFT) | (self.softness > 1))
+        is_apart = is_apart & (answer.samples >= 4 * shares.size)
+        softness = xp.maximum(self.softness / xp.clip(shares, 1 / 8, 8), 1)
+        softness = xp.where(is_apart, softness, self.softness)
+        stretch = xp.sqrt(softness / self.softness)
         # Differences that are too wide cross every kink, and hide how much too wide they are.
         most = 30 ** (1 / xp.maximum(self.passes, 1).astype(ratio.dtype))
         factor = 1 / xp.clip(ratio * xp.maximum(ratio / 1.5, 1) ** 2, 1 / most, most)
-        is_settled = ((ratio > 0.4) & (ratio < 1.8)) | (self.passes >= _MOST_PASSES)
+        is_settled = (ratio > 0.4) & (ratio < 1.8) & (xp.abs(xp.log(stretch)) < 0.5).all()
+        is_settled = is_settled | (self.passes >= _MOST_PASSES)
         return self._replace(
+            basis=basis.stretched(stretch),
+            noise=self.noise * (softness.mean() / self.softness.mean()),
+            softness=softness,
             noise_to_curvature=self.noise_to_curvature * factor,
             calibrated_stage=xp.where(is_settled, stage, self.calibrated_stage),
             passes=xp.where(is_settled, 1, self.passes + 1),
@@ -223,7 +255,7 @@ class Preconditioner(NamedTuple):
 
     def scale_among_kinks(self) -> Array:
         """The multiple of B B' that is near H^-1."""
-        return self.noise_to_curvature / self.noise.mean()
+        return self.noise_to_curvature / self._level
 
 
 def _smoothed(entries: Array) -> Array:

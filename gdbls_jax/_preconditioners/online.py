@@ -24,7 +24,7 @@ from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import DIFFERENCE_WIDTH, Preconditioner
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
-_PRIOR_SAMPLES = 16  # what the pilot's value of c is worth, against products
+_PRIOR_SAMPLES = 16  # what an earlier estimate is worth, against products or differences
 _RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions along which a diagonal takes products
 _RATE = 0.2  # of the moving averages of those products
 
@@ -58,6 +58,8 @@ class Dense(NamedTuple):
         d, ones = noise.size, xp.ones_like(noise)
         eye, none = xp.eye(d, dtype=noise.dtype), xp.zeros((2, d, d), noise.dtype)
         shrinkage = xp.where(pilot.is_calibrated, pilot.shrinkage, 1)
+        if pilot.softness is not None:  # its basis then knows what S does not
+            shrinkage = xp.where(pilot.softness.max() > 1, 0, shrinkage)
         prior = _PRIOR_SAMPLES * xp.stack([ones[0], noise.mean()])
         return Dense(
             basis=basis,
@@ -110,7 +112,7 @@ class Dense(NamedTuple):
         means = self.means._replace(moment_samples=self.means.moment_samples * decay).pooled(fresh)
         after = either(
             has_hessians and hessians > 0,
-            Dense._shrunk,
+            lambda dense: dense._shrunk(query.curvature.widths),
             lambda same: same,
             self._replace(means=means),
         )
@@ -121,7 +123,7 @@ class Dense(NamedTuple):
         after = after._factorised(query.stop.words[1], has_products)
         return xp.select(xp.isfinite(after.directions).all(), after, self)
 
-    def _shrunk(self) -> Dense:
+    def _shrunk(self, widths: Array | None) -> Dense:
         """With as much of the Hessians as cross-validation supports. They also measure c."""
         means = self.means
         matrix, weight, ratio = means.shrunk(xp.inf)
@@ -131,6 +133,13 @@ class Dense(NamedTuple):
             shrinkage=weight,
             by_products=self.by_products / 2 + xp.where(ratio > 0, sums, 0),
         )
+        if widths is not None:
+            # Differences on few samples may cross no kink along an axis, and so show no curvature.
+            kept = _PRIOR_SAMPLES / (_PRIOR_SAMPLES + means.hessian_samples) * (widths[0, 0] > 0)
+            after = after._replace(
+                hessian_part=kept * self.matrix + (1 - kept) * after.hessian_part,
+                shrinkage=(1 - kept) * weight,
+            )
         return xp.select(xp.isnan(weight), self, after)
 
     def _products(self, answer: Answer, moment: Array) -> Array:

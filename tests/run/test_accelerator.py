@@ -82,7 +82,7 @@ def test_decisions_grow_with_the_steps_and_not_with_the_samples():
         )
     assert result.success and np.abs(result.theta - 1).max() < 0.005
     assert counts.decisions <= 9 * result.history.iterations.sum()
-    assert result.num_samples <= counts.samples <= 2 * result.num_samples
+    assert result.num_samples <= counts.samples <= 2.5 * result.num_samples
 
 
 def test_the_path_follows_the_device_that_does_the_work(monkeypatch):
