@@ -43,11 +43,15 @@ def losses(xp: Any, gammaln: Any) -> dict[str, Any]:
         ),
         "median": lambda eta, y, _: abs(y - eta) / 2,
         "quantile": lambda eta, y, _: xp.maximum(0.8 * (y - eta), -0.2 * (y - eta)),
+        "fee": lambda eta, y, _: abs(y - eta) + 1.0 * (y > eta),
+        "batches": lambda eta, y, _: (y - eta) ** 2 + xp.ceil(xp.maximum(y - eta, 0)),
+        "accuracy": lambda eta, y, _: (xp.sign(eta - 0.1) - xp.sign(y)) ** 2 + eta**2,
     }
 
 
 OURS, PLAIN = losses(jnp, jax.scipy.special.gammaln), losses(np, special.gammaln)
-FAMILIES, LEVELS = list(OURS), {"median": 0.5, "quantile": 0.8}
+JUMPING, LEVELS = ["fee", "batches", "accuracy"], {"median": 0.5, "quantile": 0.8}
+FAMILIES = [name for name in OURS if name not in JUMPING]
 SMOOTH = 6  # the first so many share one program, and the rest another
 DEFECTS = {
     "collinear": FAMILIES,
@@ -59,6 +63,7 @@ DEFECTS = {
     "exact fit": ["normal"],
     "underdispersed": ["negative binomial"],
     "empty group": ["additive Poisson"],
+    "jump": JUMPING,
 }
 KNOWN = {
     "collinear": "NOT_IDENTIFIED",
@@ -68,6 +73,7 @@ KNOWN = {
     "exact fit": "RUNAWAY",
     "one-sided group": "RUNAWAY",
     "empty group": "AT_EDGE",
+    "jump": "DISCONTINUOUS",
 }
 
 
@@ -85,6 +91,8 @@ class Model(NamedTuple):
     y: np.ndarray
     unit: np.ndarray  # picks a small offset
     start: np.ndarray  # for the reference
+    clusters: np.ndarray | None
+    groups: np.ndarray  # whose parameters and scales are their own; all 0 in a regression
 
     @property
     def offset(self) -> np.ndarray:
@@ -93,7 +101,7 @@ class Model(NamedTuple):
 
 def draw(seed: int) -> Model:
     rng = np.random.default_rng(seed)
-    defect = rng.choice(list(DEFECTS)) if seed % 3 == 0 else None
+    defect = rng.choice([*DEFECTS, "jump"]) if seed % 3 == 0 else None
     family, (n, d) = rng.choice(DEFECTS.get(defect, FAMILIES)), SHAPES[rng.integers(len(SHAPES))]
     k = d - (family in NUISANCE)
     x = rng.normal(size=(n, k)) + rng.uniform(0, 2) * rng.normal(size=(n, 1))
@@ -114,6 +122,14 @@ def draw(seed: int) -> Model:
     unit = rng.integers(3, size=n)
     if family in LEVELS and rng.random() < 0.5:
         y, unit = np.round(2 * y / y.std()), 0 * unit
+    groups, clusters = np.zeros(n, int), None
+    if family in LEVELS and defect is None and rng.random() < 0.5:  # kinks at mixed scales
+        groups, unit = np.arange(n) % k, 0 * unit
+        x, y = np.eye(k)[groups], rng.lognormal(0, 0.5, n) * 10 ** rng.uniform(0, 3.5, k)[groups]
+    elif rng.random() < 0.25:
+        clusters = rng.integers(rng.choice([6, 40]), size=n)
+        if family == "squares" and defect is None:  # a shock to each, and a dummy for the first
+            y, x[:, 1] = y + y.std() * rng.normal(size=40)[clusters], clusters == clusters[0]
     if defect == "separated":
         y = 1.0 * (eta > np.median(eta))
     if defect in ("one-sided group", "empty group"):
@@ -130,11 +146,11 @@ def draw(seed: int) -> Model:
     x64 = bool(rng.integers(2))
     x, y = (a if x64 else a.astype(np.float32).astype(float) for a in (x, y))
     x = np.pad(x, ((0, 0), (0, d - k)))
-    return Model(str(family), defect, x64, x, y, unit, np.zeros(d))
+    return Model(str(family), defect, x64, x, y, unit, np.zeros(d), clusters, groups)
 
 
 def reference(model: Model, family: str) -> tuple[np.ndarray, np.ndarray]:
-    """The minimiser and its sandwich errors, by differences on orthogonal columns."""
+    """The minimiser and each row's influence on it, by differences on orthogonal columns."""
     (n, d), k = model.x.shape, model.x.shape[1] - (model.family in NUISANCE)
     axes = np.eye(d if family in NUISANCE else k)
     axes[:k, :k] = np.linalg.inv(np.linalg.qr(model.x[:, :k] / n**0.5)[1])
@@ -151,7 +167,7 @@ def reference(model: Model, family: str) -> tuple[np.ndarray, np.ndarray]:
         u[:k] = np.linalg.lstsq(columns[:, :k], model.y)[0]
     u = optimize.minimize(lambda u: each(u).mean(), u, jac=lambda u: grads(u).mean(1), tol=1e-8).x
     hessian = np.array([np.mean(grads(u + s) - grads(u - s), axis=1) for s in steps]) / 2e-4
-    return axes @ u, np.linalg.norm(axes @ np.linalg.solve(hessian, grads(u)), axis=1) / n
+    return axes @ u, axes @ np.linalg.solve(hessian, grads(u)) / n
 
 
 def truth(model: Model) -> str:
@@ -171,21 +187,35 @@ def truth(model: Model) -> str:
     return "CONVERGED"
 
 
-def is_right(model: Model, theta: np.ndarray) -> bool:
+def is_right(model: Model, result: gb.Result) -> bool:
+    theta, y = np.asarray(result.theta, float), model.y - model.offset
     if model.family in LEVELS:
-        least = kinks.least_check_loss(model.x, model.y - model.offset, LEVELS[model.family])[0]
-        return PLAIN[model.family](model.x @ theta + model.offset, model.y, 0).mean() < least * (
-            1 + 1e-5
+        best = kinks.least_check_loss(model.x, y, LEVELS[model.family])[1]
+        ours, least = (
+            np.bincount(model.groups, PLAIN[model.family](model.x @ t, y, 0)) for t in (theta, best)
         )
-    best, errors = reference(model, model.family)
-    return bool(np.max(np.abs(theta - best) / errors) < 0.05)
+        return ours.sum() < least.sum() * (1 + 1e-5) and (ours < least * 1.01).all()
+    best, influences = reference(model, model.family)
+    is_near = bool(np.max(np.abs(theta - best) / np.linalg.norm(influences, axis=1)) < 0.05)
+    if model.clusters is None or model.family == "Huber":  # whose Hessian is taken by differences
+        return is_near
+    (n, d), labels = model.x.shape, np.unique(model.clusters)
+    sums = influences @ (model.clusters[:, None] == labels)
+    errors = (
+        np.linalg.norm(sums, axis=1) * (len(labels) / (len(labels) - 1) * (n - 1) / (n - d)) ** 0.5
+    )
+    has_error = (np.arange(d) != 1) | (len(np.unique(model.clusters[model.x[:, 1] != 0])) > 1)
+    agrees = np.abs(result.stderr / errors - 1) < 0.05
+    # Withheld errors are no fault, since they come with a message.
+    return is_near and bool(np.all(np.isnan(result.stderr) | (has_error & agrees)))
 
 
 def fit(model: Model) -> gb.Result:
-    names = FAMILIES[:SMOOTH] if model.family in FAMILIES[:SMOOTH] else FAMILIES[SMOOTH:]
+    names = FAMILIES[:SMOOTH] if model.family in FAMILIES[:SMOOTH] else list(OURS)[SMOOTH:]
     args = float(names.index(model.family)), tuple(names)
     with jax.enable_x64(model.x64):
-        return jax.device_get(gb.fit(loss, model.start, (model.x, model.y, model.unit), args=args))
+        data = model.x, model.y, model.unit
+        return jax.device_get(gb.fit(loss, model.start, data, args=args, clusters=model.clusters))
 
 
 def main() -> None:
@@ -199,7 +229,7 @@ def main() -> None:
     for seed in range(options.first_seed, options.first_seed + options.models):
         result, expected = fit(model := draw(seed)), truth(model)
         found = result.status.name
-        if result.success and not (expected == found and is_right(model, result.theta)):
+        if result.success and not (expected == found and is_right(model, result)):
             found = "wrong success"
         counts[expected, found] += 1
         if found != expected:

@@ -77,7 +77,10 @@ def main() -> None:
     methods, rows = (gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()), []
     for name in LOSSES:
         statuses = [np.asarray(solve(name, method, runs).status) for method in methods]
-        counts = [(np.sum(s <= gb.Status.CONVERGED), np.sum(s == gb.Status.DISCONTINUOUS)) for s in statuses]
+        counts = [
+            (np.sum(s <= gb.Status.CONVERGED), np.sum(s == gb.Status.DISCONTINUOUS))
+            for s in statuses
+        ]
         rows.append((name, name in JUMPING, *("{}, {}".format(*pair) for pair in counts)))
     print(f"Of {runs} runs, how many succeed, and how many are called discontinuous.")
     common.print_table(["", "jumps", *(type(method).__name__ for method in methods)], rows)

@@ -28,7 +28,7 @@ SOUND = Status.CONVERGED  # as a verdict: no fault was found
 _FIRST_SAMPLES = 4096  # a fault seen on these is confirmed on all: a rare category may mimic one
 _EXACT_IN_ERRORS = 0.01
 _STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
-_FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
+FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
 _BEFORE_HALFWAY_IN_ERRORS = 5.0
 
 
@@ -105,7 +105,7 @@ class Criteria:
         step, travel = xp.maximum(xp.abs(step) - self.resolution, 0), xp.abs(self.travel)
         is_off = (step > _STRICT_IN_ERRORS * errors + _STRICT_IN_TRAVEL * travel).any()
         share = xp.norm(step) / xp.norm(travel)
-        limit = xp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, _FAR_IN_ERRORS)
+        limit = xp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, FAR_IN_ERRORS)
         return ((share > FAR_IN_TRAVEL) & (step > limit * errors).any()) | (is_strict & is_off)
 
     def is_steep(self, answer: Answer) -> Array:
@@ -114,7 +114,7 @@ class Criteria:
         variances = (squares - answer.point.grad**2) / evidence.settled_samples.astype(
             squares.dtype
         )
-        return (self.free & (evidence.residual**2 > _FAR_IN_ERRORS**2 * variances)).any()
+        return (self.free & (evidence.residual**2 > FAR_IN_ERRORS**2 * variances)).any()
 
 
 def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:

@@ -17,7 +17,16 @@ from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.bundle import Bundle
-from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Estimate, Finding, first_true, largest
+from gdbls_jax._diagnosis.criteria import (
+    FAR_IN_ERRORS,
+    FAR_IN_TRAVEL,
+    SOUND,
+    Criteria,
+    Estimate,
+    Finding,
+    first_true,
+    largest,
+)
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Moments, Point, Query, query_of_phase
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
@@ -117,6 +126,14 @@ class NonsmoothCheck:
     def _errors(self, hessian: DifferenceHessian, samples: Array) -> Array:
         return xp.sqrt(hessian.basis.axes**2 @ hessian.noise / samples.astype(hessian.noise.dtype))
 
+    def _is_far(self, step: Array, errors: Array) -> Array:
+        """A stream that has diverged in one coordinate must not excuse the others by its travel."""
+        criteria, evidence = self.criteria, self.criteria.evidence
+        is_off = step > xp.maximum(FAR_IN_ERRORS * errors, FAR_IN_TRAVEL * xp.abs(criteria.travel))
+        return (
+            criteria.is_far(step, errors, evidence.is_strict) | evidence.is_streamed & is_off.any()
+        )
+
     def _after_differences(
         self, state: State, finding: Finding, answer: Answer
     ) -> tuple[State, Finding]:
@@ -176,8 +193,8 @@ class NonsmoothCheck:
         is_exact = is_exact | (bundle.gap <= allowed / 100)
         moved, errors = xp.abs(here.x - state.point.x), self._errors(hessian, n)
         left = xp.sqrt(bundle.gap) * xp.norm(basis.axes, axis=1)  # a bound on the rest of the way
-        is_near = ~criteria.is_far(moved + xp.where(is_over, 0, left), errors, evidence.is_strict)
-        is_far = criteria.is_far(xp.maximum(moved - left, 0), errors, evidence.is_strict)
+        is_near = ~self._is_far(moved + xp.where(is_over, 0, left), errors)
+        is_far = self._is_far(xp.maximum(moved - left, 0), errors)
         verdict = first_true(
             ((bundle.step_length > _RUNAWAY_LENGTH) & gains, Status.RUNAWAY),
             (xp.where(state.is_kept, is_exact, is_near), SOUND),

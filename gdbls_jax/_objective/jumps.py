@@ -69,8 +69,8 @@ class JumpSearch:
         """For each coordinate, whether f jumps in it; and last, whether f jumps at all."""
         x, reader, n = self.x, self.reader, jnp.maximum(used.approx(), 1)
         few = used.minimum(Count.of(max(_FEW, reader.tiling.chunk)))
-        many = jnp.clip(_SHARE * n, _LEAST_MANY, _MOST_MANY)
-        many = Count.floor(jnp.minimum(many, jnp.maximum(n, _SHARE * spent.approx())))
+        wanted = jnp.clip(_SHARE * n, _LEAST_MANY, _MOST_MANY)
+        many = Count.floor(jnp.minimum(wanted, jnp.maximum(n, _SHARE * spent.approx())))
         many = many.minimum(Count.of(reader.source.rows or _MOST_MANY))
         bias = (_BIAS / jnp.sqrt(n)).astype(x.dtype)
         sizes = jnp.abs(x) + jnp.abs(x - x0)

@@ -234,10 +234,11 @@ class Preconditioner(NamedTuple):
         shares = xp.sqrt(xp.sum(products**2, axis=0) / xp.sum(expected**2, axis=0))
         is_apart = (directions != 0).any(axis=0) & xp.isfinite(shares) & (self.squares > 0)
         is_apart = is_apart & (basis.inflation() < _MOST_INFLATION)
-        is_apart = is_apart & ((shares < 1 / _SOFT) | (self.softness > 1))
+        # A small share may be chance. None at all means that it has kinks of its own, further off.
+        is_apart = is_apart & ((shares < 1e-3) | (self.softness > 1))
         is_apart = is_apart & (answer.samples >= 4 * shares.size)
-        softness = xp.maximum(self.softness / xp.clip(shares, 1 / 8, 8), 1)
-        softness = xp.where(is_apart, softness, self.softness)
+        softness = self.softness / xp.clip(shares, 1 / 8, 8)
+        softness = xp.where(is_apart, xp.where(softness > _SOFT, softness, 1), self.softness)
         stretch = xp.sqrt(softness / self.softness)
         # Differences that are too wide cross every kink, and hide how much too wide they are.
         most = 30 ** (1 / xp.maximum(self.passes, 1).astype(ratio.dtype))

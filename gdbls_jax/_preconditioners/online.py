@@ -24,7 +24,8 @@ from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import DIFFERENCE_WIDTH, Preconditioner
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
-_PRIOR_SAMPLES = 16  # what an earlier estimate is worth, against products or differences
+_PRIOR_SAMPLES = 16  # what the pilot's value of c is worth, against products
+_PRIOR_DIFFERENCES = 128  # and the last M against differences, few of which cross a kink
 _RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions along which a diagonal takes products
 _RATE = 0.2  # of the moving averages of those products
 
@@ -45,6 +46,7 @@ class Dense(NamedTuple):
     matrix: Array  # M
     factor: tuple[Array, Array]  # Cholesky's
     directions: Array  # for the next products
+    is_soft: Any  # per coordinate, for a loss that can have kinks; see `batch`
 
     @staticmethod
     def of(pilot: Preconditioner, scale: Array) -> Dense:
@@ -58,8 +60,9 @@ class Dense(NamedTuple):
         d, ones = noise.size, xp.ones_like(noise)
         eye, none = xp.eye(d, dtype=noise.dtype), xp.zeros((2, d, d), noise.dtype)
         shrinkage = xp.where(pilot.is_calibrated, pilot.shrinkage, 1)
-        if pilot.softness is not None:  # its basis then knows what S does not
-            shrinkage = xp.where(pilot.softness.max() > 1, 0, shrinkage)
+        is_soft = None if pilot.softness is None else pilot.softness > 1
+        if is_soft is not None:  # the pilot's basis then knows what S does not
+            shrinkage = xp.where(is_soft.any(), 0, shrinkage)
         prior = _PRIOR_SAMPLES * xp.stack([ones[0], noise.mean()])
         return Dense(
             basis=basis,
@@ -73,6 +76,7 @@ class Dense(NamedTuple):
             matrix=eye,
             factor=(eye, ones),
             directions=basis.step(_unit_signs(ones, 0)),
+            is_soft=is_soft,
         )
 
     def solve(self, grad: Array) -> Array:
@@ -135,7 +139,11 @@ class Dense(NamedTuple):
         )
         if widths is not None:
             # Differences on few samples may cross no kink along an axis, and so show no curvature.
-            kept = _PRIOR_SAMPLES / (_PRIOR_SAMPLES + means.hessian_samples) * (widths[0, 0] > 0)
+            kept = (
+                _PRIOR_DIFFERENCES
+                / (_PRIOR_DIFFERENCES + means.hessian_samples)
+                * (widths[0, 0] > 0)
+            )
             after = after._replace(
                 hessian_part=kept * self.matrix + (1 - kept) * after.hessian_part,
                 shrinkage=(1 - kept) * weight,
@@ -167,6 +175,11 @@ class Dense(NamedTuple):
         if has_secants:
             ratio = xp.fmax(ratio, 0.7 * self.by_secants[0] / self.by_secants[1])
         matrix = self.hessian_part + self.shrinkage * ratio * moment
+        if self.is_soft is not None:
+            # Their kinks are their own, and chance links would pass their large errors to others.
+            is_link = (self.is_soft[:, None] | self.is_soft) & ~xp.eye(d, dtype=bool)
+            links = xp.where(is_link, dual @ matrix @ dual.T, 0)
+            matrix = matrix - self.basis.axes.T @ links @ self.basis.axes
         # Along a direction in which nothing changes, rounding must not be magnified into steps.
         matrix = matrix + 1e-6 * xp.diag(matrix).mean() * xp.eye(d, dtype=matrix.dtype)
         root, factors = cholesky(matrix)

@@ -14,22 +14,8 @@ from jax.extend.core import jaxprs_in_params
 from gdbls_jax._core.hashing import mix
 from gdbls_jax._tracing.interpreter import CALLS, evaluate, inner_jaxprs, interpret, scan_layout
 
-_DECISIONS = {
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "lt_to",
-    "le_to",
-    "sign",
-    "floor",
-    "ceil",
-    "round",
-}
-_DECISIONS |= {"rem", "argmax", "argmin", "sort", "top_k", "approx_top_k", "pure_callback"}
-_CASTS = {"convert_element_type", "bitcast_convert_type"}
+_WITH_FLOAT_OUTPUTS = {"sign", "floor", "ceil", "round", "rem", "pure_callback"}
+_HARMLESS = {"is_finite", "lu"}  # a test of the domain, and pivots, which change no solution
 
 
 def is_float(variable: Any) -> bool:
@@ -41,8 +27,15 @@ def is_decision(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "sort":  # the sorted keys are continuous, but not what is carried along with them
         return len(equation.outvars) > 1
-    is_cast = name in _CASTS and not is_float(equation.outvars[0])
-    return (is_cast or name in _DECISIONS) and any(map(is_float, equation.invars))
+    if name in _HARMLESS or not any(map(is_float, equation.invars)):
+        return False
+    is_call = any(True for _ in jaxprs_in_params(equation.params))
+    is_discrete = any(_is_discrete(out.aval.dtype) for out in equation.outvars)
+    return name in _WITH_FLOAT_OUTPUTS or (is_discrete and not is_call)
+
+
+def _is_discrete(dtype: Any) -> bool:
+    return dtype == np.bool_ or jnp.issubdtype(dtype, jnp.integer)
 
 
 def run_with_decisions(jaxpr: Any, inputs: Any) -> tuple[list[Any], Array]:
@@ -99,8 +92,7 @@ def _run_scan(equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
 def _hashed(array: Array) -> Array:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         return jnp.uint32(0)
-    if jnp.issubdtype(array.dtype, jnp.inexact):
-        array = array.real.astype(jnp.promote_types(array.real.dtype, np.float32))
-        array = lax.bitcast_convert_type(array, jnp.uint32)
-    words = array.astype(jnp.uint32).ravel()
+    if array.dtype.itemsize < 4:
+        array = array.astype(np.float32)
+    words = lax.bitcast_convert_type(array.real, jnp.uint32).ravel()
     return mix(words + mix(lax.iota(jnp.uint32, words.size))).sum(dtype=jnp.uint32)

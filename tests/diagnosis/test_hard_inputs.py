@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import gdbls_jax as gb
 from tests.models import logistic_loss, may_be_flagged, one_of, poisson_loss, squared_loss
@@ -211,3 +212,79 @@ def test_exact_accounting_past_int32(float32, budget):
         units, rest = divmod(int(spent), int(samples))
         assert rest == 0
         assert any((units - grads * cost.grad) % cost.value == 0 for grads in range(1, 200))
+
+
+def test_coefficients_that_one_cluster_determines_have_no_error():
+    rng = np.random.default_rng(0)
+    groups, y = np.arange(600) % 6, rng.normal(size=600)
+    x = np.column_stack([np.eye(6)[groups], 2 + rng.normal(size=600)])
+    result = fit(squared_loss, np.zeros(7), (x, y), clusters=groups)
+    expected = sm.OLS(y, x).fit(cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)
+    assert np.isnan(result.stderr[:6]).all() and "single row or cluster" in result.message
+    np.testing.assert_allclose(result.stderr[6], expected.bse[6], rtol=1e-3)
+    np.testing.assert_allclose(np.array(result.confint())[:, 6], expected.conf_int()[6], atol=1e-3)
+    np.testing.assert_allclose(result.to_frame()["P>|z|"].iloc[6], expected.pvalues[6], atol=0.01)
+    traced = jax.jit(gb.Result.confint)(result)
+    np.testing.assert_allclose(traced, result.confint(), rtol=1e-5)
+    # With two clusters, one of which is treated, each mean rests on one.
+    x[:, :6] = np.column_stack([np.ones(600), groups % 2, rng.normal(size=(600, 4))])
+    result = fit(squared_loss, np.zeros(7), (x, y), clusters=groups % 2)
+    assert np.isnan(result.stderr).tolist() == [True, True] + [False] * 5
+
+
+@pytest.mark.slow
+def test_rounding_that_is_small_beside_the_errors_is_no_failure(float32):
+    table = sm.datasets.star98.load()
+    shares = np.asarray(table.endog)[:, 0] / np.asarray(table.endog).sum(axis=1)
+    x, y = with_intercept(table.exog).astype(np.float32), 1.0 * (shares > np.median(shares))
+    reference = sm.GLM(y, x.astype(float), sm.families.Binomial()).fit(cov_type="HC0", tol=1e-13)
+    for seed in range(12):  # each order of the rows rounds as another processor might
+        order = np.random.default_rng(seed).permutation(len(y))
+        result = fit(logistic_loss, np.zeros(21), (x[order], y[order]))
+        assert result.success and errors_off(result, reference) < 0.06
+
+
+def test_theta_does_not_wander_along_a_flat_direction():
+    rng = np.random.default_rng(0)
+    u = rng.random(500)
+    bumps = np.exp(-(((u[:, None] - np.linspace(0, 1, 12)) / 0.1) ** 2))
+    x, y = (
+        with_intercept(bumps / bumps.sum(axis=1)[:, None]),
+        rng.poisson(np.exp(1 + np.sin(6 * u))),
+    )
+    result = fit(poisson_loss, np.zeros(13), (x, y))
+    assert result.status == gb.Status.NOT_IDENTIFIED and np.abs(result.theta).max() < 5
+    np.testing.assert_allclose(x @ result.theta, np.log(poisson_reference(x, y).mu), atol=0.01)
+
+
+def test_a_location_that_runs_into_the_least_observation_is_named():
+    def weibull(theta, z):
+        u = (z - theta["location"]) / theta["scale"]
+        return u ** theta["shape"] - jnp.log(
+            theta["shape"] / theta["scale"] * u ** (theta["shape"] - 1)
+        )
+
+    for seed in range(3):
+        rows = 5 + 2 * np.random.default_rng(seed).weibull(0.8, 200)
+        result = gb.fit(weibull, {"shape": 1.0, "scale": 1.0, "location": 4.0}, rows)
+        assert result.status == gb.Status.AT_EDGE and "At the edge: location." in result.message
+
+
+@pytest.mark.slow
+def test_newsvendors_of_very_different_sizes():
+    medians, runs = np.array([2, 50, 400, 2000]), 100
+    best = medians * np.exp(stats.norm.ppf(2 / 3) / 2)
+    found = gb.replicate(
+        lambda t, z: jnp.sum(t + 3 * jnp.maximum(z - t, 0)),
+        np.ones(4),
+        lambda key, n: medians * jnp.exp(gb.samplers.normal(key, (n, 4)) / 2),
+        replications=runs,
+        budget=1e5,
+        method=gb.Streaming(),
+        bounds=(0, None),
+        covariance=True,
+    )
+    lower, upper = found.confint()
+    coverage = np.mean((lower < best) & (best < upper), axis=0)
+    assert np.sum(~found.success) <= 2 and (coverage > 0.9 - 3 * (0.09 / runs) ** 0.5).all()
+    assert np.abs(found.theta / best - 1)[found.success].max() < 0.03
