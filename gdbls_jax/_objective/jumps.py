@@ -91,10 +91,12 @@ class JumpSearch:
             span = reader.span(ZERO, stop, jnp.asarray(reader.source.is_covered(stop)))
             sums, cache = reader.fold(add, sums, span, cache)
             sums = reader.tiling.total(sums)
-            limits = bias * widths * sums.sizes
+            # On a short step, one jump that a sample happens to cross would count for too much.
+            limits = bias * jnp.where(is_last, widths, jnp.maximum(widths, least)) * sums.sizes
             found = found | (sums.heights > jnp.append(limits, limits.max()))
             found = found.at[-1].set(found.any())
             is_short = (sums.changes <= _GRADIENT_CHANGE * sums.sizes) | (widths < least)
+            is_short = is_short | (sums.sizes == 0)  # then nothing says what is near
             grows = grows & is_short & ~found[:-1] & (sums.has_left_domain == 0)
             widths = jnp.where(grows, _GROWTH * widths, widths)
             return trials + 1, widths, grows, found, ~is_last, cache

@@ -32,6 +32,7 @@ _DRAW_BYTES, _CHUNK_BYTES, _SMALL_CHUNK_BYTES, _TOTAL_BYTES = 3 * 2**28, 2**29, 
 # largest chunks, and into one of the smallest.
 _SLOT_SHARE, _CHUNK_SHARE, _SMALL_CHUNK_SHARE = 1 / 32, 1 / 128, 1 / 8192
 _LEAST_CHUNK = 8
+_SPARE = 32  # in each slot. XLA writes part of a buffer in place, but may copy a whole one
 _LARGEST_SLOT = 2**24  # the limit of `Count.split`
 
 
@@ -120,7 +121,7 @@ class Position(NamedTuple):
 
 
 def cache_shapes(source: Source, workload: Workload) -> Cache:
-    size, slots = workload.slot_size, workload.slots
+    size, slots = workload.slot_size + _SPARE, workload.slots
     kept = jax.ShapeDtypeStruct((size if source.shuffle else 1,), jnp.int32)
     return Cache.of_slots(source.chunk_shapes(size) if isinstance(source, Drawn) else kept, slots)
 
