@@ -190,7 +190,9 @@ class NonsmoothCheck:
         allowed = xp.minimum(criteria.exact_in_errors**2 * unit, 1e-5 * here.magnitude)
         rounding = rounding + 2 * self.eps * xp.abs(here.x) @ xp.sqrt(basis.dual**2 @ hessian.noise)
         is_exact = is_over & (state.least_gap <= xp.maximum(allowed, rounding))
-        is_exact = is_exact | (bundle.gap <= allowed / 100)
+        # An axis with little noise, as among ties or on a small scale, needs a smaller gap.
+        evenness = xp.maximum(hessian.noise.min() / hessian.noise.mean(), self.eps)
+        is_exact = is_exact | (bundle.gap <= allowed * xp.minimum(evenness, 0.01))
         moved, errors = xp.abs(here.x - state.point.x), self._errors(hessian, n)
         left = xp.sqrt(bundle.gap) * xp.norm(basis.axes, axis=1)  # a bound on the rest of the way
         is_near = ~self._is_far(moved + xp.where(is_over, 0, left), errors)
