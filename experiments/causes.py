@@ -45,7 +45,7 @@ def losses(xp: Any, gammaln: Any) -> dict[str, Any]:
         "quantile": lambda eta, y, _: xp.maximum(0.8 * (y - eta), -0.2 * (y - eta)),
         "fee": lambda eta, y, _: abs(y - eta) + 1.0 * (y > eta),
         "batches": lambda eta, y, _: (y - eta) ** 2 + xp.ceil(xp.maximum(y - eta, 0)),
-        "accuracy": lambda eta, y, _: (xp.sign(eta - 0.1) - xp.sign(y)) ** 2 + eta**2,
+        "accuracy": lambda eta, y, _: (xp.sign(eta) - xp.sign(y)) ** 2 + (y - eta) ** 2,
     }
 
 

@@ -1,4 +1,4 @@
-"""Losses that jump in theta must not succeed; continuous ones like them must not be flagged.
+"""Losses that jump near the minimum must not succeed; others like them must not be flagged.
 
 Each has one parameter, and a sample is a uniform number u and a standard normal e. They share one
 program. Any success of a loss that jumps is counted as wrong, wherever it ends.

@@ -32,7 +32,10 @@ def unknown(job: Job, cost: Count) -> Inference:
     d, units = job.x0.size, job.units
     covariance, no = xp.full((d, d), xp.nan, job.x0.dtype), xp.zeros(d, bool)
     counts = (units.observations, units.clusters and units.clusters.number) if units else ()
-    return Inference(covariance, no, xp.False_, cost, no, *counts)
+    degrees = units.clusters.number - 1 if units and units.clusters else None
+    return Inference(covariance, no, xp.False_, cost, no, *counts)._replace(
+        degrees_of_freedom=degrees
+    )
 
 
 def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:

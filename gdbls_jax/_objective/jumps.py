@@ -96,7 +96,6 @@ class JumpSearch:
             found = found | (sums.heights > jnp.append(limits, limits.max()))
             found = found.at[-1].set(found.any())
             is_short = (sums.changes <= _GRADIENT_CHANGE * sums.sizes) | (widths < least)
-            is_short = is_short | (sums.sizes == 0)  # then nothing says what is near
             grows = grows & is_short & ~found[:-1] & (sums.has_left_domain == 0)
             widths = jnp.where(grows, _GROWTH * widths, widths)
             return trials + 1, widths, grows, found, ~is_last, cache

@@ -51,6 +51,7 @@ class Inference(NamedTuple):
     has_leverage_one: Array | None = None  # per coordinate: it rests on one row or cluster
     observations: Array | None = None  # with `frequencies` or `clusters`
     clusters: Array | None = None
+    degrees_of_freedom: Array | None = None  # of Student's t; without them, intervals are normal
 
 
 class Details(NamedTuple):
@@ -201,11 +202,11 @@ class Result:
             >>> print("{:.1f} to {:.1f}".format(*result.confint()))
             1.2 to 4.8
         """
-        clusters, layout = self._require_inference().clusters, self._layout
-        z = summary.critical_value(validation.in_interval("level", level, 0, 1), clusters)
+        degrees, layout = self._require_inference().degrees_of_freedom, self._layout
+        z = summary.critical_value(validation.in_interval("level", level, 0, 1), degrees)
         lower, upper = [], []
         for theta, error in zip(*map(layout.parts, (self.theta, self.stderr)), strict=True):
-            factor = z if clusters is None else z[(..., *[None] * (error.ndim - z.ndim))]
+            factor = z if degrees is None else z[(..., *[None] * (error.ndim - z.ndim))]
             lower.append(theta - factor * error)
             upper.append(theta + factor * error)
         return layout.assemble(lower), layout.assemble(upper)
@@ -273,7 +274,7 @@ class Result:
             )
         layout, level = self._layout, validation.in_interval("level", level, 0, 1)
         estimates, errors = (layout.flatten(layout.parts(t)) for t in (self.theta, self.stderr))
-        return summary.columns(estimates, errors, level, inference.clusters)
+        return summary.columns(estimates, errors, level, inference.degrees_of_freedom)
 
     def _is_single(self) -> bool:
         return not validation.is_traced(self._details.status) and self._details.status.ndim == 0

@@ -16,29 +16,25 @@ _FEW_CLUSTERS = 30
 _FORMATS = ".6g", ".4g", ".2f", ".3f", ".6g", ".6g"
 
 
-def critical_value(level: float, clusters: Any) -> Any:
-    """Two-sided: the normal distribution's, or Student's t with one degree fewer than clusters."""
-    if clusters is None:
+def critical_value(level: float, degrees: Any) -> Any:
+    """Two-sided: of Student's t with so many degrees of freedom, or else normal."""
+    if degrees is None:
         return NormalDist().inv_cdf((1 + level) / 2)
 
-    def quantile(clusters: Any) -> np.ndarray:
-        return np.asarray(
-            special.stdtrit(np.asarray(clusters) - 1, (1 + level) / 2), clusters.dtype
-        )
+    def quantile(degrees: Any) -> np.ndarray:
+        return np.asarray(special.stdtrit(np.asarray(degrees), (1 + level) / 2), degrees.dtype)
 
-    if not is_traced(clusters):
-        return quantile(clusters)
-    number = lax.stop_gradient(clusters).astype(np.float32)  # a callback may not see x64
+    if not is_traced(degrees):
+        return quantile(degrees)
+    number = lax.stop_gradient(degrees).astype(np.float32)  # a callback may not see x64
     return jax.pure_callback(quantile, number, number, vmap_method="broadcast_all")
 
 
-def columns(estimates: Any, errors: Any, level: float, clusters: Any) -> dict[str, np.ndarray]:
+def columns(estimates: Any, errors: Any, level: float, degrees: Any) -> dict[str, np.ndarray]:
     estimates, errors = np.asarray(estimates, float), np.asarray(errors, float)
     z = estimates / np.where(errors > 0, errors, np.nan)
-    margins = critical_value(level, clusters) * errors
-    tails = (
-        special.ndtr(-abs(z)) if clusters is None else special.stdtr(float(clusters) - 1, -abs(z))
-    )
+    margins = critical_value(level, degrees) * errors
+    tails = special.ndtr(-abs(z)) if degrees is None else special.stdtr(float(degrees), -abs(z))
     return {
         "estimate": estimates,
         "std err": errors,
@@ -81,11 +77,9 @@ def _on_units(inference: Any) -> list[str]:
     line = f"{float(inference.observations):,.10g} observations"
     if inference.clusters is None:
         return [f"{line}, by their frequencies."]
-    count = float(inference.clusters)
-    lines = [
-        f"{line} in {count:,.0f} clusters; the errors are cluster-robust.",
-        f"Tests and intervals refer z to Student's t with {count - 1:,.0f} degrees of freedom.",
-    ]
+    lines = [f"{line} in {float(inference.clusters):,.0f} clusters; the errors are cluster-robust."]
+    if (degrees := inference.degrees_of_freedom) is not None:
+        lines.append(f"z is referred to Student's t with {float(degrees):,.0f} degrees of freedom.")
     if inference.clusters < _FEW_CLUSTERS:
         lines.append("Caution: with so few clusters, errors and intervals tend to be too small.")
     return lines

@@ -27,7 +27,7 @@ _uniforms = jax.jit(uniforms, static_argnums=(1, 2))
 
 def uniform(
     key: Array,
-    shape: _Shape | None = None,
+    shape: _Shape = (),
     dtype: Any = float,
     minval: Any = 0.0,
     maxval: Any = 1.0,
@@ -50,7 +50,9 @@ def uniform(
         (2, 3)
     """
     width = maxval - minval
-    return minval + width * _uniforms(key, _shape(shape, width), _float(dtype))
+    return minval + width * _uniforms(
+        key, _shape(shape if np.size(shape) else None, width), _float(dtype)
+    )
 
 
 def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
