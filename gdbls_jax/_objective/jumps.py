@@ -68,9 +68,11 @@ class JumpSearch:
     def run(self, x0: Array, used: Count, spent: Count, is_due: Array, has_failed: Array) -> Array:
         """For each coordinate, whether f jumps in it; and last, whether f jumps at all."""
         x, reader, n = self.x, self.reader, jnp.maximum(used.approx(), 1)
-        few = used.minimum(Count.of(max(_FEW, reader.tiling.chunk)))
+        affordable = _SHARE * spent.approx()  # each takes about ten gradients
+        count = jnp.maximum(jnp.minimum(_SHARE * affordable, _FEW), reader.tiling.chunk)
+        few = used.minimum(Count.floor(count))
         wanted = jnp.clip(_SHARE * n, _LEAST_MANY, _MOST_MANY)
-        many = Count.floor(jnp.minimum(wanted, jnp.maximum(n, _SHARE * spent.approx())))
+        many = Count.floor(jnp.minimum(wanted, jnp.maximum(affordable, few.approx())))
         many = many.minimum(Count.of(reader.source.rows or _MOST_MANY))
         bias = (_BIAS / jnp.sqrt(n)).astype(x.dtype)
         sizes = jnp.abs(x) + jnp.abs(x - x0)

@@ -235,7 +235,8 @@ class Preconditioner(NamedTuple):
         is_apart = (directions != 0).any(axis=0) & xp.isfinite(shares) & (self.squares > 0)
         is_apart = is_apart & (basis.inflation() < _MOST_INFLATION)
         # A small share may be chance. None at all means that it has kinks of its own, further off.
-        is_apart = is_apart & ((shares < 1e-3) | (self.softness > 1))
+        is_among_kinks = answer.point.grad**2 < 0.9 * answer.squares
+        is_apart = is_apart & ((shares < 1e-5) & is_among_kinks | (self.softness > 1))
         is_apart = is_apart & (answer.samples >= 4 * shares.size)
         softness = self.softness / xp.clip(shares, 1 / 8, 8)
         softness = xp.where(is_apart, xp.where(softness > _SOFT, softness, 1), self.softness)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gdbls_jax as gb
+from gdbls_jax._job import Job
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import Preconditioner
 from gdbls_jax._preconditioners.online import Dense
@@ -42,7 +43,8 @@ def test_a_coupled_variational_objective_with_keys_as_samples(float32, size):
     assert max(map(excess, np.asarray(runs.theta, float))) < 10 * size / 2e4
 
 
-def test_the_check_of_a_sound_run_does_under_a_quarter_of_its_work(float32):
+def test_the_check_of_a_sound_run_does_under_a_quarter_of_its_work(float32, monkeypatch):
+    monkeypatch.setattr(Job, "can_jump", False)  # only the counting makes it seem that it can
     (f, _), seen = chain(40), []
 
     def count(keys):
