@@ -185,9 +185,8 @@ class AcceleratorEvaluator(Evaluator):
         needs["curvature"] = needs_curvature
         choice, sizes = jnp.int32(0), self.workload.chunks
         for place, (size, parts) in enumerate(self.kernels[1:], start=1):
-            # Two of the next smaller size do as well, unless they are too small to fill a device.
-            smaller = sizes[sizes.index(size) - 1]
-            suits = length > (smaller if smaller == sizes[0] else 2 * smaller)
+            # Padding matters only in the largest of three sizes, which must be half full.
+            suits = length > (sizes[0] if size == sizes[1] else size // 2)
             for part in sorted(_PARTS - parts):
                 suits = suits & ~jnp.asarray(needs[part])
             choice = jnp.where(suits, place, choice)
