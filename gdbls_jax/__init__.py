@@ -7,6 +7,7 @@ from gdbls_jax._core.status import ConvergenceWarning, Status
 from gdbls_jax._methods.paper.options import GDBLS, SAA, FixedSplit
 from gdbls_jax._methods.protocol import Cost
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
+from gdbls_jax._methods.stochastic_gradient import Optax
 from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._results.result import Result
 from gdbls_jax._samples.dataset import Dataset
@@ -20,6 +21,7 @@ __all__ = [
     "Cost",
     "Dataset",
     "FixedSplit",
+    "Optax",
     "QuasiNewton",
     "Result",
     "Status",

@@ -29,6 +29,7 @@ _METHODS: dict[str, Callable[[float], Any]] = {
     "fixed_split": lambda alpha: gb.FixedSplit(2, alpha=alpha),
     "quasi_newton": lambda alpha: gb.QuasiNewton(),
     "streaming": lambda alpha: gb.Streaming(),
+    "optax": lambda alpha: gb.Optax(),
 }
 
 

@@ -25,6 +25,7 @@ from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.accelerator import AcceleratorEvaluator
 from gdbls_jax._objective.evaluator import Evaluator
 from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.minibatches import MinibatchEvaluator
 from gdbls_jax._objective.units import Units
 from gdbls_jax._samples.accelerator import Workload, cache_shapes
 from gdbls_jax._samples.reader import Cache, Reader
@@ -47,7 +48,7 @@ class Settings:
     covariance: bool
     heavy_tails: bool  # the gradient has no variance
     cost: Cost
-    is_scale_free: bool  # the method is not one of the paper's
+    is_scale_free: bool  # the method is QuasiNewton or Streaming
     is_lean: bool = False  # leave out what a run seldom needs, and stop if it does
 
 
@@ -80,6 +81,11 @@ class Job:
             has_covariance=settings.covariance,
         )
 
+    def minibatches(self) -> MinibatchEvaluator | None:
+        if (size := self.plan.batch_size) is None:
+            return None
+        return MinibatchEvaluator(self.loss, self.source, self.key, self.settings.tiling, size)
+
     def cache_shapes(self) -> Cache:
         if (workload := self.settings.workload) is not None:
             return cache_shapes(self.source, workload)
@@ -95,9 +101,15 @@ class Job:
         """How many times smaller variances are than the spread of the rows makes them seem."""
         return 1.0 if self.units is None else self.units.repeats
 
+    @property
+    def is_judged_by_loss(self) -> bool:
+        """Rather than by its distance from a minimum, which a network's weights do not have."""
+        return self.plan.batch_size is not None and not self.settings.covariance
+
     @functools.cached_property
     def can_kink(self) -> bool:
-        return self.loss.can_kink()
+        """In a way that matters to the method or the check."""
+        return not self.is_judged_by_loss and self.loss.can_kink()
 
     @property
     def can_jump(self) -> bool:

@@ -26,6 +26,7 @@ from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
 from gdbls_jax._job import Job, Settings
 from gdbls_jax._methods.protocol import Cost, Method, SampleUse, Task
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
+from gdbls_jax._methods.stochastic_gradient import Optax
 from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._objective.accelerator import measure_workload
 from gdbls_jax._objective.loss import checked, make_loss
@@ -124,8 +125,8 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(samples.sample_shapes())]
     has_keys = all(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)
-    plan, use = method._plan(Task(budget, cost, layout.size, samples.rows, cap, has_keys))
-    is_eager = validation.is_eager((loss, samples, key, x0, box, precision, units))
+    plan, use = method._plan(Task(budget, cost, layout, samples.rows, cap, has_keys))
+    is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
     cache_bytes = validation.whole("cache_bytes", request.cache_bytes, least=0)
@@ -164,9 +165,10 @@ def _check_budget(budget: Any) -> int:
 
 def _require_own_method(method: Method, option: str, reason: str) -> None:
     if not isinstance(method, QuasiNewton | Streaming):
+        why = f" {type(method).__name__} follows the paper, which {reason}."
         raise ValueError(
-            f"{option} needs method=gb.Streaming() or gb.QuasiNewton(). {type(method).__name__} "
-            f"follows the paper, which {reason}."
+            f"{option} needs method=gb.Streaming() or gb.QuasiNewton()."
+            + (" Optax takes only its optimiser's steps." if isinstance(method, Optax) else why)
         )
 
 

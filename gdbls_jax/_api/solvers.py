@@ -21,7 +21,7 @@ from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.progress import budget_bar
+from gdbls_jax._run.progress import budget_bar, with_callback
 from gdbls_jax._run.replicate import run_many
 from gdbls_jax._run.runner import run_once
 from gdbls_jax._run.traced import solve
@@ -45,6 +45,7 @@ def minimize(
     cache_bytes: int = CACHE_BYTES,
     precision: Any = None,
     l1: Any = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Minimise F(theta) = E[f(theta, Z)] within a budget.
 
@@ -56,7 +57,7 @@ def minimize(
             leaf; a `Dataset`; or arrays, which mean `Dataset(arrays)`.
         budget: The paper's B, in the units of `cost`. A Python number, at most 2**53.
         key: A JAX key of either style, or an integer seed.
-        method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton` or `Streaming`.
+        method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton`, `Streaming` or `Optax`.
         cost: The price of a value, a gradient and a Hessian-vector product, per sample.
         args: Further arguments of `f`. New arrays and floats here compile nothing.
         bounds: `(lower, upper)`, each a scalar, None or a pytree like theta.
@@ -70,6 +71,9 @@ def minimize(
             `QuasiNewton`; it implies `covariance=True`.
         l1: Adds sum(l1 * abs(theta)) to the mean loss, with exact zeros: a number, or a pytree
             like theta, with 0 for an intercept. For `Streaming` and `QuasiNewton`.
+        callback: Called with the `Result` so far, unchecked: after every stage, and about once a
+            second in a long one. If it raises `StopIteration`, the run ends as `INTERRUPTED`. It
+            changes no step. Eager calls only.
 
     Returns:
         A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
@@ -82,7 +86,7 @@ def minimize(
         True 3.0
     """
     with validation.unguarded():
-        return _warn(_solve_one(Request.of(locals()), progress))
+        return _warn(_solve_one(Request.of(locals()), progress, callback))
 
 
 def replicate(
@@ -148,6 +152,7 @@ def fit(
     l1: Any = None,
     frequencies: Any = None,
     clusters: Any = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """The minimiser of the mean loss over all rows, to 0.01 standard errors, by `QuasiNewton`.
 
@@ -167,6 +172,7 @@ def fit(
         frequencies: One number per row, not negative. The fit and its errors are those of each
             row repeated so often.
         clusters: One label per row, of any kind and in any order, for cluster-robust errors.
+        callback: Called with the `Result` so far, as in `minimize`.
 
     Returns:
         A `Result`, as from `minimize`.
@@ -184,15 +190,20 @@ def fit(
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
         request = Request.of(locals(), source=data, method=QuasiNewton())
-        return _warn(_solve_one(request, progress, is_fit=True))
+        return _warn(_solve_one(request, progress, callback, is_fit=True))
 
 
-def _solve_one(request: Request, progress: bool, is_fit: bool = False) -> Result:
+def _solve_one(request: Request, progress: bool, callback: Any, is_fit: bool = False) -> Result:
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of one Result, got {callback!r}.")
     job, use, present = prepare(request)
-    if not validation.flag("progress", progress) and not validation.is_eager(job):
+    is_watched = validation.flag("progress", progress) or callback is not None
+    if not is_watched and not validation.is_eager(job):
         return present(solve(job))
     bar = budget_bar(job) if progress else contextlib.nullcontext()
     with placed(job.settings.on_cpu), bar as watch:
+        if callback is not None:
+            watch = with_callback(watch, job, lambda result: callback(present(result)))
         return present(jax.device_put(run_once(job, use, is_fit, watch)))
 
 

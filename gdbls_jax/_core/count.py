@@ -86,6 +86,17 @@ class Count:
 
         return xp.while_loop(lambda rest: divisor <= rest, subtract_a_multiple, self)
 
+    def divide(self, divisor: int) -> tuple[Array, Array]:
+        """The quotient modulo 2^32, and the remainder, by long division in unsigned words."""
+        high, low = (xp.asarray(word).astype(np.uint32) for word in self._parts)
+        (quotient, rest), left = divmod(high, np.uint32(divisor)), _BITS
+        while left:
+            bits = min(left, 32 - divisor.bit_length())
+            left -= bits
+            digit, rest = divmod(rest << bits | (low >> left) & (2**bits - 1), np.uint32(divisor))
+            quotient = (quotient << bits) + digit
+        return quotient, rest
+
     def __le__(self, other: Count) -> Array:
         high, low = Count(other.words - self.words)._parts
         return xp.asarray(high + (low >> _BITS) >= 0)

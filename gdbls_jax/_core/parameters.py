@@ -92,9 +92,12 @@ class Layout:
             index = np.argmin(is_valid)
             raise ValueError(f"{rule}, but {self.names()[index]} is {flat[index]}.")
 
+    def without_fixed(self) -> Layout:
+        """With None for each leaf that is not a number, as `equinox.filter` would give."""
+        return dataclasses.replace(self, fixed=tuple((place, None) for place, _ in self.fixed))
+
     def _numbered(self) -> Any:
-        blank = dataclasses.replace(self, fixed=tuple((place, None) for place, _ in self.fixed))
-        return blank.assemble(range(len(self.shapes)))
+        return self.without_fixed().assemble(range(len(self.shapes)))
 
     def names(self) -> list[str]:
         names = []

@@ -8,7 +8,9 @@ distance to the `criteria`. The distance is the solution of H s = -g, found in o
     `nonsmooth`             by the bundle method, if there is a kink near the estimate
 
 It works on a subsample first, and confirms a fault on all the samples. Then `failure` looks for the
-fault's cause, and `covariance` gives the error bars. All of this is outside the budget.
+fault's cause, `comparison` looks for a better estimate among earlier ones, and `covariance` gives
+the error bars. A run that is judged by its loss gets `comparison` alone. All of this is outside the
+budget.
 
 Like a method, the check is a state machine that asks for evaluations. So it can share the driver's
 loop, and that loop's one copy of the sampler and the loss.
@@ -25,16 +27,18 @@ from gdbls_jax._core.backend import by_phase, either, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis import covariance, nonsmooth
+from gdbls_jax._diagnosis.comparison import Comparison, Earlier
 from gdbls_jax._diagnosis.conjugate_gradient import ConjugateGradientCheck
 from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Estimate, Finding, first_true
 from gdbls_jax._diagnosis.failure import Bisection, Perturbation, ask_about_rows
 from gdbls_jax._diagnosis.newton import NewtonCheck
 from gdbls_jax._job import Job
-from gdbls_jax._objective.query import Answer, Query, query_of_phase
+from gdbls_jax._objective.query import Answer, Point, Query, query_of_phase
 from gdbls_jax._preconditioners.basis import Basis
 
 # Phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
-BEGIN, BAD_ROW, KINK_SEARCH, SMOOTH, NONSMOOTH, VERDICT, PERTURBATION, COVARIANCE, DONE = range(9)
+BEGIN, BAD_ROW, GRADIENT, KINK_SEARCH, SMOOTH, NONSMOOTH, VERDICT = range(7)
+PERTURBATION, COMPARISON, COVARIANCE, DONE = range(7, 11)
 
 
 class State(NamedTuple):
@@ -47,7 +51,8 @@ class State(NamedTuple):
     bad_row: Any
     smooth: Any
     nonsmooth: Any
-    perturbation: Perturbation
+    perturbation: Any
+    comparison: Any
     inference: Any
 
 
@@ -59,8 +64,13 @@ class Check:
     ) -> None:
         self.job, self.rows, settings = job, job.source.rows, job.settings
         self.criteria = criteria = Criteria(job, estimate, uses_all, spent, remaining)
-        self.smooth: Any = (NewtonCheck if settings.is_small else ConjugateGradientCheck)(criteria)
+        self.smooth: Any = None
         self.nonsmooth: Any = None
+        self.comparison: Any = None
+        if not job.is_judged_by_loss:
+            self.smooth = (NewtonCheck if settings.is_small else ConjugateGradientCheck)(criteria)
+        if job.is_judged_by_loss or settings.is_scale_free:
+            self.comparison = Comparison(criteria)
         if job.handles_kinks and nonsmooth.can_descend(job):
             self.nonsmooth = nonsmooth.NonsmoothCheck(criteria)
 
@@ -77,19 +87,23 @@ class Check:
             finding=Finding.none(criteria.x),
             has_kinks=xp.False_,
             bad_row=self.rows and Bisection.begin(self.rows),
-            smooth=self.smooth.init(),
+            smooth=self.smooth and self.smooth.init(),
             nonsmooth=self.nonsmooth and self.nonsmooth.init(),
-            perturbation=Perturbation.begin(criteria),
+            perturbation=self.smooth and Perturbation.begin(criteria),
+            comparison=self.comparison and self.comparison.init(),
             inference=covariance.unknown(job, covariance_cost) if job.settings.covariance else None,
         )
 
     def ask(self, state: State) -> Query:
         criteria = self.criteria
-        askers = {
-            BEGIN: lambda: Query(criteria.x, ZERO, ZERO),
-            SMOOTH: lambda: self.smooth.ask(state.smooth),
-            PERTURBATION: lambda: state.perturbation.ask(criteria),
-        }
+        askers = {BEGIN: lambda: Query(criteria.x, ZERO, ZERO)}
+        if self.smooth:
+            askers[SMOOTH] = lambda: self.smooth.ask(state.smooth)
+            askers[PERTURBATION] = lambda: state.perturbation.ask(criteria)
+        if self.comparison:
+            askers[COMPARISON] = lambda: self.comparison.ask(state.comparison)
+        if self.lacks_gradient:
+            askers[GRADIENT] = lambda: Query(criteria.x, ZERO, criteria.estimate.samples)
         if rows := self.rows:
             askers[BAD_ROW] = lambda: ask_about_rows(state.bad_row, criteria.x, rows)
         if self.job.can_kink:
@@ -101,7 +115,12 @@ class Check:
         return query_of_phase(state.phase, askers)
 
     def tell(
-        self, state: State, answer: Answer, estimate: Callable[[], Estimate], evaluator: Any
+        self,
+        state: State,
+        answer: Answer,
+        estimate: Callable[[], Estimate],
+        earlier: Earlier,
+        evaluator: Any,
     ) -> State:
         """`estimate` gives the method's latest, which is read only in the phase BEGIN."""
 
@@ -110,12 +129,15 @@ class Check:
             phase = xp.where(finding.verdict == RUNNING, state.phase, VERDICT)
             return state._replace(phase=phase, finding=finding, **{name: own})
 
-        updates = {
-            BEGIN: lambda: self._begin(state, estimate(), evaluator),
-            SMOOTH: lambda: solve(self.smooth, "smooth"),
-            VERDICT: lambda: self._after_verdict(state),
-            PERTURBATION: lambda: self._after_perturbation(state, answer),
-        }
+        updates = {BEGIN: lambda: self._begin(state, estimate(), evaluator)}
+        if self.smooth:
+            updates[SMOOTH] = lambda: solve(self.smooth, "smooth")
+            updates[VERDICT] = lambda: self._after_verdict(state)
+            updates[PERTURBATION] = lambda: self._after_perturbation(state, answer)
+        if self.comparison:
+            updates[COMPARISON] = lambda: self._after_comparison(state, answer, earlier)
+        if self.lacks_gradient:
+            updates[GRADIENT] = lambda: self._after_gradient(state, answer.point)
         if self.rows:
             updates[BAD_ROW] = lambda: self._after_rows(state, answer)
         if self.job.can_kink:
@@ -137,7 +159,15 @@ class Check:
             ((verdict == Status.NOT_CONVERGED) & has_stayed, Status.NO_PROGRESS),
             otherwise=verdict,
         )
+        if self.comparison:
+            point = self.comparison.outcome(state.comparison, estimate.point)
+            estimate = estimate._replace(point=point)
         return estimate._replace(status=status)
+
+    @property
+    def lacks_gradient(self) -> bool:
+        """A method that takes minibatches has not seen the gradient at its estimate."""
+        return self.job.plan.batch_size is not None and not self.job.is_judged_by_loss
 
     def _begin(self, state: State, estimate: Estimate, evaluator: Any) -> State:
         check = Check(
@@ -163,11 +193,26 @@ class Check:
         return xp.select(search.is_over, self._first_test(state), state)
 
     def _first_test(self, state: State) -> State:
+        if self.job.plan.batch_size is None:
+            return self._test_of_distance(state)
+        phase = GRADIENT if self.lacks_gradient else COMPARISON
+        return state._replace(phase=xp.where(state.estimate.status > Status.CONVERGED, DONE, phase))
+
+    def _after_gradient(self, state: State, point: Point) -> State:
+        estimate = state.estimate._replace(
+            status=xp.where(point.is_finite(), state.estimate.status, int(Status.NONFINITE)),
+            point=point,
+            evidence=state.estimate.evidence._replace(residual=point.grad),
+        )
+        own = state.nonsmooth and state.nonsmooth._replace(point=point)
+        return self._test_of_distance(state._replace(estimate=estimate, nonsmooth=own))
+
+    def _test_of_distance(self, state: State) -> State:
         # A validated estimate needs no test, but its covariance needs to know of kinks.
         is_sound = state.estimate.evidence.is_validated
         is_sound = is_sound & (not (self.job.can_kink and self.job.settings.covariance))
         phase = first_true(
-            (state.estimate.status > Status.CONVERGED, DONE),
+            (state.estimate.status > Status.CONVERGED, COMPARISON if self.comparison else DONE),
             (is_sound, VERDICT),
             otherwise=KINK_SEARCH if self.job.can_kink else SMOOTH,
         )
@@ -195,7 +240,7 @@ class Check:
         phase = first_true(
             (confirms, BEGIN),
             (Perturbation.is_due(self.criteria, state.finding), PERTURBATION),
-            otherwise=self._last_phase(state.finding),
+            otherwise=self._after_diagnosis(state.finding),
         )
         return state._replace(phase=phase, uses_all=state.uses_all | confirms)
 
@@ -203,8 +248,20 @@ class Check:
         after, finding = state.perturbation.tell(
             self.criteria, state.finding, state.has_kinks, answer
         )
-        phase = xp.where(after.is_over, self._last_phase(finding), PERTURBATION)
+        phase = xp.where(after.is_over, self._after_diagnosis(finding), PERTURBATION)
         return state._replace(phase=phase, finding=finding, perturbation=after)
+
+    def _after_diagnosis(self, finding: Finding) -> Any:
+        compares = (finding.verdict != SOUND) & (self.comparison is not None)
+        return xp.where(compares, COMPARISON, self._last_phase(finding))
+
+    def _after_comparison(self, state: State, answer: Answer, earlier: Earlier) -> State:
+        after, finding = self.comparison.tell(state.comparison, answer, earlier), state.finding
+        if self.job.is_judged_by_loss:
+            finding = finding._replace(verdict=self.comparison.verdict(after.test))
+        last = xp.where(after.test.is_beaten, DONE, self._last_phase(finding))
+        phase = xp.where(after.is_over, last, COMPARISON)
+        return state._replace(phase=phase, finding=finding, comparison=after)
 
     def _last_phase(self, finding: Finding) -> Any:
         """An estimate that is merely short of the minimum still has error bars."""

@@ -53,6 +53,7 @@ from jax import Array
 from gdbls_jax._core import validation
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.parameters import Layout
 from gdbls_jax._objective.query import Answer, Point, Query
 from gdbls_jax._preconditioners.basis import Basis
 
@@ -86,10 +87,14 @@ class Task(NamedTuple):
 
     budget: int
     cost: Cost
-    size: int  # of theta
+    layout: Layout  # of theta
     rows: int | None  # None for a sampler
     cap: int  # the most that may be spent. It is over `budget` only with `precision=`
     has_keys: bool  # the samples are random keys, from which `f` draws for itself
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
 
     def require(self, price: int, samples: int, remedy: str = "") -> None:
         """Raise unless the budget pays for a first step."""
@@ -125,9 +130,8 @@ class Context(NamedTuple):
     eps: float  # the relative rounding error of the loss
     can_kink: bool = False
     is_lean: bool = False  # leave out what is seldom needed, and report when it is; see `Report`
-    sharpness: Any = (
-        1.0  # an exact answer needs a squared distance so many times smaller than usual
-    )
+    sharpness: Any = 1.0  # an exact answer needs a squared distance so many times smaller
+    minibatches: Any = None  # a `query.Minibatches`, if the plan has a `batch_size`
 
     @property
     def handles_kinks(self) -> bool:
@@ -168,6 +172,8 @@ class Plan(abc.ABC):
 
     can_resume = False
     has_lean_form = False  # for a smooth loss too
+    # With a size, a plan evaluates only `context.minibatches`, and its queries only pay for them.
+    batch_size: Any = None
 
     @property
     @abc.abstractmethod

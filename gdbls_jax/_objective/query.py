@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
@@ -236,6 +236,16 @@ class Answer:
 
     def _mean(self, sums: Array) -> Array:
         return self.over_devices(sums) / self._divisor
+
+
+class Minibatches(Protocol):
+    """For steps so many and so cheap that a query for each would take most of the time."""
+
+    def fold(self, update: Callable, state: Any, first: Count, count: Array) -> Any:
+        """Apply `update(state, evaluate)` for `count` batches, from number `first` on.
+
+        `evaluate(x)` gives that batch's `Point`. It works only in a compiled loop.
+        """
 
 
 def zero_first_order(query: Query) -> Array:

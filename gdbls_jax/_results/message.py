@@ -21,6 +21,10 @@ class Fact(enum.IntFlag):
     SAMPLER = 16
     KINKS = 32
     L1 = 64
+    OPTAX = 128
+    ABOVE_START = 256  # the loss ended there
+    NOT_CONVEX = 512
+    EARLIER = 1024  # theta is an earlier estimate than the last
 
 
 _ROLES = {
@@ -31,15 +35,27 @@ _ROLES = {
     Status.DISCONTINUOUS: "It jumps in",
 }
 # Each with the facts that it needs, and those that rule it out.
-_BUDGET = "Raise the budget.", 0, Fact.UNLIMITED
-_RESCALE = "If the loss or the columns are badly scaled, use QuasiNewton.", 0, Fact.SCALE_FREE
+_BUDGET = "Raise the budget.", 0, Fact.UNLIMITED | Fact.ABOVE_START
+_RESCALE = (
+    "If the loss or the columns are badly scaled, use QuasiNewton.",
+    0,
+    Fact.SCALE_FREE | Fact.OPTAX,
+)
+_RATE = "The learning rate may be too small, or too large at the end.", Fact.OPTAX, Fact.ABOVE_START
 _KINKS = (
     "The loss has kinks, on which fit can reach the minimum.",
     Fact.KINKS,
     Fact.SCALE_FREE | Fact.SAMPLER,
 )
 _LASSO = "If f adds abs(theta) as a penalty, pass l1= in its place.", Fact.KINKS, Fact.L1
-_ADVICE = {
+# These come first, whatever the fault.
+_FINDINGS: list[tuple[str, int, int]] = [
+    ("Its loss ended above that at theta0; lower the learning rate.", Fact.ABOVE_START, 0),
+    ("Theta is an earlier estimate, whose loss is clearly below the last one's.", Fact.EARLIER, 0),
+    ("The loss is not convex; if it holds a neural network, use gb.Optax().", Fact.NOT_CONVEX, 0),
+]
+_ADVICE: dict[Status, list[tuple[str, int, int]]] = {
+    Status.NONFINITE: [("A smaller learning rate may avoid it.", Fact.OPTAX, 0)],
     Status.RUNAWAY: [
         (
             "Look for separable classes, a group with no events, or a variance of 0.",
@@ -51,6 +67,7 @@ _ADVICE = {
         ("With heavy tails, use QuasiNewton or a larger min_samples.", 0, Fact.SCALE_FREE),
     ],
     Status.NO_PROGRESS: [
+        _RATE,
         _BUDGET,
         _RESCALE,
         _KINKS,
@@ -58,11 +75,12 @@ _ADVICE = {
         ("Try another start.", Fact.SCALE_FREE, 0),
     ],
     Status.NOT_CONVERGED: [
+        _RATE,
         _BUDGET,
         _RESCALE,
         _KINKS,
         _LASSO,
-        ("If the loss is not convex, try another start.", 0, 0),
+        ("If the loss is not convex, try another start.", 0, Fact.OPTAX),
         ("Turn on x64, in case rounding hides the way.", Fact.UNLIMITED, Fact.FLOAT64),
     ],
     Status.NOT_IDENTIFIED: [
@@ -89,7 +107,8 @@ def explain(result: Any) -> str:
     if status in _ROLES and np.any(details.blamed):
         parts.append(f"{_ROLES[status]}: {_names(result, details.blamed)}.")
     facts = 0 if details.facts is None else int(details.facts)
-    for advice, needed, barred in _ADVICE.get(status, []):
+    findings = [] if result.success else _FINDINGS
+    for advice, needed, barred in findings + _ADVICE.get(status, []):
         if facts & needed == needed and not facts & barred:
             parts.append(advice)
     if status == Status.IMPRECISE and math.isfinite(shortfall := float(details.shortfall)):

@@ -29,6 +29,7 @@ from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis import check, nonsmooth
 from gdbls_jax._diagnosis.check import Check
+from gdbls_jax._diagnosis.comparison import Earlier
 from gdbls_jax._diagnosis.criteria import Estimate
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Context, Report
@@ -37,6 +38,7 @@ from gdbls_jax._run import precision
 
 _METHOD, _CHECK, _NOBODY = range(3)  # who asks, and is told
 _HISTORY_THETA_LIMIT = 1000  # parameters
+_LATEST_ESTIMATES = 16  # past that limit, so many are still kept for a flagged run to fall back on
 _SUPPORT_SHARPNESS = 1e4  # which coordinates are zero under `l1` turns on far less than an error
 _RUNAWAY_RESTARTS = 2  # near a true minimum, so many Newton steps leave nothing to doubt
 
@@ -46,7 +48,11 @@ class Log(NamedTuple):
 
     counts: Array  # the two words of the samples, the two of the budget spent, and the iterations
     reals: Array  # the tolerance, the value and the gradient's norm
-    theta: Array | None
+    theta: Array  # a ring buffer, if theta is large
+
+
+def has_theta_in_history(job: Job) -> bool:
+    return job.x0.size <= _HISTORY_THETA_LIMIT * job.box.parts
 
 
 class Progress(NamedTuple):
@@ -81,9 +87,9 @@ class Driver:
         allowance = job.budget if job.precision is None else precision.first_allowance(job)
         state = self.plan.init(job.box.project(job.x0), self._context(ZERO, allowance))
         row = self._log_row(self.plan.report(state), ZERO)
-        log = jax.tree.map(
-            lambda entry: xp.zeros((self.plan.max_stages, *entry.shape), entry.dtype), row
-        )
+        stages = self.plan.max_stages
+        lengths = stages, stages, stages if has_theta_in_history(job) else _LATEST_ESTIMATES
+        log = Log(*(xp.zeros((n, *a.shape), a.dtype) for n, a in zip(lengths, row, strict=True)))
         progress = Progress(
             state, xp.int32(RUNNING), xp.False_, ZERO, allowance, none, log, none, none
         )
@@ -109,14 +115,21 @@ class Driver:
         return self.evaluator.zero_sums(self._query(run), self.job.handles_kinks)
 
     def advance(self, run: Run, workspace: Any, steps: Array | None = None) -> tuple[Run, Any]:
-        """To the end, or for about so many steps. One with second moments counts as 1 + d."""
+        """To the end; or until a new stage, and for at most about so many steps.
+
+        A step with second moments counts as 1 + d.
+        """
+        first_stage = self.plan.report(run.progress.state).stage
 
         def goes_on(carry: tuple) -> Array:
             # The second test always holds. With one variable in the test, XLA would take it for a
             # counter, and copy the whole body again and again in search of the number of steps.
             run, _, count = carry
             is_running = self.is_running(run) & (run.progress.last_moving_stage >= 0)
-            return in_any_lane(is_running if steps is None else is_running & (count < steps))
+            if steps is not None:
+                is_same = self.plan.report(run.progress.state).stage == first_stage
+                is_running = is_running & is_same & (count < steps)
+            return in_any_lane(is_running)
 
         def body(carry: tuple) -> tuple:
             run, workspace, query = self.step(*carry[:2])
@@ -143,7 +156,10 @@ class Driver:
         is_granted = query.price <= progress.allowance - progress.spent
         if xp.lanes:  # one that has ended waits for the others
             is_granted = is_granted & self.is_running(before)
-        answer, is_complete, workspace = self.evaluator.answer(query, is_granted, workspace)
+        answer: Any = None
+        is_complete: Any = True
+        if before.check is not None or self.plan.batch_size is None:
+            answer, is_complete, workspace = self.evaluator.answer(query, is_granted, workspace)
         is_answered = is_granted & is_complete
         progress = progress._replace(
             status=xp.where(is_solving & ~is_granted, int(Status.BUDGET_SPENT), progress.status),
@@ -160,7 +176,7 @@ class Driver:
         """With a report written into the history."""
         row = xp.maximum(report.stage - 1, 0)
         log = jax.tree.map(
-            lambda rows, entry: xp.set_at(rows, row, entry),
+            lambda rows, entry: xp.set_at(rows, row % len(rows), entry),
             progress.log,
             self._log_row(report, progress.spent),
         )
@@ -184,7 +200,9 @@ class Driver:
 
     def _tell_check(self, run: Run, answer: Answer) -> Run:
         estimate = functools.partial(self._estimate, run.progress)
-        state = self._check(run).tell(run.check, answer, estimate, self.evaluator)
+        points, stages = run.progress.log.theta, self.plan.report(run.progress.state).stage
+        earlier = Earlier(points, xp.minimum(stages, len(points)))
+        state = self._check(run).tell(run.check, answer, estimate, earlier, self.evaluator)
         after = with_types_of(run, run._replace(check=state))
         if self.plan.can_resume:
             after = update_if(after.check.phase == check.VERDICT, self._resumed, after)
@@ -251,14 +269,14 @@ class Driver:
             xp.stack([xp.asarray(report.tolerance, x.dtype), value, box.grad_norm(x, grad)]).astype(
                 x.dtype
             ),
-            x if x.size <= _HISTORY_THETA_LIMIT * box.parts else None,
+            x,
         )
 
     def _context(self, spent: Count, allowance: Count) -> Context:
         job = self.job
         sharpness = job.repeats * (_SUPPORT_SHARPNESS if job.box.parts > 1 else 1)
-        parts = job.can_kink, job.settings.is_lean
-        return Context(job.box, spent, allowance - spent, job.settings.eps, *parts, sharpness)
+        parts = job.can_kink, job.settings.is_lean, sharpness, job.minibatches()
+        return Context(job.box, spent, allowance - spent, job.settings.eps, *parts)
 
 
 def _with_jax_type(leaf: Any) -> Any:

@@ -1,20 +1,27 @@
-"""A progress bar, and Ctrl-C. The runner shows it a `Snapshot` between short bursts of steps."""
+"""A progress bar, Ctrl-C and `callback=`. The runner serves them between short bursts of steps."""
 
 from __future__ import annotations
 
 import contextlib
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 from tqdm.auto import tqdm
 
+from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.count import MAX_BUDGET
+from gdbls_jax._core.status import RUNNING
 from gdbls_jax._core.validation import is_eager
 from gdbls_jax._job import Job
-from gdbls_jax._run.driver import Progress
+from gdbls_jax._results.result import Result
+from gdbls_jax._run.driver import Progress, Run
+from gdbls_jax._run.results import finish
+
+_CALLBACK_SECONDS = 1.0
 
 
 class Snapshot(NamedTuple):
@@ -35,17 +42,17 @@ class Snapshot(NamedTuple):
 
 class Watch(NamedTuple):
     stop: threading.Event  # set to end the run early
-    show: Callable[[Snapshot], None]
+    show: Callable[[Run], None]
 
 
-def require_eager(job: Job, mesh: jax.sharding.Mesh | None) -> None:
+def require_eager(option: str, job: Job, mesh: jax.sharding.Mesh | None) -> None:
     if not is_eager(job):
         raise ValueError(
-            "progress=True needs an eager call: it cannot run under jit, vmap or grad. Drop it, "
-            "or use gb.replicate for many runs."
+            f"{option} needs an eager call: under jit, vmap or grad the whole run is one compiled "
+            "loop, which never returns to Python. Drop it, or use gb.replicate for many runs."
         )
     if mesh is not None and len(mesh.local_devices) < mesh.size:
-        raise ValueError("progress=True cannot run on a mesh that spans several processes.")
+        raise ValueError(f"{option} cannot run on a mesh that spans several processes.")
 
 
 @contextlib.contextmanager
@@ -69,11 +76,12 @@ def catching_interrupt() -> Iterator[threading.Event]:
 
 @contextlib.contextmanager
 def budget_bar(job: Job) -> Iterator[Watch]:
-    require_eager(job, job.settings.mesh)
+    require_eager("progress=True", job, job.settings.mesh)
     total = int(job.budget) if int(job.budget) < MAX_BUDGET else None  # fit has no budget to fill
     with catching_interrupt() as stop, tqdm(total=total, unit=" units", unit_scale=True) as bar:
 
-        def show(snapshot: Snapshot) -> None:
+        def show(run: Run) -> None:
+            snapshot = Snapshot.of(job, run.progress)
             bar.set_postfix_str(snapshot.describe(), refresh=False)
             bar.update(snapshot.spent - bar.n)
 
@@ -81,13 +89,13 @@ def budget_bar(job: Job) -> Iterator[Watch]:
 
 
 @contextlib.contextmanager
-def runs_bar(total: int) -> Iterator[tuple[Watch, Callable[[], None]]]:
+def runs_bar(job: Job, total: int) -> Iterator[tuple[Watch, Callable[[], None]]]:
     """For several threads. The second item counts one more run as done."""
     with catching_interrupt() as stop, tqdm(total=total, unit=" runs") as bar:
 
-        def show(snapshot: Snapshot) -> None:
+        def show(run: Run) -> None:
             with bar.get_lock():
-                bar.set_postfix_str(snapshot.describe(), refresh=False)
+                bar.set_postfix_str(Snapshot.of(job, run.progress).describe(), refresh=False)
                 bar.update(0)
 
         def count() -> None:
@@ -95,3 +103,32 @@ def runs_bar(total: int) -> Iterator[tuple[Watch, Callable[[], None]]]:
                 bar.update()
 
         yield Watch(stop, show), count
+
+
+def with_callback(bar: Watch | None, job: Job, callback: Callable[[Result], Any]) -> Watch:
+    """Also call back when a stage is over, and when a second has passed since the last time."""
+    require_eager("callback=", job, job.settings.mesh)
+    stop = bar.stop if bar else threading.Event()
+    last_stage, last_time, was_running = 1, None, True
+
+    def show(run: Run) -> None:
+        nonlocal last_stage, last_time, was_running
+        if bar:
+            bar.show(run)
+        stage, is_running = (
+            job.plan.report(run.progress.state).stage,
+            bool(run.progress.status == RUNNING),
+        )
+        last_time = last_time or time.perf_counter()  # so that compiling does not count
+        is_late = time.perf_counter() - last_time >= _CALLBACK_SECONDS
+        if stage > last_stage or (is_late if is_running else was_running):
+            result = jax.device_put(finish(job, run, None, is_interrupted=True))
+            try:
+                with on_host(False):  # it may start a solve of its own
+                    callback(result)
+            except StopIteration:
+                stop.set()
+            last_stage, last_time = stage, time.perf_counter()
+        was_running = is_running
+
+    return Watch(stop, show)

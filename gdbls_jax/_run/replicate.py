@@ -34,7 +34,7 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     devices = jax.local_devices() if mesh is None else mesh.local_devices
     eager = is_eager(job)
     if progress:
-        require_eager(job, mesh)
+        require_eager("progress=True", job, mesh)
     if job.settings.mesh is not None:  # the rows are sharded, so each run takes every device
         if progress:
             return _in_threads(job, keys, [None], progress)
@@ -89,7 +89,10 @@ def _in_threads(job: Job, keys: Array, devices: list[Any], progress: bool) -> Re
     words, impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
     results: list[Result] = []
     with (
-        runs_bar(len(words)) if progress else contextlib.nullcontext((None, None)) as (watch, count)
+        runs_bar(job, len(words)) if progress else contextlib.nullcontext((None, None)) as (
+            watch,
+            count,
+        )
     ):
         first = Runner(job, watch)
         runners = [first.copy_for(device) for device in devices]

@@ -1,7 +1,6 @@
 """From the last state of a run to its `Result`."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 from jax import Array
@@ -16,7 +15,7 @@ from gdbls_jax._objective.jumps import JumpSearch
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Details, History, Result
 from gdbls_jax._run import precision
-from gdbls_jax._run.driver import Driver, Run
+from gdbls_jax._run.driver import Driver, Run, has_theta_in_history
 from gdbls_jax._samples.sources import Rows
 
 _WIDE_CHUNK = 64
@@ -39,16 +38,19 @@ def find_jumps(job: Job, x: Array, used: Count, spent: Count, status: Array) -> 
     return search.run(job.box.project(job.x0), used, spent, is_due, status > Status.CONVERGED)
 
 
-def finish(job: Job, run: Run, run_pass: Callable, is_interrupted: bool = False) -> Result:
-    """`run_pass(function, *args)` gives `function(job, *args)`, for the two functions above."""
+def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> Result:
+    """`run_pass(function, *args)` gives `function(job, *args)`, for the two functions above.
+
+    The result of a run that `is_interrupted` is unchecked, and needs neither.
+    """
     (progress, state), source, settings = run, job.source, job.settings
     report, inference = job.plan.report(progress.state), state.inference
     status, row = xp.int32(Status.INTERRUPTED), xp.int32(-1)
     if not is_interrupted:
         estimate = Check.of(job, state).outcome(state)
         status, row = estimate.status, state.bad_row.culprit(source.rows) if source.rows else row
-        if job.handles_kinks:  # the check may have moved the estimate, and been paid for it
-            last_x, report = report.point.x, report._replace(point=estimate.point)
+        last_x, report = report.point.x, report._replace(point=estimate.point)
+        if job.handles_kinks or state.comparison:  # the check may have moved the estimate
             progress = Driver(job).logged(progress, report, last_x)
     x, value, magnitude, grad = report.point
     blamed = state.finding.blamed
@@ -56,7 +58,7 @@ def finish(job: Job, run: Run, run_pass: Callable, is_interrupted: bool = False)
         jumps = run_pass(find_jumps, x, report.samples, progress.spent, status)
         status = xp.where(jumps[-1], int(Status.DISCONTINUOUS), status)
         blamed = xp.where(jumps[-1], jumps[:-1], blamed)
-    if job.is_indexed:
+    if job.is_indexed and not is_interrupted:
         sample = run_pass(first_bad_index, x, report.samples)
         status = xp.where(sample >= 0, int(Status.BAD_INDEX), status)
         row = xp.where(sample >= 0, sample, row) if source.rows else row
@@ -76,10 +78,8 @@ def finish(job: Job, run: Run, run_pass: Callable, is_interrupted: bool = False)
     # A run that never had a finite value must not report the zeros that it started from.
     is_known = (magnitude > 0) | ((status != Status.NONFINITE) & (status != Status.INTERRUPTED))
     value, norm = (xp.where(is_known, v, xp.nan) for v in (value, job.box.grad_norm(x, grad)))
-    counts, reals, thetas = progress.log
+    counts, reals, thetas = progress.log if has_theta_in_history(job) else (*progress.log[:2], None)
     samples, spent = Count(counts[:, :2]), Count(counts[:, 2:4])
-    evidence = state.estimate.evidence
-    has_kinks = state.has_kinks | (evidence.is_validated & evidence.has_kinks)
     details = Details(
         status=xp.asarray(status, xp.int32),
         bad_row=xp.asarray(row, xp.int32),
@@ -92,7 +92,7 @@ def finish(job: Job, run: Run, run_pass: Callable, is_interrupted: bool = False)
         inference=inference,
         shortfall=shortfall,
         blamed=blamed,
-        facts=_facts(job, progress.spent, has_kinks),
+        facts=_facts(job, progress.spent, state),
     )
     theta, stages = settings.layout.unflatten(x), xp.asarray(report.stage, xp.int32)
     return Result(
@@ -106,15 +106,22 @@ def finish(job: Job, run: Run, run_pass: Callable, is_interrupted: bool = False)
     )
 
 
-def _facts(job: Job, spent: Count, has_kinks: Array) -> Array:
+def _facts(job: Job, spent: Count, state: Any) -> Array:
+    evidence, comparison = state.estimate.evidence, state.comparison
     facts: dict[Fact, Any] = {
         Fact.SCALE_FREE: job.settings.is_scale_free,
         Fact.UNLIMITED: spent * 2 < job.budget,
         Fact.BOUNDS: job.box.lower is not None,
         Fact.FLOAT64: job.settings.eps < 1e-10,
         Fact.SAMPLER: job.source.rows is None,
-        Fact.KINKS: has_kinks,
+        Fact.KINKS: state.has_kinks | (evidence.is_validated & evidence.has_kinks),
+        Fact.OPTAX: job.plan.batch_size is not None,
     }
+    if job.is_judged_by_loss:
+        facts[Fact.ABOVE_START] = comparison.test.has_risen
+    elif comparison:
+        facts[Fact.NOT_CONVEX] = comparison.search.is_nonconvex
+        facts[Fact.EARLIER] = comparison.test.is_beaten
     return xp.asarray(
         sum(xp.where(holds, xp.int32(fact), 0) for fact, holds in facts.items()), xp.int32
     )

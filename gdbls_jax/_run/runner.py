@@ -9,9 +9,9 @@ call's arguments alone decide which is used, so equal calls give equal bits:
     `minimize` on one CPU                 compiled      host
     `replicate`, a mesh, an accelerator   compiled      compiled
 
-A progress bar asks for a few steps at a time. The compiled loop is at first a lean one, which
-leaves out what a run seldom needs, such as the handling of kinks. If the run does need that, it
-goes on from where it was in the full program.
+A progress bar or a callback asks for a few steps at a time. The compiled loop is at first a lean
+one, which leaves out what a run seldom needs, such as the handling of kinks. If the run does need
+that, it goes on from where it was in the full program.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Driver, Run
 from gdbls_jax._run.host import HostEvaluator
 from gdbls_jax._run.memory import empty_cache
-from gdbls_jax._run.progress import Snapshot, Watch
+from gdbls_jax._run.progress import Watch
 from gdbls_jax._run.results import finish
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
 from gdbls_jax._samples.sources import sample_bytes
@@ -129,7 +129,7 @@ class Runner:
                     loop = loop or _CompiledLoop(self, key, host)
                     run = loop.advance(run, driver)
                 if watch:
-                    watch.show(Snapshot.of(job, run.progress))
+                    watch.show(run)
             self.chunks = loop.workspace[1].chunks if loop else self.chunks
             run_pass = functools.partial(self.run_pass, key=key)
             return finish(job, run, run_pass, is_interrupted=bool(driver.is_running(run)))
@@ -230,5 +230,6 @@ def _on_mesh(job: Job, *args: Any, task: Callable) -> Any:
 def _first_query_of_check(job: Job, start: Run) -> Any:
     """Of any estimate: only the form of the query matters."""
     estimate = start.check.estimate._replace(samples=Count.of(1))
-    smooth = Check.of(job, start.check._replace(estimate=estimate)).smooth
-    return smooth.ask(smooth.init())
+    check = Check.of(job, start.check._replace(estimate=estimate))
+    first = check.smooth or check.comparison
+    return first.ask(first.init())

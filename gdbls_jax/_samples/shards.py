@@ -54,7 +54,7 @@ class Shards(Rows):
     def local(self, position: Count, in_file_order: Array) -> Count:
         """How many of this device's rows come before a position in the sequence."""
         place = position.minimum(Count.of(self.rows)).split(1)[0]
-        before = jnp.clip(place - self._offset(), 0, self.held)
+        before = jnp.clip(place - self.first_row(), 0, self.held)
         if self.shuffle:
             shuffled = jnp.searchsorted(self.order, place).astype(jnp.int32)
             before = jnp.where(in_file_order, before, shuffled)
@@ -62,20 +62,23 @@ class Shards(Rows):
 
     def is_odd(self, places: Array, in_file_order: Array) -> Array:
         """Whether these local samples have odd positions in the whole sequence."""
-        positions = places + self._offset()
+        positions = places + self.first_row()
         if self.shuffle:
             shuffled = self.order.at[places].get(mode="clip")
             positions = jnp.where(in_file_order, positions, shuffled)
         return positions & 1 == 1
 
     def shuffled(self, seed: Array, places: Array) -> Array:
-        return super().shuffled(seed, self.order[places]) - self._offset()
+        return super().shuffled(seed, self.order[places]) - self.first_row()
 
     def first_of(self, row: Array) -> Array:
-        first = lax.pmin(jnp.where(row < 0, self.rows, row + self._offset()), self.mesh.axis_names)
+        first = lax.pmin(
+            jnp.where(row < 0, self.rows, row + self.first_row()), self.mesh.axis_names
+        )
         return jnp.where(first < self.rows, first, -1)
 
-    def _offset(self) -> Array:
+    def first_row(self) -> Array:
+        """Of this device."""
         return lax.axis_index(self.mesh.axis_names) * self.held
 
 

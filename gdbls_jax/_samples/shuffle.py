@@ -29,8 +29,13 @@ def round_keys(key: Array) -> Array:
     return high ^ low
 
 
+def keys_of_epochs(keys: Array, epochs: Array) -> Array:
+    """Round keys for each entry of `epochs`. Those of epoch 0 are `keys` themselves."""
+    return keys ^ mix(epochs)[:, None, None]
+
+
 def permute(keys: Array, positions: Any, rows: int) -> Array:
-    """The rows at these positions of the shuffled sequence."""
+    """The rows at these positions of the shuffled sequence. Each may have keys of its own."""
     bits, height, low_bits = _grid(rows)
 
     def forward(index: Array, pair: tuple) -> tuple[Array, None]:

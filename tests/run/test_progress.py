@@ -9,7 +9,7 @@ import pytest
 
 import gdbls_jax as gb
 from gdbls_jax._run import progress
-from tests.models import assert_same_run, run
+from tests.models import assert_same_run, poisson_rows, run, squared_loss
 
 EXAMPLE = gb.problems.poisson()[:3]
 SMALL_CACHE = {"cache_bytes": 2**21}
@@ -66,3 +66,41 @@ def test_a_bar_under_a_transformation_is_refused(transform):
 
     with pytest.raises(ValueError, match="progress=True needs an eager call"):
         transform(solve)(np.arange(2))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [gb.GDBLS(), *(pytest.param(m, marks=pytest.mark.slow) for m in (gb.Streaming(), gb.Optax()))],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_callback_sees_every_stage_and_changes_no_bit(method):
+    seen, options = [], {"budget": 1e6, "method": method}
+    watched = gb.minimize(*EXAMPLE, callback=seen.append, **options)
+    assert_same_run(watched, gb.minimize(*EXAMPLE, **options), atol=0)
+    assert {int(each.num_stages) for each in seen} >= set(range(2, watched.num_stages + 1))
+    assert all(each.status == gb.Status.INTERRUPTED for each in seen)
+    assert seen[-1].theta == watched.theta and seen[-1].spent == watched.spent
+
+
+def test_a_callback_may_stop_the_run_or_raise():
+    def stop_late(so_far):
+        if so_far.num_samples > 50_000:
+            raise StopIteration
+
+    with pytest.warns(gb.ConvergenceWarning, match="interrupted"):
+        result = gb.minimize(*EXAMPLE, budget=1e13, callback=stop_late, **SMALL_CACHE)
+    assert result.status == gb.Status.INTERRUPTED and abs(result.theta) < 0.05
+    with pytest.raises(ZeroDivisionError):
+        gb.minimize(*EXAMPLE, budget=1e6, callback=lambda _: 1 / 0)
+    with pytest.raises(TypeError, match="callback must be a function"):
+        gb.minimize(*EXAMPLE, budget=1e6, callback=True)
+    with pytest.raises(ValueError, match="callback= needs an eager call"):
+        jax.jit(lambda key: gb.minimize(*EXAMPLE, budget=1e4, key=key, callback=print))(0)
+
+
+def test_a_callback_of_fit_is_called_in_a_long_stage_and_sees_theta_itself(monkeypatch):
+    monkeypatch.setattr(progress, "_CALLBACK_SECONDS", 0)
+    seen = []
+    result = gb.fit(squared_loss, np.zeros(3), poisson_rows(), l1=0.1, callback=seen.append)
+    assert len(seen) > 2 * result.num_stages
+    np.testing.assert_array_equal(seen[-1].theta, result.theta)

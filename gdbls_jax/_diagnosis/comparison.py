@@ -1,0 +1,196 @@
+"""Judge an estimate by its loss alone, which means something even if theta is not identified.
+
+A search on one set of fresh samples picks a rival to the estimate. The estimate, the rival and
+theta0 are then compared on a second set, by a paired test over eight groups of it. The search is
+
+    a short descent    for `Optax`. The run is flagged if it ended above its start, or if the rival
+                       gains a large share of what the run gained.
+    earlier estimates  for a flagged run of `QuasiNewton` or `Streaming`. A rival that is clearly
+                       better is returned in the estimate's place.
+
+The descent is the projected gradient method with the steps of Barzilai and Borwein (1988).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from jax import Array
+
+from gdbls_jax._core.backend import by_phase, xp
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.status import Status
+from gdbls_jax._diagnosis.criteria import SOUND, Criteria, first_true
+from gdbls_jax._objective.query import Answer, Point, Query, Values
+
+_SEARCHING, _COMPARING, _OVER = range(3)
+_GROUPS, _DESCENT_STEPS = 8, 10
+_SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 256, 4096  # of the run's gradients, in each set
+_SHARE_OF_ROWS = 1 / 32  # a data set may be sorted, so more of it is compared if that is affordable
+_CLEAR = 4.0  # standard errors
+_LARGE_GAIN = 0.2  # of what the run gained
+
+
+class Earlier(NamedTuple):
+    """The estimates with which stages ended: the first `used` rows."""
+
+    points: Array
+    used: Array
+
+
+class Search(NamedTuple):
+    start: Count  # of its samples
+    stop: Count
+    trial: Array
+    rival: Point  # the best so far
+    step_size: Array
+    is_nonconvex: Array  # a tangent plane has been seen above the loss
+
+
+class PairedTest(NamedTuple):
+    start: Count  # of its samples
+    size: Array
+    point: Point  # the estimate, on them
+    gains: Array  # per group: the estimate's over theta0, and the rival's over the estimate
+    has_risen: Array  # the estimate is clearly worse than theta0
+    is_beaten: Array  # the rival is clearly better than the estimate
+
+
+class State(NamedTuple):
+    phase: Array
+    done: Array  # evaluations in this phase
+    search: Search
+    test: PairedTest
+
+    @property
+    def is_over(self) -> Array:
+        return self.phase == _OVER
+
+
+class Comparison:
+    def __init__(self, criteria: Criteria) -> None:
+        self.criteria, self.box, self.eps = criteria, criteria.box, criteria.eps
+        self.descends = criteria.job.is_judged_by_loss
+
+    def init(self) -> State:
+        """A sampler's two sets follow the run's samples. A data set's are its last rows."""
+        criteria, x, no = self.criteria, self.criteria.x, xp.False_
+        gradients = criteria.spent.approx() / float(criteria.job.settings.cost.grad)
+        wanted = xp.clip(_SHARE * gradients, _LEAST_SAMPLES, _MOST_SAMPLES)
+        searched = tested = Count.floor(wanted).round_down(_LEAST_SAMPLES)
+        if (rows := criteria.job.source.rows) is None:
+            start = (criteria.estimate.samples + Count.of(_MOST_SAMPLES)).round_down(_MOST_SAMPLES)
+            middle = start + searched
+        else:
+            end, ample = Count.of(rows), xp.clip(_SHARE_OF_ROWS * gradients, wanted, 2**27)
+            searched, tested = searched.minimum(end), Count.floor(ample).minimum(end)
+            start, middle = end - (searched + tested).minimum(end), end - tested
+        unknown, gains = Point.unknown(x), xp.zeros((_GROUPS, 2), x.dtype)
+        search = Search(start, start + searched, x, unknown, unknown.value, no)
+        test = PairedTest(middle, xp.asarray(tested.split(1)[0], xp.int32), unknown, gains, no, no)
+        return State(xp.int32(_SEARCHING), xp.int32(0), search, test)
+
+    def ask(self, state: State) -> Query:
+        _, done, search, test = state
+        points = xp.stack([self.criteria.x0, search.rival.x])
+        wants_start = ((done == 0) & self.descends).astype(xp.int32)
+        group = (test.start + Count.of_int32(test.size * k // _GROUPS) for k in (done, done + 1))
+        return xp.select(
+            state.phase == _SEARCHING,
+            Query(search.trial, search.start, search.stop, values=Values(points, wants_start)),
+            Query(self.criteria.x, next(group), next(group), values=Values(points, xp.int32(2))),
+        )
+
+    def tell(self, state: State, answer: Answer, earlier: Earlier) -> State:
+        def search() -> State:
+            if self.descends:
+                after, is_over = self._descend(state, answer), state.done >= _DESCENT_STEPS
+            else:
+                after, is_over = self._recall(state, answer.point, earlier)
+            phase, done = xp.where(is_over, _COMPARING, _SEARCHING), state.done + 1
+            return State(phase, xp.where(is_over, 0, done), after, state.test)
+
+        def compare() -> State:
+            phase = xp.where(state.done + 1 < _GROUPS, _COMPARING, _OVER)
+            return State(phase, state.done + 1, state.search, self._add_group(state, answer))
+
+        updates = {_SEARCHING: search, _COMPARING: compare}
+        return by_phase(state.phase, updates, state, are_short=True)
+
+    def verdict(self, test: PairedTest) -> Array:
+        """After a descent."""
+        by_run, by_descent = test.gains.sum(axis=0)
+        is_short = test.is_beaten & (by_descent > _LARGE_GAIN * by_run)
+        return first_true(
+            (~xp.isfinite(test.point.value), Status.NONFINITE),
+            (test.has_risen | is_short, Status.NOT_CONVERGED),
+            otherwise=SOUND,
+        )
+
+    def outcome(self, state: State, point: Point) -> Point:
+        """What to report in the place of the method's estimate."""
+        if self.descends:  # the run has seen only the losses of batches along its way
+            return xp.select(state.is_over & state.test.point.is_finite(), state.test.point, point)
+        return xp.select(state.test.is_beaten, state.search.rival, point)
+
+    def _descend(self, state: State, answer: Answer) -> Search:
+        search, found, is_first = state.search, answer.point, state.done == 0
+        is_lower = is_first | _is_lower(found, search.rival)
+        step, change = found.x - search.rival.x, found.grad - search.rival.grad
+        by_secant = xp.where(step @ change > 0, (step @ step) / (step @ change), xp.inf)
+        size = xp.fmin(by_secant, xp.where(is_lower, 10 * search.step_size, search.step_size / 4))
+        # The first step would gain as much as the run has, if the loss were linear.
+        gain = xp.fmax(xp.abs(answer.values[0] - found.value), 1e-3 * found.magnitude)
+        first = gain / self.box.grad_norm(found.x, found.grad) ** 2
+        size, rival = xp.where(is_first, first, size), xp.select(is_lower, found, search.rival)
+        trial = self.box.project(rival.x - xp.nan_to_num(size * rival.grad, posinf=0, neginf=0))
+        return search._replace(trial=trial, rival=rival, step_size=size)
+
+    def _recall(self, state: State, found: Point, earlier: Earlier) -> tuple[Search, Array]:
+        """Try the earlier estimates and theta0; and whether that is over.
+
+        Last comes zero, which is no rival, but is a saddle of most losses that are not convex.
+        """
+        search, done, rival = state.search, state.done, state.search.rival
+        is_over = done > earlier.used + 1
+        step, rise = found.x - rival.x, found.value - rival.value
+        slack = 100 * (found.rounding(self.eps) + rival.rounding(self.eps)) + 0.01 * xp.abs(rise)
+        is_above = (rival.grad @ step > rise + slack) | (found.grad @ step < rise - slack)
+        other = xp.where(done == earlier.used, self.criteria.x0, self.box.project(0 * found.x))
+        after = search._replace(
+            trial=xp.where(done < earlier.used, earlier.points[done % len(earlier.points)], other),
+            rival=xp.select((done == 0) | _is_lower(found, rival) & ~is_over, found, rival),
+            is_nonconvex=search.is_nonconvex | is_above & (done > 0) & found.is_finite(),
+        )
+        return after, is_over
+
+    def _add_group(self, state: State, answer: Answer) -> PairedTest:
+        test, found, n = state.test, answer.point, answer.samples
+        seen = (answer.query.stop - test.start).approx(n.dtype)
+        point = test.point.extended(found, n / xp.maximum(seen, 1))
+        differences = xp.stack([answer.values[0] - found.value, found.value - answer.values[1]])
+        gains = xp.set_at(test.gains, state.done, differences * n / test.size.astype(n.dtype))
+        has_no_loss = ~xp.isfinite(point.value) & xp.isfinite(state.search.rival.value)
+        rounding, is_last = point.rounding(self.eps), state.done == _GROUPS - 1
+        return test._replace(
+            point=point,
+            gains=gains,
+            has_risen=is_last & _is_positive(-gains[:, 0], rounding),
+            is_beaten=is_last & (_is_positive(gains[:, 1], rounding) | has_no_loss),
+        )
+
+
+def _is_lower(found: Point, best: Point) -> Array:
+    return found.is_finite() & ~(found.value >= best.value)
+
+
+def _is_positive(parts: Array, rounding: Array) -> Array:
+    """Whether their total clearly is.
+
+    The largest part has no say in the standard error, so that a loss which has blown up on a few
+    samples cannot hide in the noise that they make.
+    """
+    is_kept = xp.arange(_GROUPS, dtype=xp.int32) != parts.argmax()
+    mean = xp.where(is_kept, parts, 0).sum() / (_GROUPS - 1)
+    variance = xp.where(is_kept, (parts - mean) ** 2, 0).sum() / (_GROUPS - 2)
+    return parts.sum() > _CLEAR * (xp.sqrt(_GROUPS * variance) + rounding)

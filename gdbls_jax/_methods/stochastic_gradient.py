@@ -1,0 +1,197 @@
+"""Any Optax optimiser as a method: x <- project(x + update(g)), for minibatch gradients g.
+
+With no optimiser it is Prodigy (Mishchenko and Defazio, 2023), which is Adam with a rate that it
+estimates from how far the iterates have moved. Over T steps that rate is multiplied by
+sqrt(400 / T), the order that is best for stochastic gradient, and falls linearly to zero.
+
+The history has a stage for each doubling of the steps, and then up to 32 of equal length.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from gdbls_jax._core import validation
+from gdbls_jax._core.backend import with_types_of, xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._methods.protocol import Context, Method, Plan, Report, SampleUse, Task
+from gdbls_jax._objective.query import Answer, Point, Query
+from gdbls_jax._tracing.optimizer import TracedOptimizer
+
+# Prodigy's own rate suits a run of about so many steps. On seven small networks it was best for
+# 3,000 steps at half its size, and for 30,000 at a tenth.
+_PLAIN_STEPS = 400
+_EQUAL_STAGES = 32
+_SAMPLES_PER_QUERY, _LEAST_STEPS_PER_QUERY = 8192, 8  # between two chances to interrupt the run
+
+
+@dataclasses.dataclass(frozen=True)
+class Optax(Method):
+    """Minibatch stochastic gradient, for neural networks or to compare with what you use today.
+
+    Each step costs `batch_size` gradients, and the estimate is the last iterate. A data set is
+    passed over again and again, in a new order each time unless it has `shuffle=False`. A run is
+    judged by its loss, since a network's weights are not identified; `covariance=True` asks for
+    the full convergence check.
+
+    Args:
+        optimizer: An Optax optimiser, which sees theta as its own pytree. It is given the batch's
+            loss as `value` if it needs that. By default it is Prodigy with a rate that falls to
+            zero over the budget, which needs no tuning.
+        batch_size: The samples in one step.
+
+    Example:
+        >>> import optax, gdbls_jax as gb
+        >>> f, theta0, sampler, theta_star = gb.problems.poisson()
+        >>> result = gb.minimize(f, theta0, sampler, budget=1e5, method=gb.Optax(optax.adam(0.01)))
+        >>> print(result.success, abs(result.theta - theta_star) < 0.1)
+        True True
+    """
+
+    optimizer: Any = None
+    batch_size: int = 32
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "batch_size", validation.whole("batch_size", self.batch_size))
+        parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))
+        if self.optimizer is not None and not all(map(callable, parts)):
+            raise TypeError(
+                "optimizer must be an Optax optimiser, with init and update, such as "
+                f"optax.adam(1e-3); got {self.optimizer!r}."
+            )
+
+    def _plan(self, task: Task) -> tuple[Plan, SampleUse]:
+        price = self.batch_size * task.cost.grad
+        task.require(price, self.batch_size, " or lower batch_size")
+        steps = task.budget // price
+        optimizer = TracedOptimizer.of(self.optimizer or _annealed_prodigy(steps), task.layout)
+        longest = Count.of(1 << ((steps - 1) // _EQUAL_STAGES).bit_length())
+        plan = Steps(optimizer, Count.of(steps), longest, self.batch_size, price, task.rows)
+        return plan, SampleUse(revisited=0, has_tiny_queries=True)
+
+
+def _annealed_prodigy(steps: int) -> optax.GradientTransformation:
+    # In an array, so that another budget compiles nothing.
+    sizes = np.array([min(1, (_PLAIN_STEPS / steps) ** 0.5), steps], np.float32)
+
+    def schedule(step: Any) -> Array:
+        peak, length = jnp.asarray(sizes)
+        return peak * (1 - step.astype(length.dtype) / length)
+
+    prodigy = optax.chain(
+        # Prodigy divides by the sum of the gradients, which may start at exactly zero.
+        optax.stateless_with_tree_map(lambda grad, _: grad + 1e-25),
+        optax.contrib.prodigy(eps=1e-12),
+        optax.scale_by_schedule(schedule),
+    )
+
+    def init(theta: Any) -> Any:
+        """Its rate grows only once theta has moved, so a first step must outlast rounding."""
+        largest = optax.tree.norm(theta, "inf")
+        least = 100 * jnp.finfo(largest.dtype).eps * largest / jnp.asarray(sizes, largest.dtype)[0]
+        return optax.tree.set(prodigy.init(theta), estim_lr=jnp.maximum(least, 1e-6))
+
+    return optax.GradientTransformation(init, prodigy.update)
+
+
+class State(NamedTuple):
+    status: Array
+    steps: Count
+    stage: Array
+    stage_start: Count
+    stage_stop: Count
+    mean: Point  # the last iterate, with the means of the stage's values and gradients
+    inner: Any  # the optimiser's
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    inner: Any
+    is_finite: Array  # every step so far
+    last_finite: Array  # the last point at which the loss was
+    sums: tuple[Array, ...]  # of a `Point`'s means
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Steps(Plan):
+    optimizer: TracedOptimizer
+    total: Count
+    longest: Count  # of the stages
+    batch_size: int = _static()
+    price: int = _static()  # of a step
+    rows: int | None = _static()
+
+    max_stages = 96
+
+    def init(self, x: Array, context: Context) -> State:
+        inner = [xp.zeros(leaf.shape, leaf.dtype) for leaf in self.optimizer.state_shapes]
+        return State(xp.int32(RUNNING), ZERO, xp.int32(0), ZERO, ZERO, Point.unknown(x), inner)
+
+    def ask(self, state: State, context: Context) -> Query:
+        """It only pays for the steps that `tell` will take."""
+        return Query(state.mean.x, ZERO, ZERO, self._next_steps(self._opened(state)) * self.price)
+
+    def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
+        state = self._opened(state)
+        x, steps = state.mean.x, self._next_steps(state)
+
+        def step(before: _Iterate, evaluate: Callable[[Array], Point]) -> _Iterate:
+            found = evaluate(before.x)
+            change, inner = self.optimizer.update(before.inner, found.x, found.grad, found.value)
+            has_value = before.is_finite & jnp.isfinite(found.value)
+            return _Iterate(
+                context.box.project(found.x + change),
+                with_types_of(before.inner, inner),
+                has_value & jnp.isfinite(change).all(),
+                jnp.where(has_value, found.x, before.last_finite),
+                optax.tree.add(before.sums, tuple(found[1:])),
+            )
+
+        # The optimiser's first state is made here, since the host would compile each operation.
+        inner = xp.select(state.steps <= ZERO, self.optimizer.init(x), state.inner)
+        start = _Iterate(x, inner, jnp.asarray(True), x, tuple(Point.unknown(x)[1:]))
+        end = context.minibatches.fold(step, start, state.steps, steps.split(1)[0])
+        done, count = state.steps + steps, steps.approx(x.dtype)
+        fresh = Point(x, *(total / count for total in end.sums))
+        mean = state.mean.extended(fresh, count / (done - state.stage_start).approx(x.dtype))
+        is_finite = end.is_finite & jnp.isfinite(end.x).all()
+        status = jnp.where(done < self.total, RUNNING, int(Status.BUDGET_SPENT))
+        return state._replace(
+            status=jnp.where(is_finite, status, int(Status.NONFINITE)),
+            steps=done,
+            mean=xp.select(
+                is_finite, mean._replace(x=end.x), state.mean._replace(x=end.last_finite)
+            ),
+            inner=end.inner,
+        ), ZERO
+
+    def report(self, state: State) -> Report:
+        samples = state.steps * self.batch_size
+        samples = samples if self.rows is None else samples.minimum(Count.of(self.rows))
+        iterations = (state.steps - state.stage_start).minimum(Count.of(2**31 - 1)).split(1)[0]
+        return Report(state.status, state.mean, samples, state.stage, iterations)
+
+    def _opened(self, state: State) -> State:
+        """With a new stage, if the last is over."""
+        length = Count.of(1).where(state.steps <= ZERO, state.steps.minimum(self.longest))
+        stop = (state.steps + length).minimum(self.total)
+        new = state._replace(stage=state.stage + 1, stage_start=state.steps, stage_stop=stop)
+        return xp.select(state.stage_stop <= state.steps, new, state)
+
+    def _next_steps(self, state: State) -> Count:
+        most = max(_LEAST_STEPS_PER_QUERY, _SAMPLES_PER_QUERY >> (self.batch_size - 1).bit_length())
+        return (state.stage_stop - state.steps).minimum(Count.of(most))

@@ -1,0 +1,80 @@
+"""An Optax optimiser as two traced functions of flat vectors.
+
+Like the loss, it is then recognised by what it computes, so that a new `optax.adam(1e-3)` compiles
+nothing, and a rate that it closes over may be batched by `vmap`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.validation import usual_promotion
+from gdbls_jax._tracing.program import Traced, trace
+
+_REFUSALS = TypeError, ValueError, AttributeError
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedOptimizer:
+    """Its state is a list of plain arrays, which NumPy can hold."""
+
+    init: Traced  # x -> state
+    update: Traced  # state, x, gradient, value -> the change of x, state
+
+    @staticmethod
+    def of(optimizer: Any, layout: Layout) -> TracedOptimizer:
+        numbers, like = layout.without_fixed(), []  # `like` gets the optimiser's own state
+
+        def init(x: Array) -> list[Array]:
+            state = optimizer.init(numbers.unflatten(x))
+            like.append(jax.tree.map(jax.typeof, state))
+            return _plain(state)
+
+        def update(plain: list[Array], x: Array, grad: Array, value: Array) -> tuple:
+            types, structure = jax.tree.flatten(like[0])
+            state = jax.tree.unflatten(structure, map(_restored, plain, types))
+            inputs = numbers.unflatten(grad), state, numbers.unflatten(x)
+            try:
+                updates, state = optimizer.update(*inputs)
+            except _REFUSALS:
+                updates, state = optimizer.update(*inputs, value=value)
+            parts = numbers.parts(updates)
+            if tuple(map(jnp.shape, parts)) != layout.shapes:
+                raise ValueError("its updates are not shaped like theta")
+            return jnp.concatenate([part.astype(x.dtype).ravel() for part in parts]), _plain(state)
+
+        x, value = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
+        try:
+            with usual_promotion():
+                first = trace(init, (x,), is_differentiated=False)
+                shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in first.program.output]
+                return TracedOptimizer(first, trace(update, (shapes, x, x, value), False))
+        except _REFUSALS as error:
+            raise TypeError(
+                "optimizer must work from theta, the batch's mean gradient and its loss alone, "
+                f"but it failed on those: {error}. For a line search, use gb.QuasiNewton()."
+            ) from error
+
+    @property
+    def state_shapes(self) -> list[Any]:
+        return self.init.program.output
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(state: Any) -> list[Array]:
+    leaves = map(jnp.asarray, jax.tree.leaves(state))
+    return [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
+
+
+def _restored(leaf: Array, like: Any) -> Array:
+    return jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) else leaf
