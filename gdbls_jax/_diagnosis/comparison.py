@@ -23,8 +23,8 @@ from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis.criteria import SOUND, Criteria, first_true
 from gdbls_jax._objective.query import Answer, Point, Query, Values
 
-_SEARCHING, _COMPARING, _OVER = range(3)
-_GROUPS, _DESCENT_STEPS = 8, 10
+_OPENING, _SEARCHING, _COMPARING, _OVER = range(4)
+_GROUPS, _DESCENT_STEPS = 8, 6
 _SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 256, 4096  # of the run's gradients, in each set
 _SHARE_OF_ROWS = 1 / 32  # a data set may be sorted, so more of it is compared if that is affordable
 _CLEAR = 4.0  # standard errors
@@ -43,6 +43,7 @@ class Search(NamedTuple):
     stop: Count
     trial: Array
     rival: Point  # the best so far
+    gain: Array  # its gain over the estimate
     step_size: Array
     is_nonconvex: Array  # a tangent plane has been seen above the loss
 
@@ -51,7 +52,8 @@ class PairedTest(NamedTuple):
     start: Count  # of its samples
     size: Array
     point: Point  # the estimate, on them
-    gains: Array  # per group: the estimate's over theta0, and the rival's over the estimate
+    gain: Array  # the estimate's over theta0
+    gains: Array  # per group: the same, and the rival's over the estimate
     has_risen: Array  # the estimate is clearly worse than theta0
     is_beaten: Array  # the rival is clearly better than the estimate
 
@@ -86,41 +88,56 @@ class Comparison:
             searched, tested = searched.minimum(end), Count.floor(ample).minimum(end)
             start, middle = end - (searched + tested).minimum(end), end - tested
         unknown, gains = Point.unknown(x), xp.zeros((_GROUPS, 2), x.dtype)
-        search = Search(start, start + searched, x, unknown, unknown.value, no)
-        test = PairedTest(middle, xp.asarray(tested.split(1)[0], xp.int32), unknown, gains, no, no)
-        return State(xp.int32(_SEARCHING), xp.int32(0), search, test)
+        zero = unknown.value
+        search = Search(start, start + searched, x, unknown, zero, zero, no)
+        test = PairedTest(
+            middle, xp.asarray(tested.split(1)[0], xp.int32), unknown, zero, gains, no, no
+        )
+        return State(xp.int32(_OPENING), xp.int32(0), search, test)
 
     def ask(self, state: State) -> Query:
-        _, done, search, test = state
-        points = xp.stack([self.criteria.x0, search.rival.x])
-        wants_start = ((done == 0) & self.descends).astype(xp.int32)
-        group = (test.start + Count.of_int32(test.size * k // _GROUPS) for k in (done, done + 1))
+        phase, done, search, test = state
+        x, points = self.criteria.x, xp.stack([self.criteria.x0, search.rival.x])
+        groups = (0, _GROUPS), (done, done + 1)
+        start, stop = (
+            test.start + Count.of_int32(test.size * xp.where(phase == _OPENING, *ends) // _GROUPS)
+            for ends in zip(*groups, strict=True)
+        )
+        others = Values(points, xp.where(phase == _OPENING, xp.int32(1), 2))
         return xp.select(
-            state.phase == _SEARCHING,
-            Query(search.trial, search.start, search.stop, values=Values(points, wants_start)),
-            Query(self.criteria.x, next(group), next(group), values=Values(points, xp.int32(2))),
+            phase == _SEARCHING,
+            Query(search.trial, search.start, search.stop, values=Values(points, xp.int32(0))),
+            Query(x, start, stop, values=others),
         )
 
     def tell(self, state: State, answer: Answer, earlier: Earlier) -> State:
+        def begin() -> State:
+            test = state.test._replace(
+                point=answer.point, gain=answer.values[0] - answer.point.value
+            )
+            return state._replace(phase=xp.int32(_SEARCHING), test=test)
+
         def search() -> State:
             if self.descends:
-                after, is_over = self._descend(state, answer), state.done >= _DESCENT_STEPS
+                after, is_over = self._descend(state, answer.point), state.done >= _DESCENT_STEPS
+                # The descent's own samples flatter it, so a small gain there needs no test.
+                has_doubt = ~(after.gain < _LARGE_GAIN * state.test.gain)
             else:
                 after, is_over = self._recall(state, answer.point, earlier)
-            phase, done = xp.where(is_over, _COMPARING, _SEARCHING), state.done + 1
-            return State(phase, xp.where(is_over, 0, done), after, state.test)
+                has_doubt = (after.rival.x != self.criteria.x).any()
+            phase = first_true((~is_over, _SEARCHING), (has_doubt, _COMPARING), otherwise=_OVER)
+            return State(phase, xp.where(is_over, 0, state.done + 1), after, state.test)
 
         def compare() -> State:
             phase = xp.where(state.done + 1 < _GROUPS, _COMPARING, _OVER)
             return State(phase, state.done + 1, state.search, self._add_group(state, answer))
 
-        updates = {_SEARCHING: search, _COMPARING: compare}
+        updates = {_OPENING: begin, _SEARCHING: search, _COMPARING: compare}
         return by_phase(state.phase, updates, state, are_short=True)
 
     def verdict(self, test: PairedTest) -> Array:
         """After a descent."""
-        by_run, by_descent = test.gains.sum(axis=0)
-        is_short = test.is_beaten & (by_descent > _LARGE_GAIN * by_run)
+        is_short = test.is_beaten & (test.gains[:, 1].sum() > _LARGE_GAIN * test.gain)
         return first_true(
             (~xp.isfinite(test.point.value), Status.NONFINITE),
             (test.has_risen | is_short, Status.NOT_CONVERGED),
@@ -133,18 +150,19 @@ class Comparison:
             return xp.select(state.is_over & state.test.point.is_finite(), state.test.point, point)
         return xp.select(state.test.is_beaten, state.search.rival, point)
 
-    def _descend(self, state: State, answer: Answer) -> Search:
-        search, found, is_first = state.search, answer.point, state.done == 0
+    def _descend(self, state: State, found: Point) -> Search:
+        search, is_first = state.search, state.done == 0
         is_lower = is_first | _is_lower(found, search.rival)
         step, change = found.x - search.rival.x, found.grad - search.rival.grad
         by_secant = xp.where(step @ change > 0, (step @ step) / (step @ change), xp.inf)
         size = xp.fmin(by_secant, xp.where(is_lower, 10 * search.step_size, search.step_size / 4))
         # The first step would gain as much as the run has, if the loss were linear.
-        gain = xp.fmax(xp.abs(answer.values[0] - found.value), 1e-3 * found.magnitude)
-        first = gain / self.box.grad_norm(found.x, found.grad) ** 2
+        wanted = xp.fmax(xp.abs(state.test.gain), 1e-3 * found.magnitude)
+        first = wanted / self.box.grad_norm(found.x, found.grad) ** 2
         size, rival = xp.where(is_first, first, size), xp.select(is_lower, found, search.rival)
         trial = self.box.project(rival.x - xp.nan_to_num(size * rival.grad, posinf=0, neginf=0))
-        return search._replace(trial=trial, rival=rival, step_size=size)
+        gain = xp.where(is_first, 0, search.gain + search.rival.value - rival.value)
+        return search._replace(trial=trial, rival=rival, gain=gain, step_size=size)
 
     def _recall(self, state: State, found: Point, earlier: Earlier) -> tuple[Search, Array]:
         """Try the earlier estimates and theta0; and whether that is over.
@@ -165,15 +183,12 @@ class Comparison:
         return after, is_over
 
     def _add_group(self, state: State, answer: Answer) -> PairedTest:
-        test, found, n = state.test, answer.point, answer.samples
-        seen = (answer.query.stop - test.start).approx(n.dtype)
-        point = test.point.extended(found, n / xp.maximum(seen, 1))
+        test, point, found, n = state.test, state.test.point, answer.point, answer.samples
         differences = xp.stack([answer.values[0] - found.value, found.value - answer.values[1]])
         gains = xp.set_at(test.gains, state.done, differences * n / test.size.astype(n.dtype))
         has_no_loss = ~xp.isfinite(point.value) & xp.isfinite(state.search.rival.value)
         rounding, is_last = point.rounding(self.eps), state.done == _GROUPS - 1
         return test._replace(
-            point=point,
             gains=gains,
             has_risen=is_last & _is_positive(-gains[:, 0], rounding),
             is_beaten=is_last & (_is_positive(gains[:, 1], rounding) | has_no_loss),

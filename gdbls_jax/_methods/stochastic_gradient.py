@@ -116,9 +116,9 @@ class State(NamedTuple):
 class _Iterate(NamedTuple):
     x: Array
     inner: Any
-    is_finite: Array  # every step so far
-    last_finite: Array  # the last point at which the loss was
-    sums: tuple[Array, ...]  # of a `Point`'s means
+    last_finite: Array  # the last point up to which every loss was
+    values: Array  # this and the next are sums over the steps
+    grads: Array
 
 
 def _static() -> Any:
@@ -152,32 +152,28 @@ class Steps(Plan):
         def step(before: _Iterate, evaluate: Callable[[Array], Point]) -> _Iterate:
             found = evaluate(before.x)
             change, inner = self.optimizer.update(before.inner, found.x, found.grad, found.value)
-            has_value = before.is_finite & jnp.isfinite(found.value)
+            values = before.values + found.value
             return _Iterate(
                 context.box.project(found.x + change),
                 with_types_of(before.inner, inner),
-                has_value & jnp.isfinite(change).all(),
-                jnp.where(has_value, found.x, before.last_finite),
-                optax.tree.add(before.sums, tuple(found[1:])),
+                jnp.where(jnp.isfinite(values), found.x, before.last_finite),
+                values,
+                before.grads + found.grad,
             )
 
         # The optimiser's first state is made here, since the host would compile each operation.
         inner = xp.select(state.steps <= ZERO, self.optimizer.init(x), state.inner)
-        start = _Iterate(x, inner, jnp.asarray(True), x, tuple(Point.unknown(x)[1:]))
+        start = _Iterate(x, inner, x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
         end = context.minibatches.fold(step, start, state.steps, steps.split(1)[0])
         done, count = state.steps + steps, steps.approx(x.dtype)
-        fresh = Point(x, *(total / count for total in end.sums))
+        fresh = Point(x, end.values / count, jnp.abs(end.values) / count, end.grads / count)
         mean = state.mean.extended(fresh, count / (done - state.stage_start).approx(x.dtype))
-        is_finite = end.is_finite & jnp.isfinite(end.x).all()
         status = jnp.where(done < self.total, RUNNING, int(Status.BUDGET_SPENT))
-        return state._replace(
-            status=jnp.where(is_finite, status, int(Status.NONFINITE)),
-            steps=done,
-            mean=xp.select(
-                is_finite, mean._replace(x=end.x), state.mean._replace(x=end.last_finite)
-            ),
-            inner=end.inner,
-        ), ZERO
+        after = state._replace(status=status, steps=done, inner=end.inner)
+        kept = jnp.where(jnp.isfinite(end.last_finite).all(), end.last_finite, x)
+        failed = after._replace(status=xp.int32(Status.NONFINITE), mean=state.mean._replace(x=kept))
+        is_finite = jnp.isfinite(end.values) & jnp.isfinite(end.x).all()
+        return xp.select(is_finite, after._replace(mean=mean._replace(x=end.x)), failed), ZERO
 
     def report(self, state: State) -> Report:
         samples = state.steps * self.batch_size

@@ -52,14 +52,6 @@ class Loss:
     def total(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Array:
         return self.each(x, samples) @ weights
 
-    def point(
-        self, x: Array, samples: chex.ArrayTree, weights: Array
-    ) -> tuple[Array, Array, Array]:
-        """The weighted sums of f, of |f| and of the gradient."""
-        values, pull_back = jax.vjp(lambda x: self.each(x, samples), x)
-        value, magnitude = jnp.stack([values, jnp.abs(values)]) @ weights
-        return value, magnitude, pull_back(weights)[0]
-
     def hessian(self, x: Array, samples: chex.ArrayTree, weights: Array) -> Callable:
         """The product of the total's Hessian with a vector."""
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -84,5 +85,8 @@ class MinibatchEvaluator:
             start = jnp.minimum(own, self.size - share)  # the last share may overlap another
             first, is_own = first + start, start + jnp.arange(share, dtype=jnp.int32) >= own
         weights = is_own.astype(x.dtype) / self.size
-        found = self.loss.point(x, batch.part(samples, first, share), weights)
-        return Point(x, *self.tiling.total(found))
+        own_samples = batch.part(samples, first, share)
+        value, grad = self.tiling.total(
+            jax.value_and_grad(self.loss.total)(x, own_samples, weights)
+        )
+        return Point(x, value, jnp.abs(value), grad)

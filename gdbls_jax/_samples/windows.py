@@ -103,6 +103,7 @@ class Windows:
         )
         self.keeps_rows = isinstance(source, Rows) and not source.on_disk
         self.kept: dict[tuple[int, bool, bool], Window] = {}
+        self.latest: dict[tuple[int, bool, bool], Window] = {}  # a check reads it many times
         # The rows that a view can show. Those at either end are copied.
         self.inner, rows = (0, 0), source.rows or 0
         if rows > 2 * ALIGNMENT + self.shape.slots * size:
@@ -119,10 +120,12 @@ class Windows:
         number, first = divmod(start // shape.size, shape.slots)
         origin = number * shape.slots
         is_view = in_order and self.inner[0] <= start and stop <= self.inner[1]
-        if (window := self.kept.get((number, in_order, is_view))) is None:
+        name = number, in_order, is_view
+        if (window := self.kept.get(name) or self.latest.get(name)) is None:
             window = self.blank(origin * shape.size if is_view else None)
             if self.keeps_rows if in_order else origin < self.kept_slots:
-                window = self.kept.setdefault((number, in_order, is_view), window)
+                window = self.kept.setdefault(name, window)
+            self.latest = {name: window}
         end = math.ceil(stop / shape.size) - origin
         if window.copied and not window.is_filled[first:end].all():
             first += int(window.is_filled[first:end].argmin())
