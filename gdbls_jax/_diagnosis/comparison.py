@@ -171,14 +171,12 @@ class Comparison:
         """
         search, done, rival = state.search, state.done, state.search.rival
         is_over = done > earlier.used + 1
-        step, rise = found.x - rival.x, found.value - rival.value
-        slack = 100 * (found.rounding(self.eps) + rival.rounding(self.eps)) + 0.01 * xp.abs(rise)
-        is_above = (rival.grad @ step > rise + slack) | (found.grad @ step < rise - slack)
+        is_above = rival.refutes_convexity(found, rival.rounding(self.eps)) & (done > 0)
         other = xp.where(done == earlier.used, self.criteria.x0, self.box.project(0 * found.x))
         after = search._replace(
             trial=xp.where(done < earlier.used, earlier.points[done % len(earlier.points)], other),
             rival=xp.select((done == 0) | _is_lower(found, rival) & ~is_over, found, rival),
-            is_nonconvex=search.is_nonconvex | is_above & (done > 0) & found.is_finite(),
+            is_nonconvex=search.is_nonconvex | is_above,
         )
         return after, is_over
 

@@ -143,6 +143,13 @@ class Point(NamedTuple):
         """Values closer than this cannot be told apart."""
         return 8 * eps * self.magnitude
 
+    def refutes_convexity(self, other: Point, rounding: Array) -> Array:
+        """Whether the tangent plane at one of two points clearly passes above the other."""
+        step, rise = other.x - self.x, other.value - self.value
+        slack = 100 * rounding + 0.01 * xp.abs(rise)
+        is_above = (self.grad @ step > rise + slack) | (other.grad @ step < rise - slack)
+        return is_above & other.is_finite()
+
     def extended(self, fresh: Point, share: Array) -> Point:
         """The means once `fresh` samples, a share of the new total, have joined."""
         means = (old + share * (new - old) for old, new in zip(self[1:], fresh[1:], strict=True))

@@ -157,6 +157,7 @@ class Preconditioner(NamedTuple):
         answer: Answer,
         free: Array,
         rebuilds: Array,
+        damps: Array,
         has_hessians: bool,
         population: Array | None,
         eps: float,
@@ -167,10 +168,11 @@ class Preconditioner(NamedTuple):
         over so many samples, and are shrunk toward S.
         """
         basis, d = self.basis, free.size
-        # Among kinks, as in a tail risk, few samples may have much of a gradient.
+        # Among kinks, as in a tail risk, few samples may have much of a gradient. In a loss that is
+        # not convex, a direction may be flat only nearby. Either way a ridge `damps` the steps.
         ridge = xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
         added = xp.where(free, self.imputed, self.squares)
-        added = added + xp.where(self.has_kinks, ridge * self.squares, 0)
+        added = added + xp.where(damps, ridge * self.squares, 0)
         found, is_usable, shrinks = SampleMatrices.of(answer, has_hessians), xp.False_, xp.False_
         if has_hessians:
             is_curved = ~has_no_curvature(answer) & free

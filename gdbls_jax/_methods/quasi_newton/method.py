@@ -203,8 +203,9 @@ class Stages(Plan):
         def by_matrices() -> Preconditioner:
             free = rules.free(solver)
             population = None if sizes.is_unlimited else n
+            damps = old.has_kinks | solver.is_nonconvex & (not sizes.is_unlimited)
             return old.with_matrices(
-                answer, free, solver.refines, sizes.stage_hessians, population, context.eps
+                answer, free, solver.refines, damps, sizes.stage_hessians, population, context.eps
             )
 
         updates = {SQUARES: by_squares}

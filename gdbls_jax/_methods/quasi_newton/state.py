@@ -43,6 +43,7 @@ class Solver(NamedTuple):
     held_out_at: Array  # the stage's iterations when that was last tested
     was_near: Array  # S was measured so near the minimum that it will hardly change
     was_calibrated: Array  # at the last decision, the preconditioner had the units of H
+    is_nonconvex: Array  # a step has shown that the loss is
     slow_cost: Array  # of slow steps, over that of a better preconditioner; at 1 that is measured
     tolerance: Array  # on the score statistic, for the end of the run
     refuted_value: Array  # at which the convergence check last sent the run on
@@ -65,6 +66,7 @@ class Solver(NamedTuple):
             held_out_at=xp.int32(0),
             was_near=xp.False_,
             was_calibrated=xp.False_,
+            is_nonconvex=xp.False_,
             slow_cost=xp.float32(0),
             tolerance=xp.full((), EXACT_SCORE / sharpness, x.dtype),
             refuted_value=x.dtype.type(np.inf),

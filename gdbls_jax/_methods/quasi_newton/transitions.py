@@ -111,7 +111,8 @@ class Transitions:
     def after_trial(self, state: State, trial: Point) -> Solver:
         (solver, preconditioner), here = state, state.solver.here
         step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
-        solver = solver._replace(region=solver.region.after(step))
+        is_nonconvex = solver.is_nonconvex | here.refutes_convexity(trial, step.rounding)
+        solver = solver._replace(region=solver.region.after(step), is_nonconvex=is_nonconvex)
         accepted = solver._replace(
             phase=xp.int32(STEPPED),
             here=trial,
