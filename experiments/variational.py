@@ -22,7 +22,7 @@ from numpyro.infer.autoguide import AutoNormal
 import gdbls_jax as gb
 from experiments import common
 
-BUDGET, RATES, MARKS = 20_000, (0.1, 0.01, 0.001), 40
+BUDGET, RATES = 20_000, (0.1, 0.01, 0.001)
 
 
 def hierarchical_poisson(groups: int) -> Callable:
@@ -90,47 +90,34 @@ def scorer(f: Callable) -> Callable:
     return lambda theta: float(np.mean(np.asarray(each(theta), float)))
 
 
-def adam(f: Callable, theta0: Any, rate: float, key: jax.Array) -> Any:
-    """Its iterate at each of `MARKS` even intervals."""
-    optimiser = optax.adam(rate)
-
-    def step(state: tuple, key: jax.Array) -> tuple:
-        updates, inner = optimiser.update(jax.grad(f)(state[0], key), state[1])
-        return (optax.apply_updates(state[0], updates), inner), None
-
-    def interval(state: tuple, keys: jax.Array) -> tuple:
-        state = jax.lax.scan(step, state, keys)[0]
-        return state, state[0]
-
-    keys = jax.random.split(key, (MARKS, BUDGET // MARKS))
-    return jax.lax.scan(interval, (theta0, optimiser.init(theta0)), keys)[1]
+def by_stage(result: gb.Result, score: Callable, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The budget spent and the score, at the end of some stages and of the last."""
+    history, stages = result.history, np.arange(result.num_stages)[::-every][::-1]
+    thetas = (jax.tree.map(lambda leaf, k=k: leaf[k], history.theta) for k in stages)
+    return history.spent[stages], np.array(list(map(score, thetas)))
 
 
 def compare(name: str, seeds: int, ax: Any) -> tuple:
     f, theta0 = objective(MODELS[name]())
-    score, by_adam = scorer(f), jax.jit(functools.partial(adam, f, theta0))
-    stream = functools.partial(
-        gb.minimize, f, theta0, jax.random.split, budget=BUDGET, method=gb.Streaming()
-    )
-    contestants = {"ours": stream, "Adam": lambda: by_adam(0.01, jax.random.key(0))}
+    score = scorer(f)
+    solve = functools.partial(gb.minimize, f, theta0, jax.random.split, budget=BUDGET)
+    stream = functools.partial(solve, method=gb.Streaming())
+    plain = jax.jit(lambda key: common.adam(f, theta0, jax.random.split, key, BUDGET, 1))
+    contestants = {"ours": stream, "Adam": lambda: plain(jax.random.key(0))}
     first, later = common.race(contestants, 1), common.race(contestants, 2)
     results = [stream(key=seed) for seed in range(seeds)]
     ours = np.array([score(result.theta) for result in results])
-    paths = {rate: by_adam(rate, jax.random.key(0)) for rate in RATES}
-    marks = np.array([0, 1, 3, 7, 15, 27, MARKS - 1])
-    curves = {
-        rate: np.array([score(jax.tree.map(lambda leaf, k=k: leaf[k], path)) for k in marks])
-        for rate, path in paths.items()
+    adams = {
+        rate: gb.Optax(optax.inject_hyperparams(optax.adam)(np.array(rate)), 1) for rate in RATES
     }
-    history = results[0].history
-    stages = range(len(history.spent))
-    own = np.array([score(jax.tree.map(lambda x, k=k: x[k], history.theta)) for k in stages])
-    floor = np.nanmin(np.concatenate([ours, own, *curves.values()])) - 0.05
+    curves = {rate: by_stage(solve(method=adam), score, every=3) for rate, adam in adams.items()}
+    spent, own = by_stage(results[0], score)
+    floor = np.nanmin(np.concatenate([ours, own, *(curve[1] for curve in curves.values())])) - 0.05
     for rate, curve in curves.items():
-        ax.plot((marks + 1) * BUDGET / MARKS, curve - floor, ".--", label=f"Adam, rate {rate}")
-    ax.plot(history.spent, own - floor, "ko-", markersize=3, label="Streaming(), untuned")
+        ax.plot(curve[0], curve[1] - floor, ".--", label=f"Adam, rate {rate}")
+    ax.plot(spent, own - floor, "ko-", markersize=3, label="Streaming(), untuned")
     ax.set(title=name, yscale="log", xlabel="evaluations", ylim=(0.02, 1e4))
-    gaps = ours - np.nanmin([curve[-1] for curve in curves.values()])
+    gaps = ours - np.nanmin([curve[1][-1] for curve in curves.values()])
     return (
         name,
         sum(map(np.size, jax.tree.leaves(theta0))),

@@ -11,6 +11,7 @@ from gdbls_jax._methods.stochastic_gradient import Optax
 from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._results.result import Result
 from gdbls_jax._samples.dataset import Dataset
+from gdbls_jax._samples.sobol import Sobol
 
 _stored.register()
 
@@ -24,6 +25,7 @@ __all__ = [
     "Optax",
     "QuasiNewton",
     "Result",
+    "Sobol",
     "Status",
     "Streaming",
     "fit",

@@ -46,13 +46,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--method", choices=_METHODS, default="gdbls", help="gdbls is Algorithm 4")
     parser.add_argument("--seed", type=int, default=0, help="of the samples")
+    parser.add_argument("--sobol", action="store_true", help="Sobol points, not random draws")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(argv)
-    f, theta0, sampler, theta_star = _PROBLEMS[options.problem]()
+    f, theta0, sampler, theta_star = problem = _PROBLEMS[options.problem]()
     method = _METHODS[options.method](0.5 if options.problem == "heavy_tailed" else 1.0)
     is_spread = options.budget >= _LONG_BUDGET and jax.device_count() > 1
     mesh = jax.make_mesh((jax.device_count(),), ("cores",)) if is_spread else None
@@ -63,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             result = gb.minimize(
                 f,
                 theta0,
-                sampler,
+                problem.sobol if options.sobol else sampler,
                 budget=options.budget,
                 key=options.seed,
                 method=method,

@@ -30,7 +30,8 @@ from gdbls_jax._objective.units import Units
 from gdbls_jax._samples.accelerator import Workload, cache_shapes
 from gdbls_jax._samples.reader import Cache, Reader
 from gdbls_jax._samples.shards import EVERYWHERE, specs_of
-from gdbls_jax._samples.sources import Rows, Source
+from gdbls_jax._samples.sobol import SEQUENCES
+from gdbls_jax._samples.sources import Rows, SobolPoints, Source
 from gdbls_jax._samples.tiling import Tiling
 
 
@@ -100,6 +101,11 @@ class Job:
     def repeats(self) -> Any:
         """How many times smaller variances are than the spread of the rows makes them seem."""
         return 1.0 if self.units is None else self.units.repeats
+
+    @property
+    def sequences(self) -> int | None:
+        """How many independent sequences the samples come from, if they are Sobol points."""
+        return SEQUENCES if isinstance(self.source, SobolPoints) else None
 
     @property
     def is_judged_by_loss(self) -> bool:

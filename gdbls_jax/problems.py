@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from gdbls_jax import samplers
 from gdbls_jax._core import validation
+from gdbls_jax._samples.sobol import Sobol
 
 __all__ = [
     "Problem",
@@ -39,6 +41,11 @@ class Problem(NamedTuple):
     theta0: Array
     sampler: Callable[[Array, int], Any]
     theta_star: Array
+
+    @property
+    def sobol(self) -> Sobol | None:
+        """The same distribution from `Sobol` points, to pass in the sampler's place."""
+        return getattr(self.sampler, "sobol", None)
 
 
 def poisson() -> Problem:
@@ -144,6 +151,17 @@ def newsvendor(price: float = 3.0) -> Problem:
     return Problem(f, jnp.zeros(()), _log_normal, jnp.asarray(theta_star))
 
 
+def _with_transform(dim: int, transform: Callable) -> Callable[[Any], Callable]:
+    """Give a sampler what `Problem.sobol` reads, so that a problem keeps its four fields."""
+
+    def attach(sampler: Any) -> Callable:
+        sampler.sobol = Sobol(dim, transform)
+        return sampler
+
+    return attach
+
+
+@_with_transform(1, lambda u: jnp.exp(ndtri(u[0])))
 def _log_normal(key: Array, n: int) -> Array:
     return jnp.exp(samplers.normal(key, n))
 
@@ -169,6 +187,7 @@ def _logistic_loss(theta: Array, z: tuple[Array, Array]) -> Array:
     return jnp.logaddexp(0, predictor) - y * predictor
 
 
+@_with_transform(2, lambda u: tuple(samplers.poisson_quantile(u, 1)))
 def _poisson_pair(key: Array, n: int) -> tuple[Array, Array]:
     x, y = samplers.poisson(key, 1, (2, n))
     return x, y
@@ -177,6 +196,11 @@ def _poisson_pair(key: Array, n: int) -> tuple[Array, Array]:
 def _poisson_rows(d: int) -> tuple[Callable, np.ndarray]:
     theta_star = np.append(0, np.random.default_rng(0).normal(size=d - 1))
 
+    def transform(u: Array) -> tuple[Array, Array]:
+        x = jnp.append(samplers.poisson_quantile(u[1], 1), 2 * u[2:] - 1)
+        return x, samplers.poisson_quantile(u[0], jnp.exp(x @ jnp.asarray(theta_star, x.dtype)))
+
+    @_with_transform(d + 1, transform)
     def sampler(key: Array, n: int) -> tuple[Array, Array]:
         keys = jax.random.split(key, 3)
         counts = samplers.poisson(keys[1], 1, (n, 1))
@@ -187,7 +211,13 @@ def _poisson_rows(d: int) -> tuple[Callable, np.ndarray]:
 
 
 def _heavy_tailed_triple(df: float) -> Callable:
-    def sampler(key: Array, n: int) -> tuple[Array, Array, Array]:
+    def transform(u: Array) -> tuple[Array, ...]:
+        from scipy import stats  # which takes a third of a second to import
+
+        return samplers.quantile(u[0], stats.t(df)), *samplers.poisson_quantile(u[1:], 1)
+
+    @_with_transform(3, transform)
+    def sampler(key: Array, n: int) -> tuple[Array, ...]:
         keys = jax.random.split(key)
         return samplers.t(keys[0], df, n), *_poisson_pair(keys[1], n)
 
@@ -201,6 +231,12 @@ def _logistic_rows(d: int) -> tuple[Callable, np.ndarray]:
     def next_column(previous: Array, noise: Array) -> tuple[Array, Array]:
         return _CORRELATION * previous + math.sqrt(1 - _CORRELATION**2) * noise, previous
 
+    def transform(u: Array) -> tuple[Array, Array]:
+        noise = jnp.append(ndtri(u[1:]), 0)
+        x = lax.scan(next_column, noise[0], noise[1:])[1] * jnp.asarray(scales, u.dtype)
+        return x, (u[0] < jax.nn.sigmoid(x @ jnp.asarray(theta_star, u.dtype))).astype(u.dtype)
+
+    @_with_transform(d + 1, transform)
     def sampler(key: Array, n: int) -> tuple[Array, Array]:
         keys = jax.random.split(key)
         noise = samplers.normal(keys[0], (d + 1, n))

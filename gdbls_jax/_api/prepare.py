@@ -35,6 +35,7 @@ from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import tiling
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards
+from gdbls_jax._samples.sobol import MOST_POINTS, Sobol
 from gdbls_jax._samples.sources import Rows
 from gdbls_jax._samples.storage import pin
 
@@ -95,7 +96,12 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         )
     f, args, box = checked(request.f), request.args, flatten_bounds(request.bounds, layout)
     source = request.source
-    source = source if callable(source) or isinstance(source, Dataset) else Dataset(source)
+    source = source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
+    if isinstance(source, Sobol) and budget // cost.grad > MOST_POINTS:
+        raise ValueError(
+            f"budget={budget:,} could use more than the limit of {MOST_POINTS:,} Sobol points. "
+            "Lower it, or use a sampler."
+        )
     named, layout = layout, dataclasses.replace(layout, labels=())  # new names compile nothing
     present: Callable = functools.partial(dataclasses.replace, _layout=named)
     cap, budget = budget, budget if precision is None else nominal_budget(d, cost)

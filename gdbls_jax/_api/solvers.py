@@ -25,6 +25,7 @@ from gdbls_jax._run.progress import budget_bar, with_callback
 from gdbls_jax._run.replicate import run_many
 from gdbls_jax._run.runner import run_once
 from gdbls_jax._run.traced import solve
+from gdbls_jax._samples.sobol import Sobol
 from gdbls_jax._samples.tiling import placed
 
 
@@ -54,7 +55,7 @@ def minimize(
         theta0: The start, a pytree. Its widest float type is the working precision. A pandas
             Series names its coordinates. Leaves that are not numbers are held fixed.
         source: `sampler(key, n)`, which draws n i.i.d. samples with a leading axis of n on every
-            leaf; a `Dataset`; or arrays, which mean `Dataset(arrays)`.
+            leaf; `Sobol` points; a `Dataset`; or arrays, which mean `Dataset(arrays)`.
         budget: The paper's B, in the units of `cost`. A Python number, at most 2**53.
         key: A JAX key of either style, or an integer seed.
         method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton`, `Streaming` or `Optax`.
@@ -183,8 +184,9 @@ def fit(
         >>> print(f"{result.theta:.2f} +- {result.stderr:.2f}")
         3.00 +- 0.94
     """
-    if callable(data):
-        raise TypeError("fit takes data, got a function. For a sampler, use gb.minimize.")
+    if callable(data) or isinstance(data, Sobol):
+        kind = "a function" if callable(data) else "Sobol points"
+        raise TypeError(f"fit takes data, got {kind}. For a sampler or those, use gb.minimize.")
     budget = MAX_BUDGET if budget is None else budget
     with validation.unguarded():
         if covariance is None:

@@ -16,7 +16,8 @@ from gdbls_jax._core.parameters import Layout
 from gdbls_jax._samples import sparse, tiling
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards, is_split_by_row
-from gdbls_jax._samples.sources import Drawn, Rows, Source
+from gdbls_jax._samples.sobol import Sobol, block_of_points
+from gdbls_jax._samples.sources import Drawn, Rows, SobolPoints, Source
 from gdbls_jax._tracing.interpreter import needed_inputs
 from gdbls_jax._tracing.program import trace
 
@@ -30,9 +31,26 @@ def make_source(
             raise ValueError(source._coarse_column)
         f, data = sparse.unpack(f, source.data)
         return f, Rows(data, len(source), source.shuffle)
-    drawn = _trace_sampler(source, key, tiling.block_size(budget, layout))
+    trace_source = _trace_points if isinstance(source, Sobol) else _trace_sampler
+    drawn = trace_source(source, key, tiling.block_size(budget, layout))
     block = tiling.block_size(budget, layout, drawn)
-    return f, drawn if block == drawn.block else _trace_sampler(source, key, block)
+    return f, drawn if block == drawn.block else trace_source(source, key, block)
+
+
+def _trace_points(source: Sobol, key: Array, n: int) -> Drawn:
+    def transform(point: Array) -> Any:
+        sample = point if source.transform is None else source.transform(point)
+        if not jax.tree.leaves(sample):
+            raise ValueError(f"transform must return one sample, but returned {sample!r}.")
+        return sample
+
+    def draw(key: Array, index: Array) -> Any:
+        with validation.usual_promotion():
+            points = block_of_points(key, index, n, source.dim)
+        return jax.vmap(transform, 1)(points)
+
+    shapes = jax.ShapeDtypeStruct((), key.dtype), jax.ShapeDtypeStruct((), np.int32)
+    return SobolPoints(trace(draw, shapes, is_differentiated=False), n)
 
 
 def _trace_sampler(sampler: Callable, key: Array, n: int) -> Drawn:

@@ -288,6 +288,9 @@ class Check:
     def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:
         job, estimate, basis = self.job, self.outcome(state), self._basis(state)
         by_units = job.units and evaluator.unit_second_moments(answer.query)
+        if job.sequences:  # runs in lockstep take every branch, and must not make this pass
+            stop = estimate.samples.where(state.phase == COVARIANCE, ZERO)
+            by_units = evaluator.sequence_gradients(estimate.point.x, stop)
         has_differences = self.nonsmooth is not None
         inference, is_flat = covariance.sandwich(
             job, estimate, basis, answer, by_units, state.has_kinks, has_differences

@@ -5,6 +5,9 @@
 where C is the covariance of the per-sample gradients, and s is the Newton step that the run has
 left undone. H and C are measured in the basis that the check has left, where H is well conditioned,
 so float32 is enough.
+
+Sobol points are not independent, but their scrambles are. So C / n is then the variance of the mean
+over the scrambles, and one pass at the estimate gives both that and s.
 """
 
 from typing import Any
@@ -33,6 +36,7 @@ def unknown(job: Job, cost: Count) -> Inference:
     covariance, no = xp.full((d, d), xp.nan, job.x0.dtype), xp.zeros(d, bool)
     counts = (units.observations, units.clusters and units.clusters.number) if units else ()
     degrees = units.clusters.number - 1 if units and units.clusters else None
+    degrees = job.x0.dtype.type(job.sequences - 1) if job.sequences else degrees
     return Inference(covariance, no, xp.False_, cost, no, *counts)._replace(
         degrees_of_freedom=degrees
     )
@@ -59,8 +63,8 @@ def sandwich(
 ) -> tuple[Inference, Any]:
     """The covariance, and whether it has shown a direction in which the loss does not change.
 
-    `by_units` is `Units.second_moments`, if there are such. Among kinks H must come from
-    differences, and without them there is no covariance.
+    `by_units` is `Units.second_moments`, if there are such, or `Evaluator.sequence_gradients`.
+    Among kinks H must come from differences, and without them there is no covariance.
     """
     settings, x = job.settings, estimate.point.x
     found, free = SampleMatrices.of(answer), ~job.box.touches(x)
@@ -84,6 +88,11 @@ def sandwich(
         noise = by_units[0] * job.units.correction(free.sum())
         is_valid = is_valid & xp.isfinite(noise).all()
     n = estimate.evidence.effective_samples.astype(x.dtype)
+    if job.sequences:
+        parts = free_basis.slopes(by_units)
+        gaps, step = parts - parts.mean(axis=0), parts.sum(axis=0) @ influence
+        noise = gaps.T @ gaps * (n * job.sequences / (job.sequences - 1))
+        is_valid = is_valid & xp.isfinite(noise).all()
     covariance = influence.T @ noise @ influence / n + xp.outer(step, step)
 
     has_leverage_one = xp.zeros_like(free)
@@ -97,6 +106,7 @@ def sandwich(
     covariance = xp.where(xp.outer(has_error, has_error), (covariance + covariance.T) / 2, xp.nan)
     hessians = answer.query.stop * (x.size * settings.cost.hvp)
     cost = answer.query.stop * (settings.cost.grad * (1 + (job.units is not None))) + hessians
+    cost = cost + estimate.samples * settings.cost.grad if job.sequences else cost
     inference = unknown(job, cost + hessians.where(has_kinks, ZERO))._replace(
         covariance=covariance, on_bound=~free, is_valid=is_valid, has_leverage_one=has_leverage_one
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +18,7 @@ from gdbls_jax._objective.query import Answer, MomentSums, Query, zero_first_ord
 from gdbls_jax._objective.terms import Terms, zero_moments, zero_products
 from gdbls_jax._objective.units import Units
 from gdbls_jax._samples.reader import Cache, Chunk, KahanSum, Reader
+from gdbls_jax._samples.sobol import SEQUENCES
 from gdbls_jax._samples.sources import Rows
 
 # Under a progress bar a long evaluation is made in slices, so that Ctrl-C need not wait for it.
@@ -98,6 +101,19 @@ class Evaluator:
         """For clusters or frequencies."""
         assert self.units is not None
         return self.units.second_moments(self.loss, self.reader, query)
+
+    def sequence_gradients(self, x: Array, stop: Count) -> Array:
+        """For Sobol points: each sequence's part of the mean gradient, as a row."""
+
+        def summand(chunk: Chunk) -> Array:
+            size, names = chunk.weights.size, jnp.arange(SEQUENCES, dtype=jnp.int32)
+            sequences = (chunk.number * size + jnp.arange(size, dtype=jnp.int32)) % SEQUENCES
+            weights = jnp.where(names[:, None] == sequences, chunk.weights, 0)
+            return weights @ self.loss.each_with_grad(x, chunk.samples)[1]
+
+        reader = copy.copy(self.reader)
+        reader.tiling = dataclasses.replace(self.tiling, slots=1)  # nothing is read twice
+        return reader.mean(summand, jnp.zeros((SEQUENCES, x.size), x.dtype), stop)
 
 
 def _cleared(sums: Sums, query: Query, is_first: Any) -> Sums:

@@ -188,7 +188,7 @@ class Result:
 
     @validation.unguarded()
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Confidence intervals: normal, or with G clusters from Student's t with G - 1 degrees.
+        """Confidence intervals: normal, or by Student's t for clusters and Sobol points.
 
         Args:
             level: The coverage.

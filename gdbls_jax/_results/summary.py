@@ -13,6 +13,7 @@ from gdbls_jax._results.message import Fact
 
 _MOST_ROWS, _ROWS_AT_EACH_END = 60, 20
 _FEW_CLUSTERS = 30
+_STUDENT = "z is referred to Student's t with {:,.0f} degrees of freedom."
 _FORMATS = ".6g", ".4g", ".2f", ".3f", ".6g", ".6g"
 
 
@@ -73,13 +74,16 @@ def describe(result: Any, table: dict[str, np.ndarray]) -> str:
 
 def _on_units(inference: Any) -> list[str]:
     if inference.observations is None:
-        return []
+        if (degrees := inference.degrees_of_freedom) is None:
+            return []
+        scrambles = f"The errors are from {float(degrees) + 1:.0f} scrambles of the Sobol points."
+        return [scrambles, _STUDENT.format(float(degrees))]
     line = f"{float(inference.observations):,.10g} observations"
     if inference.clusters is None:
         return [f"{line}, by their frequencies."]
     lines = [f"{line} in {float(inference.clusters):,.0f} clusters; the errors are cluster-robust."]
     if (degrees := inference.degrees_of_freedom) is not None:
-        lines.append(f"z is referred to Student's t with {float(degrees):,.0f} degrees of freedom.")
+        lines.append(_STUDENT.format(float(degrees)))
     if inference.clusters < _FEW_CLUSTERS:
         lines.append("Caution: with so few clusters, errors and intervals tend to be too small.")
     return lines

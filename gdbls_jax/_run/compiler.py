@@ -134,7 +134,9 @@ def cpu_workers(job: Job) -> int:
 
     calls_out = _has_custom_call(loss.function, derivatives, loss, job.x0, source.chunk_shapes(2))
     if isinstance(source, Drawn):
-        calls_out |= _has_custom_call(source.sampler, Traced.__call__, source.sampler, job.key)
+        calls_out |= _has_custom_call(
+            source.sampler, type(source).draw, source, job.key, np.int32(0)
+        )
     return cores // 2 if calls_out else cores
 
 

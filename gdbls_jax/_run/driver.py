@@ -243,7 +243,7 @@ class Driver:
             self._check(run).outcome(state).status,
             precision.shortfall(job, state.inference),
         )
-        method, units = self.plan.extend(progress.state, precision.growth(status, shortfall))
+        method, units = self.plan.extend(progress.state, precision.growth(job, status, shortfall))
         goes_on, allowance = precision.next_allowance(
             job, progress.allowance, progress.spent.approx() + units, status, shortfall
         )

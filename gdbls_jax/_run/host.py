@@ -124,6 +124,10 @@ def _unit_second_moments(job: Job, query: Query) -> Array:
     return job.evaluator().unit_second_moments(query)
 
 
+def _sequence_gradients(job: Job, x: Array, stop: Count) -> Array:
+    return job.evaluator().sequence_gradients(x, stop)
+
+
 def _unless_zero(array: Any) -> Any:
     """A kernel compiles nothing for a field that is None."""
     return array if np.any(array) else None
@@ -176,6 +180,9 @@ class HostEvaluator:
         return self.run_pass(
             _unit_second_moments, Query(query.x, ZERO, query.stop, axes=self._cast(query.axes))
         )
+
+    def sequence_gradients(self, x: Array, stop: Count) -> Any:
+        return self.run_pass(_sequence_gradients, self._cast(x), stop)
 
     def compile_ahead(self, ask: Callable[[], Query]) -> None:
         """On a spare core, the kernels that such a query will need."""

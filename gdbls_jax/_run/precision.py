@@ -16,6 +16,7 @@ from gdbls_jax._results.result import Inference
 
 _MARGIN = 1.1  # so that one more round is usually the last
 _MOST_GROWTH, _BLIND_GROWTH = 16.0, 4.0  # in one round: with errors to go by, and without
+_LEAST_SOBOL_GROWTH = 1.5
 _PATIENCE = 300  # first allowances: a fault that lasts so long is not one of small samples
 
 
@@ -35,8 +36,10 @@ def shortfall(job: Job, inference: Inference) -> Array:
     return xp.where(inference.is_valid, worst**2, xp.nan)
 
 
-def growth(status: Array, shortfall: Array) -> Array:
+def growth(job: Job, status: Array, shortfall: Array) -> Array:
     """Of the samples, in the next round."""
+    if job.sequences:  # the variance may fall as 1 / n^2. It is rough, so it is not tested often
+        shortfall = xp.maximum(xp.sqrt(shortfall), _LEAST_SOBOL_GROWTH)
     by_errors = xp.minimum(_MARGIN * shortfall, _MOST_GROWTH)
     return xp.where(_has_no_errors(status, shortfall), _BLIND_GROWTH, by_errors)
 

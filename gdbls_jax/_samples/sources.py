@@ -1,4 +1,4 @@
-"""The sequence of samples Z_1, Z_2, ...: drawn by a sampler, or the rows of a data set.
+"""The sequence of samples Z_1, Z_2, ...: drawn by a sampler, Sobol points, or a data set's rows.
 
 A sampler draws block k from `fold_in(key, k)`. A chunk, the unit of evaluation, is one block on CPU
 and many on an accelerator, so the samples depend on neither the platform nor the cache. Rows come
@@ -63,12 +63,13 @@ class Drawn:
         width = size // self.block
         return self.blocks(seed, index * width + jnp.arange(width, dtype=jnp.int32))
 
+    def draw(self, seed: Array, index: Array) -> chex.ArrayTree:
+        """One block."""
+        return self.sampler(jax.random.fold_in(seed, index))
+
     def blocks(self, seed: Array, indices: Array) -> chex.ArrayTree:
         """The samples of these blocks, as one batch."""
-
-        def draw(block_index: Array) -> chex.ArrayTree:
-            return self.sampler(jax.random.fold_in(seed, block_index))
-
+        draw = functools.partial(self.draw, seed)
         if len(indices) == 1:
             samples = draw(indices[0])
         else:  # only threefry draws the same numbers under vmap as it does key by key
@@ -79,6 +80,15 @@ class Drawn:
         return jax.tree.map(
             lambda leaf: batch.Columns(leaf.T) if batch.is_narrow(leaf.shape[1:]) else leaf, samples
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SobolPoints(Drawn):
+    """Its sampler takes the run's own key, and the number of the block."""
+
+    def draw(self, seed: Array, index: Array) -> chex.ArrayTree:
+        return self.sampler(seed, index)
 
 
 @jax.tree_util.register_dataclass

@@ -3,6 +3,8 @@
 On CPU the stock samplers can take longer than all the evaluations of a solve. These draw from
 the same Threefry cipher, written so that it vectorises. They give
 other numbers than `jax.random` does for the same key.
+
+The two quantile functions are for the `transform` of `Sobol`, beside JAX's own `ndtri`.
 """
 
 import functools
@@ -15,14 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdbls_jax.samplers import _poisson
+from gdbls_jax.samplers import _poisson, _quantiles
 from gdbls_jax.samplers._uniform import log, sin_pi, uniforms
 
-__all__ = ["normal", "poisson", "t", "uniform"]
+__all__ = ["normal", "poisson", "poisson_quantile", "quantile", "t", "uniform"]
 
 _Shape = int | Sequence[int]
 # A solve traces its sampler on every call, and JAX traces what is jitted only once.
 _uniforms = jax.jit(uniforms, static_argnums=(1, 2))
+_count_tails = jax.jit(_poisson.count_tails, static_argnums=1)
 
 
 def uniform(
@@ -137,6 +140,68 @@ def poisson(key: Array, lam: Any, shape: _Shape | None = None, dtype: Any = floa
     if isinstance(lam, int | float) and 0 <= lam <= _poisson.SMALL_RATE:
         return _poisson.from_table(key, lam, size, dtype)
     return _poisson.from_rates(key, jnp.broadcast_to(jnp.asarray(lam, dtype), size))
+
+
+def poisson_quantile(u: Any, lam: Any) -> Array:
+    """The Poisson count at which the distribution function reaches `u`, as a float.
+
+    It is exact to rounding for rates up to 10. Past that it uses an expansion, whose probabilities
+    are within 2e-5. A negative, infinite or NaN rate gives NaN.
+
+    Args:
+        u: Numbers strictly between 0 and 1.
+        lam: The rate, which may be an array or traced. A Python number is fastest.
+
+    Returns:
+        An array, of the shape to which the two broadcast.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> print(gb.samplers.poisson_quantile(0.5, 3), gb.samplers.poisson_quantile(0.975, 100))
+        3.0 120.0
+    """
+    u = jnp.asarray(u)
+    u = u.astype(_float(u.dtype))
+    if isinstance(lam, int | float) and 0 <= lam <= _poisson.SMALL_RATE:
+        return _count_tails(1 - u, lam)
+    return _poisson_quantile(*jnp.broadcast_arrays(u, jnp.asarray(lam, u.dtype)))
+
+
+@jax.jit
+def _poisson_quantile(u: Array, rate: Array) -> Array:
+    is_large = rate > _poisson.SMALL_RATE
+    counts = jnp.where(is_large, _quantiles.of_large_rate(u, rate), _poisson.search(u, rate))
+    return jnp.where(jnp.isfinite(rate) & (rate >= 0), counts, jnp.nan)
+
+
+def quantile(u: Any, distribution: Any) -> Array:
+    """SciPy's `distribution.ppf(u)` for traced code, from a table.
+
+    Discrete quantiles are exact to rounding. Continuous ones are interpolated, to about six digits.
+
+    Args:
+        u: Numbers strictly between 0 and 1.
+        distribution: One from `scipy.stats`, with numbers for its parameters.
+
+    Returns:
+        An array of floats, shaped like `u`.
+
+    Example:
+        >>> import gdbls_jax as gb
+        >>> from scipy import stats
+        >>> print(f"{gb.samplers.quantile(0.975, stats.t(4)):.3f}")
+        2.776
+    """
+    if not all(hasattr(distribution, name) for name in ("ppf", "isf", "dist")):
+        raise TypeError(
+            "distribution must be one from scipy.stats with its parameters, such as "
+            f"stats.gamma(2); got {distribution!r}."
+        )
+    u = jnp.asarray(u)
+    of_kind = (
+        _quantiles.of_discrete if hasattr(distribution.dist, "pmf") else _quantiles.of_continuous
+    )
+    return of_kind(u.astype(_float(u.dtype)), distribution)
 
 
 def _exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:

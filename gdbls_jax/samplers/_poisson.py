@@ -19,22 +19,27 @@ _ROWS = 16
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def from_table(key: Array, rate: float, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Count the tail probabilities P(X > k) that exceed a uniform."""
+    return count_tails(uniforms(key, shape, dtype, fine_near_zero=True), rate)
+
+
+def count_tails(u: Array, rate: float) -> Array:
+    """How many of the tail probabilities P(X > k) exceed u."""
     masses = math.exp(-rate) * np.cumprod(np.append(1, rate / np.arange(1, 80)))
     tails = np.cumsum(masses[::-1])[::-1][1:]
     # Flat, or XLA would move a reshape down the chain below, one link per pass over the whole
     # program.
-    u = uniforms(key, shape, dtype, fine_near_zero=True).ravel()
-    counts = jnp.zeros_like(u)
+    flat = u.ravel()
+    counts = jnp.zeros_like(flat)
     for k, tail in enumerate(tails[tails > 2.0**-54]):
-        counts = jnp.where(u < float(tail), k + 1, counts)
-    return counts.reshape(shape)
+        counts = jnp.where(flat < float(tail), k + 1, counts)
+    return counts.reshape(u.shape)
 
 
 @jax.jit
 def from_rates(key: Array, rates: Array) -> Array:
     is_valid, is_large = jnp.isfinite(rates) & (rates >= 0), rates > SMALL_RATE
-    counts = jnp.where(is_valid, jnp.where(is_large, _PENDING, _search(key, rates)), jnp.nan)
+    small = search(uniforms(key, rates.shape, rates.dtype), rates)
+    counts = jnp.where(is_valid, jnp.where(is_large, _PENDING, small), jnp.nan)
 
     def fold(array: Array) -> Array:
         return jnp.pad(array.ravel(), (0, -array.size % _ROWS)).reshape(_ROWS, -1)
@@ -42,9 +47,9 @@ def from_rates(key: Array, rates: Array) -> Array:
     return _reject(key, fold(rates), fold(counts)).ravel()[: rates.size].reshape(rates.shape)
 
 
-def _search(key: Array, rates: Array) -> Array:
+def search(u: Array, rates: Array) -> Array:
     """Count the partial sums of the exponential series that stay under u exp(rate)."""
-    rest = uniforms(key, rates.shape, rates.dtype) * jnp.exp(rates)
+    rest = u * jnp.exp(rates)
     # Rounding can leave a remainder that no term will cover; it ends where terms stop counting.
     least, term, counts = rest * (jnp.finfo(rates.dtype).eps / 8), jnp.ones_like(rest), 0 * rest
     for k in range(1, _TERMS[rates.dtype.itemsize]):
