@@ -45,7 +45,7 @@ class Settings:
     eps: float  # the relative rounding of the loss
     mesh: Mesh | None
     on_cpu: bool
-    is_small: bool  # theta is, so whole Hessians cost less than conjugate gradients would
+    is_small: bool  # theta is, or has constraints, so the check takes whole Hessians
     covariance: bool
     heavy_tails: bool  # the gradient has no variance
     cost: Cost

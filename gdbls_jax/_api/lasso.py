@@ -41,7 +41,7 @@ def penalised(f: Callable, layout: Layout) -> Callable:
 def split(x0: Array, box: Box, strengths: Array) -> tuple[Array, Box]:
     """Where there is no penalty, u is the coordinate itself and v stays at 0."""
     ops: Any = jnp if is_traced((x0, box, strengths)) else np
-    lower, upper = (-np.inf, np.inf) if box.lower is None else box
+    lower, upper = (-np.inf, np.inf) if box.lower is None else (box.lower, box.upper)
 
     def parts(up: Any, down: Any) -> Array:
         ups = ops.where(strengths > 0, ops.maximum(up, 0), up)

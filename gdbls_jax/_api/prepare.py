@@ -15,6 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gdbls_jax._api import lasso, per_row
+from gdbls_jax._api.constraints import with_constraints
 from gdbls_jax._api.sources import explaining_frames, make_source, placed
 from gdbls_jax._core import validation
 from gdbls_jax._core.backend import at_once
@@ -62,6 +63,7 @@ class Request:
     l1: Any = None
     frequencies: Any = None
     clusters: Any = None
+    constraints: Any = None
     spreads_runs: bool = False  # over the mesh, unless the rows are
 
     @staticmethod
@@ -95,6 +97,12 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
             f"theta0 has {d:,} elements. {remedy}."
         )
     f, args, box = checked(request.f), request.args, flatten_bounds(request.bounds, layout)
+    if request.constraints is not None and request.l1 is not None:
+        raise ValueError(
+            "l1 cannot be combined with constraints. If the signs of theta are known, hold them "
+            "by bounds, and add the penalty to f, where it is then linear."
+        )
+    box, x0 = with_constraints(request.constraints, box, x0, layout)
     source = request.source
     source = source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
     if isinstance(source, Sobol) and budget // cost.grad > MOST_POINTS:
@@ -131,7 +139,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(samples.sample_shapes())]
     has_keys = all(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)
-    plan, use = method._plan(Task(budget, cost, layout, samples.rows, cap, has_keys))
+    plan, use = method._plan(Task(budget, cost, layout, samples.rows, cap, has_keys, box.has_rows))
     is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
@@ -152,7 +160,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         eps=eps,
         mesh=mesh,
         on_cpu=on_cpu,
-        is_small=d <= SMALL_MATRIX,
+        is_small=d <= SMALL_MATRIX or box.has_rows,
         covariance=bool(covariance),
         heavy_tails=getattr(method, "alpha", 1) < 1,
         cost=cost,

@@ -46,6 +46,7 @@ def minimize(
     cache_bytes: int = CACHE_BYTES,
     precision: Any = None,
     l1: Any = None,
+    constraints: Any = None,
     callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Minimise F(theta) = E[f(theta, Z)] within a budget.
@@ -72,6 +73,8 @@ def minimize(
             `QuasiNewton`; it implies `covariance=True`.
         l1: Adds sum(l1 * abs(theta)) to the mean loss, with exact zeros: a number, or a pytree
             like theta, with 0 for an intercept. For `Streaming` and `QuasiNewton`.
+        constraints: A `scipy.optimize.LinearConstraint` or a list of them: lb <= A x <= ub, where
+            x is theta flattened in the order of its leaves. They combine with `bounds`.
         callback: Called with the `Result` so far, unchecked: after every stage, and about once a
             second in a long one. If it raises `StopIteration`, the run ends as `INTERRUPTED`. It
             changes no step. Eager calls only.
@@ -108,6 +111,7 @@ def replicate(
     cache_bytes: int = CACHE_BYTES,
     precision: Any = None,
     l1: Any = None,
+    constraints: Any = None,
 ) -> Result:
     """Independent runs of `minimize`, on every core or device.
 
@@ -153,6 +157,7 @@ def fit(
     l1: Any = None,
     frequencies: Any = None,
     clusters: Any = None,
+    constraints: Any = None,
     callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """The minimiser of the mean loss over all rows, to 0.01 standard errors, by `QuasiNewton`.
@@ -173,6 +178,7 @@ def fit(
         frequencies: One number per row, not negative. The fit and its errors are those of each
             row repeated so often.
         clusters: One label per row, of any kind and in any order, for cluster-robust errors.
+        constraints: SciPy's `LinearConstraint`, or a list of them, as in `minimize`.
         callback: Called with the `Result` so far, as in `minimize`.
 
     Returns:

@@ -1,11 +1,16 @@
-"""The feasible set lower <= x <= upper, through which every method and check sees bounds.
+"""The feasible set, through which every method and check sees bounds and constraints.
 
-Methods project their points onto it and treat a coordinate as fixed while the gradient presses it
-against a bound, as in the projected gradient methods of Bertsekas (1982).
+`Box` is the set lower <= x <= upper, and `polyhedron.Polyhedron` adds linear constraints to it.
+Methods project their points onto the set, and move within the face on which the gradient presses
+them, as in the projected gradient methods of Bertsekas (1982).
+
+Where a function takes `scales`, it measures distances by |scales * step|. In a box that changes
+nothing.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -20,43 +25,102 @@ from gdbls_jax._core.validation import is_traced
 _ACTIVE_SET_ROUNDS = 20
 
 
-class Box(NamedTuple):
+class Face(NamedTuple):
+    """The steps that keep some constraints as they are."""
+
+    free: Array  # the coordinates that may move
+    normals: Any = None  # the rows of A to which a step is orthogonal; the others are zero
+
+    @property
+    def is_tied(self) -> Any:
+        """The coordinates that can move only together with others."""
+        return xp.False_ if self.normals is None else (self.normals != 0).any(axis=0)
+
+    def reduced(self, grad: Array, scales: Any = None) -> Array:
+        """The gradient less what the constraints balance. Over scales^2 it is such a step."""
+        grad = xp.where(self.free, grad, 0)
+        if self.normals is None:
+            return grad
+        scales = usable(scales, grad)
+        normals = xp.where(self.free, self.normals / scales, 0)
+        return scales * linalg.orthogonal_part(grad / scales, normals)
+
+    def within(self, other: Face) -> Face:
+        """With the constraints of both."""
+        if self.normals is None:
+            return Face(self.free & other.free)
+        return Face(
+            self.free & other.free, xp.where(other.normals != 0, other.normals, self.normals)
+        )
+
+
+def usable(scales: Any, x: Array) -> Array:
+    """With 1 for each scale that is unknown."""
+    if scales is None:
+        return xp.ones_like(x)
+    return xp.where((scales > 0) & (scales < xp.inf), scales, 1).astype(x.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box:
     """Both sides are None if there are no bounds, and then nothing is compiled for them."""
 
     lower: Any
     upper: Any
 
-    @property
-    def parts(self) -> int:
-        """How many coordinates stand for one of theta's."""
-        return 1
+    has_rows = False
+    parts = 1  # how many coordinates stand for one of theta's
 
-    def project(self, x: Array) -> Array:
+    def clip(self, x: Array) -> Array:
+        """Into the bounds alone. That is enough for a probe of `f`, which is no estimate."""
         return x if self.lower is None else xp.clip(x, self.lower, self.upper)
 
-    def overshoot(self, x: Array) -> Array:
-        """How far each coordinate is outside its bounds."""
+    def project(self, x: Array, scales: Any = None) -> Array:
+        return self.clip(x)
+
+    def overshoot(self, x: Array, scales: Any = None) -> Array:
+        """How far x is outside the set."""
         return xp.zeros_like(x) if self.lower is None else x - xp.clip(x, self.lower, self.upper)
 
-    def touches(self, x: Array) -> Array:
-        """True where a coordinate is on a bound."""
-        if self.lower is None:
-            return xp.zeros(x.shape, bool)
-        return (x <= self.lower) | (x >= self.upper)
+    def contains(self, x: Array) -> Array:
+        return (self.clip(x) == x).all()
 
-    def free(self, x: Array, grad: Array) -> Array:
-        """False where a coordinate is on a bound and the gradient presses it there."""
+    def touched(self, x: Array) -> Face:
+        """The face of all the constraints that are active at x."""
         if self.lower is None:
-            return xp.ones(x.shape, bool)
+            return Face(xp.ones(x.shape, bool))
+        return Face(~((x <= self.lower) | (x >= self.upper)))
+
+    def pressed(self, x: Array, grad: Array, scales: Any = None) -> Face:
+        """The face of those against which the gradient presses."""
+        if self.lower is None:
+            return Face(xp.ones(x.shape, bool))
         is_pressed = ((x <= self.lower) & (grad > 0)) | ((x >= self.upper) & (grad < 0))
-        return ~is_pressed & (self.lower < self.upper)
+        return Face(~is_pressed & (self.lower < self.upper))
+
+    def equalities(self, x: Array) -> Face:
+        """The face of the rows that are always active."""
+        return Face(xp.ones(x.shape, bool))
 
     def grad_norm(self, x: Array, grad: Array) -> Array:
         """The norm of the projected gradient."""
-        return xp.norm(xp.where(self.free(x, grad), grad, 0))
+        return xp.norm(self.pressed(x, grad).reduced(grad))
+
+    def slacks(self, x: Array) -> Array:
+        """How far each inequality is from its lower limit, and from its upper."""
+        return xp.stack([x - self.lower, self.upper - x])
+
+    def normals_along(self, axes: Array) -> Array:
+        """How fast each constraint's value changes along each column."""
+        return axes
+
+    def held_at(self, x: Array, sides: Array) -> Array:
+        """The projection, with the constraints that `sides` marks, as in `slacks`, at limits."""
+        return xp.where(sides[0], self.lower, xp.where(sides[1], self.upper, self.project(x)))
 
     def max_step(self, x: Array, vector: Array) -> Array:
-        """The largest multiple of `vector` that x can move by."""
+        """The largest multiple of `vector` that x can move by within the bounds."""
         if self.lower is None:
             return xp.full((), xp.inf, x.dtype)
         gaps = xp.where(vector > 0, self.upper, self.lower) - x
@@ -69,40 +133,44 @@ class Box(NamedTuple):
         clipped = xp.clip(grad, (x - self.upper) / step, (x - self.lower) / step)
         return xp.where(step > 0, clipped, 0)
 
-    def newton_point(self, x: Array, grad: Array, hessian: Array) -> Array:
-        """The point of the box that minimises a convex quadratic model at x, by active sets."""
+    def newton_point(self, x: Array, grad: Array, hessian: Array, face: Any = None) -> Array:
+        """The point of the set that minimises a convex quadratic model at x, by active sets.
+
+        With a `face`, the model is one of the steps along it, and x stays there.
+        """
+        grad = grad if face is None else xp.where(face.free, grad, 0)
         if self.lower is None:
-            return x - linalg.solve(hessian, grad, self.free(x, grad))
+            return x - linalg.solve(hessian, grad, self.pressed(x, grad).free)
 
         def improve(state: tuple) -> tuple:
             rounds, _, y, free = state
             target = y - linalg.solve(hessian, grad + hessian @ (y - x), free)
             y = self.project(target)
-            released = free | self.free(y, grad + hessian @ (y - x))
+            released = free | self.pressed(y, grad + hessian @ (y - x)).free
             following = xp.where((y != target).any(), free & (y == target), released)
             return rounds + 1, (following != free).any(), y, following
 
-        start = (0, xp.asarray(True), x, self.free(x, grad))
+        start = (0, xp.asarray(True), x, self.pressed(x, grad).free)
         return xp.while_loop(lambda s: s[1] & (s[0] < _ACTIVE_SET_ROUNDS), improve, start)[2]
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class SplitBox(Box):
     """For the L1 penalty, where x = (u, v) and theta = u - v.
 
     The penalty is on u + v, so one coordinate of each pair is kept on its lower bound.
     """
 
-    @property
-    def parts(self) -> int:
-        return 2
+    parts = 2
 
-    def project(self, x: Array) -> Array:
-        x = super().project(x)
+    def clip(self, x: Array) -> Array:
+        x = super().clip(x)
         return x - xp.minimum(x - self.lower, self._partners(x - self.lower))
 
-    def free(self, x: Array, grad: Array) -> Array:
+    def pressed(self, x: Array, grad: Array, scales: Any = None) -> Face:
         is_raised = x > self.lower
-        return super().free(x, grad) & (is_raised | ~self._partners(is_raised))
+        return Face(super().pressed(x, grad).free & (is_raised | ~self._partners(is_raised)))
 
     def _partners(self, x: Array) -> Array:
         return xp.roll(x, x.shape[-1] // 2, axis=-1)

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     AT_EDGE = 9
     BAD_INDEX = 10
     DISCONTINUOUS = 11
+    INFEASIBLE = 12
 
     @property
     def message(self) -> str:
@@ -61,5 +62,9 @@ _MESSAGES = {
     Status.DISCONTINUOUS: (
         "The loss jumps as theta moves near the estimate, so the mean of its gradients is not the "
         "gradient of its mean."
+    ),
+    Status.INFEASIBLE: (
+        "Theta does not meet the constraints: they conflict with each other or with the bounds, "
+        "hold NaN, or are too nearly dependent for the precision."
     ),
 }

@@ -61,25 +61,24 @@ class Bundle(NamedTuple):
         )
         return xp.select(found.is_finite(), after, self._replace(step_length=self.step_length / 4))
 
-    def with_next_trial(self, basis: Basis, box: Box) -> Bundle:
+    def with_next_trial(self, basis: Basis, axes: Array, box: Box) -> Bundle:
+        """`basis` keeps the equalities, and `axes` are its own before they were made to."""
         x, slopes, errors, count = self.here.x, self.slopes, self.errors, len(self.errors)
-        if box.lower is not None:  # a bound is a plane that may have any weight
-            size = xp.norm(slopes, axis=1).max()
-            factors = xp.tile(size / xp.norm(basis.axes, axis=1), 2)
-            slacks = xp.concatenate([x - box.lower, box.upper - x]) * factors
+        if box.lower is not None:  # an inequality is a plane that may have any weight
+            size, normals = xp.norm(slopes, axis=1).max(), box.normals_along(basis.axes)
+            factors = xp.tile(size / xp.norm(box.normals_along(axes), axis=1), 2)
+            slacks = box.slacks(x).ravel() * factors
             is_near = slacks < 10 * self.step_length * size**2
-            normals = (
-                xp.concatenate([-basis.axes, basis.axes]) * xp.where(is_near, factors, 0)[:, None]
-            )
+            normals = xp.concatenate([-normals, normals]) * xp.where(is_near, factors, 0)[:, None]
             slopes = xp.concatenate([slopes, normals])
             errors = xp.concatenate([errors, xp.where(is_near, slacks, size**2)])
         weights = _dual_weights(slopes * self.step_length**0.5, errors, count)
         slope, error = weights @ slopes, weights @ errors
-        trial = box.project(x - self.step_length * basis.step(slope))
+        trial = x - self.step_length * basis.step(slope)
         if box.lower is not None:
             left = slacks + self.step_length * (normals @ slope)
             presses = (is_near & (weights[count:] * size**2 > xp.abs(left))).reshape(2, -1)
-            trial = xp.where(presses[0], box.lower, xp.where(presses[1], box.upper, trial))
+            trial = box.held_at(trial, presses)
         own, rest = weights[:count], self.slopes[1:]
         distances = xp.norm(rest[:, None] - rest, axis=2)
         nearest = xp.where(xp.eye(count - 1, dtype=bool), xp.inf, distances).min(axis=1)

@@ -89,10 +89,10 @@ class ConjugateGradientCheck:
         return after._replace(plain_direction=self._plain(after, after.direction)), found
 
     def _plain(self, state: State, coordinates: Array) -> Array:
-        return xp.where(self.criteria.free, self.basis(state).step(coordinates), 0)
+        return xp.where(self.criteria.face.free, self.basis(state).step(coordinates), 0)
 
     def _slopes(self, state: State, grad: Array) -> Array:
-        return self.basis(state).slopes(xp.where(self.criteria.free, grad, 0))
+        return self.basis(state).slopes(xp.where(self.criteria.face.free, grad, 0))
 
     def _open(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
         criteria, point, squares = self.criteria, answer.point, answer.squares
@@ -104,7 +104,7 @@ class ConjugateGradientCheck:
             ),
             value=point.value,
             falls_further=answer.values[0] < point.value - point.rounding(self.eps),
-            is_one_sided=criteria.free & (2 * n * residual**2 > squares),
+            is_one_sided=criteria.face.free & (2 * n * residual**2 > squares),
         )
         basis = self.basis(state)
         random = basis.transposed().step(normals(squares.size, squares.dtype))

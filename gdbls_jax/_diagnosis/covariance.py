@@ -4,7 +4,7 @@
 
 where C is the covariance of the per-sample gradients, and s is the Newton step that the run has
 left undone. H and C are measured in the basis that the check has left, where H is well conditioned,
-so float32 is enough.
+so float32 is enough. The active constraints are held fixed.
 
 Sobol points are not independent, but their scrambles are. So C / n is then the variance of the mean
 over the scrambles, and one pass at the estimate gives both that and s.
@@ -46,7 +46,7 @@ def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:
     x, stop, yes = estimate.point.x, estimate.samples, xp.True_
     if job.source.rows is None:
         stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
-    axes = basis.restricted(~job.box.touches(x))
+    axes = basis.restricted(job.box.touched(x))
     return Query(
         x, ZERO, stop, moments=Moments(yes, yes), curvature=Curvature(stop, yes), axes=axes
     )
@@ -67,10 +67,10 @@ def sandwich(
     Among kinks H must come from differences, and without them there is no covariance.
     """
     settings, x = job.settings, estimate.point.x
-    found, free = SampleMatrices.of(answer), ~job.box.touches(x)
-    free_basis = Basis(basis.restricted(free), basis.dual)
+    found, face = SampleMatrices.of(answer), job.box.touched(x)
+    free, free_basis = face.free, Basis(basis.restricted(face), basis.dual)
     if job.box.lower is not None:
-        found = found.with_curvature_on(basis, ~free, basis.scales() ** 2)
+        found = found.with_curvature_across(basis, face, basis.scales() ** 2)
     hessian = (
         xp.where(has_kinks, denoised(found.hessians), found.hessian)
         if has_differences
@@ -113,7 +113,7 @@ def sandwich(
     if settings.is_small:
         return inference, xp.False_
     # Conjugate gradients may have had too few products to find such a direction.
-    root, factors = cholesky(found.moment + basis.express(xp.where(free, 0, basis.scales() ** 2)))
+    root, factors = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
     return inference, ~is_valid & ~((factors > 0).all() & has_full_rank(root, settings.eps))
 
 

@@ -17,6 +17,7 @@ import chex
 from jax import Array
 
 from gdbls_jax._core.backend import xp
+from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._job import Job
@@ -63,11 +64,19 @@ class Criteria:
         self.job, self.box, self.eps = job, job.box, job.settings.eps
         self.estimate, self.evidence = estimate, estimate.evidence
         self.spent, self.remaining = spent, remaining
-        self.x, self.x0 = estimate.point.x, job.box.project(job.x0)
+        self.x, self.x0 = estimate.point.x, job.box.clip(job.x0)
         self.travel = self.x - self.x0
-        self.free = self.box.free(self.x, estimate.point.grad)
         first = estimate.samples.minimum(Count.of(max(_FIRST_SAMPLES, 20 * self.x.size)))
         self.samples = estimate.samples.where(uses_all, first)
+
+    @property
+    def scales(self) -> Array | None:
+        """The roots of H's diagonal, if the method knows them."""
+        return self.evidence.basis and self.evidence.basis.scales()
+
+    @property
+    def face(self) -> Face:
+        return self.box.pressed(self.x, self.estimate.point.grad, self.scales)
 
     @property
     def is_subsample(self) -> Array:
@@ -114,7 +123,8 @@ class Criteria:
         variances = (squares - answer.point.grad**2) / evidence.settled_samples.astype(
             squares.dtype
         )
-        return (self.free & (evidence.residual**2 > FAR_IN_ERRORS**2 * variances)).any()
+        residual = self.face.reduced(evidence.residual, xp.sqrt(squares))
+        return (self.face.free & (residual**2 > FAR_IN_ERRORS**2 * variances)).any()
 
 
 def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:

@@ -99,13 +99,15 @@ class Perturbation(NamedTuple):
         return self.phase == _OVER
 
     def ask(self, criteria: Criteria) -> Query:
-        estimate, basis, x = criteria.estimate, criteria.evidence.basis, criteria.x
-        downhill = -estimate.point.grad / (1 if basis is None else basis.scales() ** 2)
+        estimate, scales, x = criteria.estimate, criteria.scales, criteria.x
+        face = criteria.box.touched(x)
+        grad = face._replace(free=xp.ones_like(face.free)).reduced(estimate.point.grad, scales)
+        downhill = -grad / (1 if scales is None else scales**2)
         sizes = xp.abs(x) + xp.abs(criteria.travel)
         shares = xp.abs(downhill) / xp.where(sizes > 0, sizes, xp.where(sizes.any(), xp.inf, 1))
         downhill = xp.nan_to_num(_DOWNHILL_SHARE * downhill / shares.max(), posinf=0, neginf=0)
         # At a pole the curvature is enormous, and would leave that coordinate where it is.
-        least = xp.where(estimate.point.grad > 0, -1, 1).astype(x.dtype) * _least_move(criteria)
+        least = xp.where(grad > 0, -1, 1).astype(x.dtype) * _least_move(criteria)
         downhill = xp.where(xp.abs(downhill) > xp.abs(least), downhill, least)
         downhill = xp.where(
             xp.arange(x.size, dtype=xp.int32) < self.coordinates.trial(x.size), downhill, 0
@@ -116,10 +118,8 @@ class Perturbation(NamedTuple):
             * signs(0, x.shape, x.dtype)
             * criteria.travel
         )
-        move = xp.where(
-            self.phase == _DOWNHILL, downhill, xp.where(criteria.box.touches(x), 0, random)
-        )
-        return Query(criteria.box.project(x + move), ZERO, estimate.samples)
+        move = xp.where(self.phase == _DOWNHILL, downhill, xp.where(face.free, random, 0))
+        return Query(criteria.box.clip(x + move), ZERO, estimate.samples)
 
     def tell(
         self, criteria: Criteria, finding: Finding, has_kinks: Array, answer: Answer

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import with_types_of, xp
+from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Finding, first_true, largest
@@ -70,19 +71,18 @@ class NewtonCheck:
             values=Values(points, used),
             moments=Moments(yes, is_matrix=yes),
             curvature=Curvature(criteria.samples, is_matrix=yes),
-            axes=state.basis.restricted(self._free(state)),
+            axes=state.basis.restricted(self._face(state)),
         )
 
     def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
-        free, squares = self._free(state), answer.squares
-        products = finding.products + self.criteria.samples.approx() * float(free.size)
-        finding, is_unused = finding._replace(products=products), free & has_no_curvature(answer)
-        found = SampleMatrices.of(answer).with_curvature_on(state.basis, is_unused | ~free, squares)
+        face, squares = self._face(state), answer.squares
+        products = finding.products + self.criteria.samples.approx() * float(squares.size)
+        finding, is_unused = finding._replace(products=products), has_no_curvature(answer, face)
+        curved = face._replace(free=face.free & ~is_unused)
+        found = SampleMatrices.of(answer).with_curvature_across(state.basis, curved, squares)
         moment = found.moment
         if self.box.lower is not None:
-            moment = moment + state.basis.express(
-                xp.where(free, 0, xp.where(squares > 0, squares, 1))
-            )
+            moment = moment + state.basis.across(face, xp.where(squares > 0, squares, 1))
         whitened = whiten(
             state.basis, found.hessian, moment, squares, state.refinements == 0, self.eps
         )
@@ -93,7 +93,7 @@ class NewtonCheck:
         is_singular = whitened.is_singular | ~whitened.is_resolved | is_unused.any()
         at_point = whitened._replace(is_singular=is_singular)
         moved, judged = self._judge(
-            state, finding, answer, at_point, whitened.is_indefinite | ~is_finite
+            state, finding, answer, face, at_point, whitened.is_indefinite | ~is_finite
         )
         blamed = xp.where(
             (state.points == 0) & is_singular, is_unused | whitened.collinear, judged.blamed
@@ -105,34 +105,39 @@ class NewtonCheck:
             lambda: with_types_of((refined, finding), (moved, judged)),
         )
 
-    def _free(self, state: State) -> Array:
-        has_reached_bound = (
-            self.box.touches(state.x) & (state.points > 0) & ~state.first.is_singular
-        )
-        return self.criteria.free & ~has_reached_bound
+    def _face(self, state: State) -> Face:
+        """The estimate's, and the constraints that Newton's steps have reached since."""
+        face, has_stepped = self.criteria.face, (state.points > 0) & ~state.first.is_singular
+        return xp.select(has_stepped, face.within(self.box.touched(state.x)), face)
 
-    def _newton_step(self, x: Array, grad: Array, basis: Basis, free: Array) -> Array:
-        step = -basis.solve(grad, free)
+    def _newton_step(self, x: Array, grad: Array, basis: Basis, face: Face) -> Array:
+        step = -basis.solve(grad, face)
         if self.box.lower is None:
             return step
-        inside = self.box.newton_point(x, xp.where(free, grad, 0), basis.dual @ basis.dual.T) - x
-        return xp.where((self.box.project(x + step) == x + step).all(), step, inside)
+        inside = self.box.newton_point(x, grad, basis.dual @ basis.dual.T, face) - x
+        return xp.where(self.box.contains(x + step), step, inside)
 
     def _judge(
-        self, state: State, finding: Finding, answer: Answer, found: Whitened, is_indefinite: Array
+        self,
+        state: State,
+        finding: Finding,
+        answer: Answer,
+        face: Face,
+        found: Whitened,
+        is_indefinite: Array,
     ) -> tuple[State, Finding]:
         criteria, evidence, basis = self.criteria, self.criteria.evidence, found.basis
         point, travel = answer.point._replace(grad=answer.accurate_grad), xp.abs(criteria.travel)
-        is_first, free, n = state.points == 0, self._free(state), criteria.samples.approx()
+        is_first, axes, n = state.points == 0, basis.restricted(face), criteria.samples.approx()
         # `step` is for the check's samples, and `left` for all that the run has used.
         step, left = (
-            self._newton_step(point.x, g, basis, free) for g in (point.grad, criteria.gradient_left)
+            self._newton_step(point.x, g, basis, face) for g in (point.grad, criteria.gradient_left)
         )
 
         # Standard errors. Where the curvature has all but vanished, rounding must not pass for one.
-        squared_axes = basis.restricted(free) ** 2
+        squared_axes = axes**2
         variances = squared_axes @ (found.noise - 8 * self.eps * found.noise.max())
-        spread = xp.sqrt(xp.maximum(variances - basis.solve(point.grad, free) ** 2, 0))
+        spread = xp.sqrt(xp.maximum(variances - basis.solve(point.grad, face) ** 2, 0))
 
         def errors(samples: Array) -> Array:
             return spread / xp.sqrt(samples).astype(spread.dtype)
@@ -145,9 +150,14 @@ class NewtonCheck:
         settled = errors(evidence.settled_samples)
         # Nearly collinear columns magnify the rounding of the gradient's sums. No method can do
         # better than that, so it is no fault while it is small beside the errors.
-        inverse = basis.restricted(free) @ basis.restricted(free).T
+        inverse = axes @ axes.T
         by_sums = 8 * self.eps * xp.norm(inverse * xp.sqrt(answer.squares), axis=1)
         rounding = rounding + xp.fmin(by_sums, _MOST_ROUNDING * settled)
+        if self.box.has_rows:  # what they balance cancels in the gradient, but its rounding stays
+            balanced = xp.where(face.is_tied, point.grad, 0) - face.reduced(
+                point.grad, basis.scales()
+            )
+            rounding = rounding + 16 * self.eps * xp.abs(inverse) @ xp.abs(balanced)
         is_inexact = (xp.abs(left) > criteria.exact_in_errors * settled + rounding).any()
         is_far = criteria.is_far(left, settled, evidence.is_strict)
         # A stream's gradient is a mean along its path, so it is only a reason to use all samples.
@@ -205,7 +215,7 @@ class NewtonCheck:
         downhill = found.negative_axis * xp.where(
             found.negative_axis @ evidence.residual > 0, -1, 1
         )
-        onward = left + xp.where(free, downhill, 0) * xp.sqrt(point.magnitude)
+        onward = left + xp.where(face.free, downhill, 0) * xp.sqrt(point.magnitude)
         target = xp.where(first.is_singular, criteria.x0, self.box.project(point.x + step))
         moved = self.init()._replace(
             points=state.points + 1, x=target, last_value=point.value, first=first

@@ -45,8 +45,7 @@ def can_descend(job: Job) -> bool:
 
 def neighbourhood(criteria: Criteria, x: Array) -> Array:
     """How far from x a kink matters, per coordinate."""
-    basis = criteria.evidence.basis
-    scales = xp.ones_like(x) if basis is None else basis.scales()
+    scales = xp.ones_like(x) if (known := criteria.scales) is None else known
     own = 0.03 * xp.abs(x - criteria.x0) + 0.01 * xp.abs(x)
     common = xp.mean(own * scales)
     return xp.maximum(own, xp.where(common > 0, common, 1e-3) / scales)
@@ -56,7 +55,7 @@ def ask_for_kink(criteria: Criteria) -> Query:
     """Is there one on a short segment through the estimate?"""
     x = criteria.x
     shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x)
-    segment = criteria.box.project(x + xp.stack([-shift, shift]))
+    segment = criteria.box.clip(x + xp.stack([-shift, shift]))
     return Query(x, ZERO, criteria.samples, moments=Moments(xp.True_, segment=segment))
 
 
@@ -105,7 +104,7 @@ class NonsmoothCheck:
 
         def differences() -> Query:
             query = Query(state.point.x, ZERO, criteria.samples, values=criteria.beyond())
-            return state.hessian.ask(query, ~criteria.box.touches(query.x))
+            return state.hessian.ask(query, criteria.box.touched(query.x))
 
         def trial() -> Query:
             price = self.step_price.where(state.is_kept, ZERO)
@@ -138,8 +137,8 @@ class NonsmoothCheck:
         self, state: State, finding: Finding, answer: Answer
     ) -> tuple[State, Finding]:
         criteria, evidence, point = self.criteria, self.criteria.evidence, answer.point
-        free = ~criteria.box.touches(point.x)
-        hessian = state.hessian.after(answer, free, neighbourhood(criteria, point.x), self.eps)
+        face = criteria.box.touched(point.x)
+        hessian = state.hessian.after(answer, face, neighbourhood(criteria, point.x), self.eps)
         falls_further = answer.values[0] < point.value - point.rounding(self.eps)
         verdict = first_true(
             (~hessian.is_done, RUNNING),
@@ -148,7 +147,7 @@ class NonsmoothCheck:
             (hessian.is_singular, Status.NOT_IDENTIFIED),
             otherwise=RUNNING,
         )
-        left = hessian.basis.solve(criteria.gradient_left, criteria.free)
+        left = hessian.basis.solve(criteria.gradient_left, criteria.face)
         errors = self._errors(hessian, evidence.settled_samples)
         descending = state._replace(
             phase=xp.int32(_DESCENDING),
@@ -168,8 +167,9 @@ class NonsmoothCheck:
         criteria, evidence, d = self.criteria, self.criteria.evidence, found.x.size
         hessian, before, is_first = state.hessian, state.bundle, xp.isinf(state.first_value)
         basis, most_steps = hessian.basis, 1000 + 100 * d
-        bundle = xp.select(is_first, Bundle.at(found, basis), before.after(found, basis, self.eps))
-        bundle = bundle.with_next_trial(basis, criteria.box)
+        along = basis._replace(axes=basis.restricted(criteria.box.equalities(found.x)))
+        bundle = xp.select(is_first, Bundle.at(found, along), before.after(found, along, self.eps))
+        bundle = bundle.with_next_trial(along, basis.axes, criteria.box)
         here, rounding = bundle.here, bundle.here.rounding(self.eps)
         halves_gap = is_first | (bundle.gap < state.least_gap / 2)
         gains = here.value < before.here.value - rounding

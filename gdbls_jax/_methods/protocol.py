@@ -91,6 +91,7 @@ class Task(NamedTuple):
     rows: int | None  # None for a sampler
     cap: int  # the most that may be spent. It is over `budget` only with `precision=`
     has_keys: bool  # the samples are random keys, from which `f` draws for itself
+    has_constraints: bool  # beyond bounds
 
     @property
     def size(self) -> int:

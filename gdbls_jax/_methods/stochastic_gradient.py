@@ -4,6 +4,9 @@ With no optimiser it is Prodigy (Mishchenko and Defazio, 2023), which is Adam wi
 estimates from how far the iterates have moved. Over T steps that rate is multiplied by
 sqrt(400 / T), the order that is best for stochastic gradient, and falls linearly to zero.
 
+An optimiser that scales each coordinate, as Adam does, is projected in the norm of those scales.
+With linear constraints, the plain projection would come to rest away from the minimum.
+
 The history has a stage for each doubling of the steps, and then up to 32 of equal length.
 """
 
@@ -148,13 +151,15 @@ class Steps(Plan):
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
         state = self._opened(state)
         x, steps = state.mean.x, self._next_steps(state)
+        equalities = context.box.equalities(x)
 
         def step(before: _Iterate, evaluate: Callable[[Array], Point]) -> _Iterate:
             found = evaluate(before.x)
-            change, inner = self.optimizer.update(before.inner, found.x, found.grad, found.value)
+            grad = equalities.reduced(found.grad) if context.box.has_rows else found.grad
+            change, scales, inner = self.optimizer.update(before.inner, found.x, grad, found.value)
             values = before.values + found.value
             return _Iterate(
-                context.box.project(found.x + change),
+                context.box.project(found.x + change, scales),
                 with_types_of(before.inner, inner),
                 jnp.where(jnp.isfinite(values), found.x, before.last_finite),
                 values,

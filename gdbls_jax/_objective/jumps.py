@@ -108,10 +108,10 @@ class JumpSearch:
 
     def _examine(self, chunk: Chunk, widths: Array, bias: Array, has_failed: Array) -> _Sums:
         x, size = self.x, chunk.weights.size
-        steps = self.box.project(x + signs(chunk.number, (size, x.size), x.dtype) * widths) - x
+        steps = self.box.clip(x + signs(chunk.number, (size, x.size), x.dtype) * widths) - x
 
         def points(places: Array) -> Array:
-            return self.box.project(x + places[:, None] * steps)
+            return self.box.clip(x + places[:, None] * steps)
 
         def evaluate(places: Array) -> tuple[_End, Array]:
             each = jax.vmap(jax.value_and_grad(self.loss.one), (0, sample_axes(chunk.samples)))
@@ -167,7 +167,7 @@ class JumpSearch:
         def cross(k: Array, totals: Array) -> Array:
             is_own = jnp.arange(d + 1, dtype=jnp.int32) == k
             moves = jnp.where(is_own[-1], along_steps, jnp.where(is_own[:-1], lengths, 0))
-            sides = self.box.project(at + jnp.stack([-moves, moves]))
+            sides = self.box.clip(at + jnp.stack([-moves, moves]))
             values, decisions = lax.map(lambda side: each(side, samples), sides)
             is_crossed = decisions[0] != decisions[1]
             is_crossed = is_crossed & (jnp.abs(values[1] - values[0]) > heights / 2)

@@ -106,7 +106,7 @@ def central_difference(
         offsets = jnp.stack([ahead, -behind, -share * behind, share * ahead])
 
         def add(k: Array, total: Array) -> Array:
-            found = grad(box.project(x + offsets[k] * vector))
+            found = grad(box.clip(x + offsets[k] * vector))
             return total + jnp.where(k % 2 == 0, found, -found)
 
         length = (ahead + behind) * (1 - share)

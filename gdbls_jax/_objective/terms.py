@@ -172,7 +172,7 @@ class Terms:
             point, is_searching = x, jnp.asarray(False)
             if search is not None:
                 path, is_searching = segment[1] - segment[0], search.is_running & (k >= count)
-                on_segment = self.box.project(segment[0] + search.position * path)
+                on_segment = self.box.clip(segment[0] + search.position * path)
                 point = jnp.where(is_searching, on_segment, point)
             if values is not None:
                 point = jnp.where(k < count, _row(values.points, k), point)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.linalg import cholesky
+from gdbls_jax._core.box import Face
+from gdbls_jax._core.linalg import cholesky, orthogonal_part
 
 REFINEMENTS = 2  # after the first Hessian; each resolves as many digits again
 
@@ -56,9 +57,12 @@ class Basis(NamedTuple):
         """The inverse of `step`."""
         return step @ self.dual if self.is_matrix else step * self.dual
 
-    def solve(self, grad: Array, free: Array) -> Array:
-        """B B'g, which is near H^-1 g, on the free coordinates."""
-        return xp.where(free, self.step(self.slopes(xp.where(free, grad, 0))), 0)
+    def solve(self, grad: Array, face: Face) -> Array:
+        """B B'g, which is near H^-1 g, along a face."""
+        if face.normals is not None:
+            axes = self.restricted(face)
+            return axes @ (grad @ axes)
+        return xp.where(face.free, self.step(self.slopes(xp.where(face.free, grad, 0))), 0)
 
     def scales(self) -> Array:
         """The roots of H's diagonal."""
@@ -73,9 +77,17 @@ class Basis(NamedTuple):
         factors = factors[:, None] if self.is_matrix else factors
         return Basis(self.axes * factors, self.dual / factors)
 
-    def restricted(self, free: Array) -> Array:
-        """The axes, changed so that they move only the free coordinates."""
-        return xp.where(free[:, None] if self.is_matrix else free, self.axes, 0)
+    def restricted(self, face: Face) -> Array:
+        """The axes, projected so that they move only along a face. With rows, they are a matrix."""
+        axes = xp.where(face.free[:, None] if self.is_matrix else face.free, self.axes, 0)
+        return axes if face.normals is None else orthogonal_part(axes, face.normals @ axes)
+
+    def across(self, face: Face, entries: Array) -> Array:
+        """`express`, for the parts of the axes that leave a face. It completes a matrix that was
+        measured along the face, without changing it there."""
+        if face.normals is None:
+            return self.express(xp.where(face.free, 0, entries))
+        return Basis(self.axes - self.restricted(face), self.dual).express(entries)
 
     def express(self, entries: Array) -> Array:
         """B' diag(entries) B."""

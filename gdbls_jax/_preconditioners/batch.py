@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import either, xp
+from gdbls_jax._core.box import Face, usable
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._objective.query import Answer
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
@@ -155,7 +156,7 @@ class Preconditioner(NamedTuple):
     def with_matrices(
         self,
         answer: Answer,
-        free: Array,
+        face: Face,
         rebuilds: Array,
         damps: Array,
         has_hessians: bool,
@@ -167,18 +168,20 @@ class Preconditioner(NamedTuple):
         Without Hessians that basis whitens S. With a `population`, they may be too few for the mean
         over so many samples, and are shrunk toward S.
         """
-        basis, d = self.basis, free.size
+        basis, free, d = self.basis, face.free, face.free.size
         # Among kinks, as in a tail risk, few samples may have much of a gradient. In a loss that is
         # not convex, a direction may be flat only nearby. Either way a ridge `damps` the steps.
         ridge = xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
-        added = xp.where(free, self.imputed, self.squares)
-        added = added + xp.where(damps, ridge * self.squares, 0)
+        added = xp.where(free, self.imputed, 0) + xp.where(damps, ridge * self.squares, 0)
         found, is_usable, shrinks = SampleMatrices.of(answer, has_hessians), xp.False_, xp.False_
         if has_hessians:
-            is_curved = ~has_no_curvature(answer) & free
-            found = found.with_curvature_on(basis, ~is_curved, self.squares)
+            is_curved = ~has_no_curvature(answer, face) & free
+            found = found.with_curvature_across(basis, face._replace(free=is_curved), self.squares)
             is_usable = is_curved.any() & xp.isfinite(found.hessians).all()
-        found = found._replace(moment=found.moment + basis.express(added))
+        filled = basis.express(added + xp.where(free, 0, self.squares))
+        if face.normals is not None:
+            filled = basis.express(added) + basis.across(face, usable(self.squares, added))
+        found = found._replace(moment=found.moment + filled)
         moment = found.regular_moment()
 
         def unshrunk() -> tuple[Array, Array]:

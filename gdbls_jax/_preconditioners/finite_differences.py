@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
+from gdbls_jax._core.box import Face
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
@@ -45,11 +46,11 @@ class DifferenceHessian(NamedTuple):
             no, no, flags, none, none, basis, rows, rows, flags, basis, rows[0]
         )
 
-    def ask(self, query: Query, free: Array) -> Query:
+    def ask(self, query: Query, face: Face) -> Query:
         return query._replace(
             moments=Moments(xp.True_, is_matrix=xp.True_),
             curvature=Curvature(query.stop, is_matrix=xp.True_, widths=self.widths),
-            axes=self.frame.restricted(free),
+            axes=self.frame.restricted(face),
         )
 
     def widths_for(self, ratio: Array) -> Array:
@@ -58,13 +59,11 @@ class DifferenceHessian(NamedTuple):
         return xp.stack([xp.maximum(outer, 2 * self.widths[1]), self.widths[1]])
 
     def after(
-        self, answer: Answer, free: Array, neighbourhood: Array, eps: float
+        self, answer: Answer, face: Face, neighbourhood: Array, eps: float
     ) -> DifferenceHessian:
         """`neighbourhood` has a length for each coordinate, within which there are kinks."""
-        found = SampleMatrices.of(answer).with_curvature_on(self.frame, ~free, answer.squares)
-        added = self.frame.express(
-            xp.where(free, 0, xp.where(answer.squares > 0, answer.squares, 1))
-        )
+        found = SampleMatrices.of(answer).with_curvature_across(self.frame, face, answer.squares)
+        added = self.frame.across(face, xp.where(answer.squares > 0, answer.squares, 1))
         moment, is_first, n = found.moment + added, self.rotations == 0, found.hessian_samples
         sizes = xp.sqrt(answer.absolute_slopes**2 + xp.diag(added))
         target = _target_change(sizes, xp.diag(moment), n, eps)

@@ -89,13 +89,12 @@ class Dense(NamedTuple):
         return self.basis.transposed().step(self.matrix @ self.basis.coordinates(step))
 
     def newton_point(self, x: Array, grad: Array, solved: Array, box: Box) -> Array:
-        """The minimiser within the box of the quadratic model at x. `solved` is M^-1 grad."""
+        """The feasible minimiser of the quadratic model at x. `solved` is M^-1 grad."""
         target, dual = x - solved, self.basis.dual
         if box.lower is None:
             return target
-        is_inside = (box.project(target) == target).all()
         return xp.cond(
-            is_inside,
+            box.contains(target),
             lambda: target,
             lambda: box.newton_point(x, grad, dual @ self.matrix @ dual.T),
         )
@@ -297,6 +296,11 @@ class OnlinePreconditioner(NamedTuple):
         if self.dense is None or self.diagonal is None:
             return self.apply(of_dense, of_diagonal)
         return xp.select(self.is_dense, of_dense(self.dense), of_diagonal(self.diagonal))
+
+    @property
+    def scales(self) -> Array:
+        """About the roots of M's diagonal."""
+        return self.pick(lambda dense: dense.basis.scales(), lambda diagonal: diagonal.scales)
 
     def updated(self, answer: Answer, mean: Point, has_hessians: bool) -> OnlinePreconditioner:
         """`has_hessians` says whether any block may bring them."""

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
+from gdbls_jax._core.box import Face
 from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Answer
 from gdbls_jax._preconditioners.basis import Basis
@@ -44,15 +45,15 @@ class SampleMatrices(NamedTuple):
     def hessian(self) -> Array:
         return (self.hessians[0] + self.hessians[1]) / 2
 
-    def with_curvature_on(self, basis: Basis, chosen: Array, squares: Array) -> SampleMatrices:
-        """Fill in H on coordinates that have no curvature, such as those held at a bound.
+    def with_curvature_across(self, basis: Basis, face: Face, squares: Array) -> SampleMatrices:
+        """Fill in H across a face, which leaves out what is held or has no curvature.
 
         It is made proportional to `squares`, so that the matrix can be factorised whatever the
         units.
         """
         level = xp.abs(xp.diag(self.hessian)).sum() / xp.trace(self.moment)
         level = xp.where(xp.isfinite(level) & (level > 0), level, 1)
-        fill = basis.express(xp.where(chosen, level * xp.where(squares > 0, squares, 1), 0))
+        fill = basis.across(face, level * xp.where(squares > 0, squares, 1))
         return self._replace(hessians=self.hessians + fill)
 
     def pooled(self, fresh: SampleMatrices) -> SampleMatrices:
@@ -99,6 +100,6 @@ def _cross_validate(halves: Array) -> Array:
     return weights[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))]
 
 
-def has_no_curvature(answer: Answer) -> Array:
-    """The coordinates on which the sample Hessians are exactly zero."""
-    return (answer.hessian_times_axes == 0).all(axis=(0, 1))
+def has_no_curvature(answer: Answer, face: Face) -> Array:
+    """The coordinates that can move alone, and on which the sample Hessians are exactly zero."""
+    return (answer.hessian_times_axes == 0).all(axis=(0, 1)) & face.free & ~face.is_tied

@@ -67,6 +67,7 @@ class Details(NamedTuple):
     shortfall: Array | None = None  # the worst variance over the one that `precision` asks for
     blamed: Array | None = None  # per coordinate: it is involved in the fault
     facts: Array | None = None  # `message.Fact`s, which decide the advice
+    constraints: Any = None  # see `Polyhedron.active_rows`
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -146,7 +147,7 @@ class Result:
 
     @property
     def grad_norm(self) -> Array:
-        """The norm of the last gradient, projected if there are bounds."""
+        """The norm of the last gradient, projected if there are bounds or constraints."""
         return no_derivative(self._details.grad_norm, "grad_norm")
 
     @property
@@ -159,6 +160,15 @@ class Result:
         theta = None if history.theta is None else self._layout.unflatten(history.theta)
         samples, spent = _exact(history.samples), _exact(history.spent)
         return history._replace(samples=samples, spent=spent, theta=theta)
+
+    @property
+    def multipliers(self) -> Any:
+        """For each row of `constraints`, the change in the least loss per unit rise of its limit.
+
+        It is zero for a row that is not active. Without constraints it is None.
+        """
+        constraints = self._details.constraints
+        return constraints and no_derivative(constraints[2], "multipliers")
 
     @property
     def covariance(self) -> Any:

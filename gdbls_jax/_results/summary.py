@@ -14,6 +14,7 @@ from gdbls_jax._results.message import Fact
 _MOST_ROWS, _ROWS_AT_EACH_END = 60, 20
 _FEW_CLUSTERS = 30
 _STUDENT = "z is referred to Student's t with {:,.0f} degrees of freedom."
+_RELATIONS = {-1: ">=", 1: "<=", 2: "="}
 _FORMATS = ".6g", ".4g", ".2f", ".3f", ".6g", ".6g"
 
 
@@ -57,6 +58,8 @@ def describe(result: Any, table: dict[str, np.ndarray]) -> str:
         *_on_units(inference),
     ]
     marks = np.where(is_zeroed, "at zero", np.where(inference.on_bound, "on bound", ""))
+    if details.constraints is not None:
+        marks = np.where(table["std err"] == 0, "fixed", marks)
     rows = list(zip(result._layout.names(), marks, *table.values(), strict=True))
     hidden = []
     if len(rows) > _MOST_ROWS and is_zeroed.any():
@@ -69,7 +72,23 @@ def describe(result: Any, table: dict[str, np.ndarray]) -> str:
     lines += ["", *_aligned([["", *table], *cells])]
     if hidden:
         lines.append(f"Not shown: {' and '.join(hidden)}. to_frame() has them all.")
-    return "\n".join(lines)
+    return "\n".join(lines + _on_constraints(details.constraints))
+
+
+def _on_constraints(constraints: Any) -> list[str]:
+    if constraints is None:
+        return []
+    sides, limits, multipliers = map(np.asarray, constraints)
+    cells = [
+        [f"row {k}", f"{_RELATIONS[sides[k]]} {limits[k]:.6g}", f"{multipliers[k]:.6g}"]
+        for k in np.flatnonzero(sides)
+    ]
+    if not cells:
+        return ["", "No constraint is active."]
+    lines = ["", *_aligned([["active constraint", "limit", "multiplier"], *cells[:_MOST_ROWS]])]
+    if len(cells) > _MOST_ROWS:
+        lines.append(f"Not shown: {len(cells) - _MOST_ROWS:,} more. multipliers has them all.")
+    return [*lines, "A multiplier is the change in the mean loss per unit rise of the limit."]
 
 
 def _on_units(inference: Any) -> list[str]:

@@ -85,7 +85,7 @@ class Driver:
     def start(self) -> Run:
         job, none = self.job, xp.int32(0)
         allowance = job.budget if job.precision is None else precision.first_allowance(job)
-        state = self.plan.init(job.box.project(job.x0), self._context(ZERO, allowance))
+        state = self.plan.init(job.box.clip(job.x0), self._context(ZERO, allowance))
         row = self._log_row(self.plan.report(state), ZERO)
         stages = self.plan.max_stages
         lengths = stages, stages, stages if has_theta_in_history(job) else _LATEST_ESTIMATES

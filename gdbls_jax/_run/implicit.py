@@ -34,7 +34,10 @@ def differentiable(solve: Callable[[Job], Result]) -> Callable[[Job], Result]:
 
     def rule(primals: tuple[Job], tangents: tuple[Job]) -> tuple[Result, Result]:
         job, change = primals[0], tangents[0]
-        for name, part in (("the data or the sampler", change.source), ("bounds", change.box)):
+        for name, part in (
+            ("the data or the sampler", change.source),
+            ("bounds or constraints", change.box),
+        ):
             if _perturbed(part):
                 raise NotImplementedError(
                     f"Derivatives with respect to {name} are not supported. Move what varies "
@@ -130,18 +133,23 @@ class _Sensitivity:
         return self.job.reader().mean(summand, like, self.result._details.samples)
 
     def _solve(self, vector: Array) -> Array:
-        """H^-1 vector on the coordinates off their bounds; NaN if that cannot be trusted."""
+        """H^-1 vector along the active constraints; NaN if that cannot be trusted."""
         x, eps = self.x, self.job.settings.eps
-        free, scale = ~self.job.box.touches(x), self._scale()
+        face, scale = self.job.box.touched(x), self._scale()
+
+        def along(v: Array) -> Array:
+            return scale * face.reduced(v / scale, 1 / scale)
 
         def product(v: Array) -> Array:
+            part = along(v)
+
             def summand(chunk: Chunk) -> Array:
                 curvature = self.job.loss.hessian(x, chunk.samples, chunk.weights)
-                return curvature(jnp.where(free, scale * v, 0))
+                return curvature(scale * part)
 
-            return jnp.where(free, scale * self._mean(summand, x), v)
+            return along(scale * self._mean(summand, x)) + (v - part)
 
-        target = jnp.where(free, scale * vector, 0)
+        target = along(scale * vector)
         solution, _ = jax.scipy.sparse.linalg.cg(
             product, target, tol=eps**0.75, maxiter=100 + 10 * x.size
         )

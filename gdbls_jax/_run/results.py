@@ -7,6 +7,7 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.polyhedron import Polyhedron
 from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis import covariance
 from gdbls_jax._diagnosis.check import Check
@@ -35,7 +36,7 @@ def find_jumps(job: Job, x: Array, used: Count, spent: Count, status: Array) -> 
         job.loss, job.box, job.with_settings(tiling=tiling).reader(), settings.eps, x
     )
     is_due = (status != Status.NONFINITE) & (status != Status.AT_EDGE)
-    return search.run(job.box.project(job.x0), used, spent, is_due, status > Status.CONVERGED)
+    return search.run(job.box.clip(job.x0), used, spent, is_due, status > Status.CONVERGED)
 
 
 def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> Result:
@@ -65,12 +66,18 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
     if isinstance(source, Rows):
         row = xp.where(row < 0, row, source.read_for(row))
 
+    constraints = None
+    if isinstance(box := job.box, Polyhedron):
+        is_outside = box.is_empty | box.violated_rows(x).any()
+        status = xp.where(is_outside, int(Status.INFEASIBLE), status)
+        constraints = box.active_rows(x, grad, Check.of(job, state).criteria.scales)
+
     shortfall = None
     if inference is not None:
         is_void = (status == Status.INTERRUPTED) | (status == Status.BAD_INDEX)
-        is_void = is_void | (status == Status.DISCONTINUOUS)
+        is_void = is_void | (status == Status.DISCONTINUOUS) | (status == Status.INFEASIBLE)
         inference = xp.select(is_void, covariance.unknown(job, inference.cost), inference)
-        inference = inference._replace(on_bound=job.box.touches(x))
+        inference = inference._replace(on_bound=~job.box.touched(x).free)
         if job.precision is not None:
             shortfall = precision.shortfall(job, inference)
             is_short = (status <= Status.CONVERGED) & ~(shortfall <= 1)
@@ -93,6 +100,7 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
         shortfall=shortfall,
         blamed=blamed,
         facts=_facts(job, progress.spent, state),
+        constraints=constraints,
     )
     theta, stages = settings.layout.unflatten(x), xp.asarray(report.stage, xp.int32)
     return Result(

@@ -98,9 +98,9 @@ class Runner:
         if not (job.can_kink and self.is_one_cpu):
             return False
         with on_host(), Pool(1) as pool:
-            x = job.box.project(job.x0)
+            x = job.box.clip(job.x0)
             shift = signs(0, x.shape, x.dtype) * np.maximum(abs(x), 1)
-            moments = Moments(np.True_, segment=job.box.project(x + np.stack([-shift, shift])))
+            moments = Moments(np.True_, segment=job.box.clip(x + np.stack([-shift, shift])))
             stop = Count.of(min(_PROBED_SAMPLES, job.source.rows or _PROBED_SAMPLES))
             host = HostEvaluator(job, pool, self.run_pass)
             return bool(host.answer(Query(x, ZERO, stop, moments=moments), True, None)[0].has_kink)

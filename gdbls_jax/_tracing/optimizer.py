@@ -11,12 +11,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax._tracing.program import Traced, trace
 
+_SQUARES = "nu_max", "nu", "exp_avg_sq", "sum_of_squares"  # Optax's names for them
 _REFUSALS = TypeError, ValueError, AttributeError
 
 
@@ -26,7 +28,7 @@ class TracedOptimizer:
     """Its state is a list of plain arrays, which NumPy can hold."""
 
     init: Traced  # x -> state
-    update: Traced  # state, x, gradient, value -> the change of x, state
+    update: Traced  # state, x, gradient, value -> the change of x, the scales or None, state
 
     @staticmethod
     def of(optimizer: Any, layout: Layout) -> TracedOptimizer:
@@ -48,7 +50,7 @@ class TracedOptimizer:
             parts = numbers.parts(updates)
             if tuple(map(jnp.shape, parts)) != layout.shapes:
                 raise ValueError("its updates are not shaped like theta")
-            return jnp.concatenate([part.astype(x.dtype).ravel() for part in parts]), _plain(state)
+            return numbers.flatten(parts), _scales(state, numbers), _plain(state)
 
         x, value = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
         try:
@@ -65,6 +67,17 @@ class TracedOptimizer:
     @property
     def state_shapes(self) -> list[Any]:
         return self.init.program.output
+
+
+def _scales(state: Any, layout: Layout) -> Array | None:
+    """The fourth roots of the squared gradients that an optimiser of Adam's kind keeps."""
+    for name in _SQUARES:
+        for _, squares in optax.tree.get_all_with_path(state, name):
+            leaves = jax.tree.leaves(squares)
+            if tuple(map(jnp.shape, leaves)) == layout.shapes:
+                roots = jnp.sqrt(jnp.sqrt(layout.flatten(leaves)))
+                return jnp.maximum(roots / roots.max(), 1e-3)
+    return None
 
 
 def _is_key(leaf: Any) -> bool:

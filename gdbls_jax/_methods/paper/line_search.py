@@ -51,7 +51,7 @@ class Search(NamedTuple):
         miss = here.grad - before.grad - self.hessian @ move
         is_stable = (miss @ move) ** 2 > 1e-4 * (miss @ miss) * (move @ move)
         hessian = self.hessian + xp.where(is_stable, xp.outer(miss, miss) / (miss @ move), 0)
-        grad = xp.where(line.context.box.free(here.x, here.grad), here.grad, 0)
+        grad = line.context.box.pressed(here.x, here.grad).reduced(here.grad)
         # On a quadratic, a step passes if it is at most one over the curvature along the line.
         trial = xp.ceil(xp.log((grad @ grad) / (grad @ hessian @ grad)) / xp.log(line.beta))
         guess = xp.where(xp.isfinite(trial), trial.astype(xp.int32), self.guess)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
+from gdbls_jax._core.box import Face
 from gdbls_jax._objective.query import Point
 from gdbls_jax._preconditioners.basis import Basis
 
@@ -87,6 +88,23 @@ class Step(NamedTuple):
     @property
     def rise(self) -> Array:
         return self.trial.value - self.here.value
+
+    def along(self, first: Face, second: Face, scales: Array) -> Step:
+        """Without the part of the gradient that is balanced by constraints active at both ends.
+
+        The ends meet those only to rounding, and that part could turn it into the whole change.
+        """
+        here, trial, normals = (
+            self.here,
+            self.trial,
+            xp.where(second.normals != 0, first.normals, 0),
+        )
+        balanced = here.grad - Face(first.free | second.free, normals).reduced(here.grad, scales)
+        value = trial.value - balanced @ (trial.x - here.x)
+        return self._replace(
+            here=here._replace(grad=here.grad - balanced),
+            trial=trial._replace(value=value, grad=trial.grad - balanced),
+        )
 
     def slope(self, at: Point) -> Array:
         return at.grad @ (self.trial.x - self.here.x)

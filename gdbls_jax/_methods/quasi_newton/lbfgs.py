@@ -3,6 +3,10 @@
 The step is -H_k g, by the two-loop recursion over the last few pairs of a step s and the change y
 of the gradient (Nocedal and Wright, Numerical Optimization, Algorithm 7.4). The initial matrix is
 gamma B B', for the preconditioner's basis B, with gamma = s'y / |B'y|^2 from the newest pair.
+
+With bounds the step is Bertsekas's two-metric projection. That needs each constraint to concern one
+coordinate, so with linear constraints it is the minimiser of the same model over the feasible set,
+as in sequential quadratic programming.
 """
 
 from __future__ import annotations
@@ -12,7 +16,7 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.box import Box, Face
 from gdbls_jax._objective.query import Point
 from gdbls_jax._preconditioners.basis import Basis
 
@@ -46,24 +50,46 @@ class Memory(NamedTuple):
         steps, changes = (xp.where(is_kept, rows, 0) for rows in (self.steps, self.changes))
         return self._replace(steps=steps, changes=changes)
 
-    def gamma(self, here: Point, basis: Basis, box: Box) -> Array:
+    def gamma(self, here: Point, grad: Array, basis: Basis, box: Box) -> Array:
+        """`grad` is the reduced gradient."""
         step, change = self.steps[0], self.changes[0]
         by_pair = (step @ change) / xp.sum(basis.slopes(change) ** 2)
-        by_size = _unit_step(here.x, _by_diagonal(here, basis, box))
+        if box.has_rows:  # much of the change may be across them, where the basis knows nothing
+            by_pair = xp.sum(basis.coordinates(step) ** 2) / (step @ change)
+        by_size = _unit_step(here.x, grad / basis.scales() ** 2)
         without_pair = xp.where(xp.isnan(self.scale), by_size, self.scale)
         return xp.where(xp.isfinite(by_pair) & (by_pair > 0), by_pair, without_pair)
 
-    def direction(self, here: Point, basis: Basis, box: Box) -> tuple[Array, Array]:
-        """The step to try, and gamma. With bounds it is Bertsekas's two-metric projection."""
-        x, grad, free = here.x, here.grad, box.free(here.x, here.grad)
-        by_diagonal, scale = _by_diagonal(here, basis, box), self.gamma(here, basis, box)
-        # A coordinate that would reach its bound on its own goes there, and is left out of the
-        # rest.
-        alone = box.project(x - scale * by_diagonal)
-        free = free & box.free(alone, grad)
-        step = xp.where(free, -self._two_loops(grad, basis, scale, free), alone - x)
-        is_descent = xp.isfinite(step).all() & (step @ grad < 0)
-        return xp.where(is_descent, step, -by_diagonal * _unit_step(x, by_diagonal)), scale
+    def direction(self, here: Point, reduced: Array, basis: Basis, box: Box) -> tuple[Array, Array]:
+        """The step to try, and gamma."""
+        x, grad, by_diagonal = here.x, here.grad, reduced / basis.scales() ** 2
+        scale = self.gamma(here, reduced, basis, box)
+        if box.has_rows:
+            end = box.newton_point(x, grad, self._matrix(basis, scale))
+            # A little more, so that rounding cannot leave x + step just short of a bound.
+            step = (end - x) * xp.where(box.touched(end).free, 1, 1 + 4 * xp.finfo(x.dtype).eps)
+            step, is_usable = step.astype(x.dtype), xp.isfinite(step).all()
+        else:
+            # A coordinate that would reach its bound on its own goes there, and is left out of
+            # the rest.
+            alone = box.project(x - scale * by_diagonal)
+            free = box.pressed(x, grad).free & box.pressed(alone, grad).free
+            step = xp.where(free, -self._two_loops(grad, basis, scale, free), alone - x)
+            is_usable = xp.isfinite(step).all() & (step @ grad < 0)
+        return xp.where(is_usable, step, -by_diagonal * _unit_step(x, by_diagonal)), scale
+
+    def _matrix(self, basis: Basis, scale: Array) -> Array:
+        """The inverse of H_k, by the BFGS update of each pair in turn."""
+
+        def update(k: Array, matrix: Array) -> Array:
+            step, change = self.steps[count - 1 - k], self.changes[count - 1 - k]
+            image = matrix @ step
+            gained, lost = change / xp.sqrt(step @ change), image / xp.sqrt(step @ image)
+            after = matrix + xp.outer(gained, gained) - xp.outer(lost, lost)
+            return xp.where(xp.isfinite(after).all(), after, matrix)
+
+        dual, count = basis.as_matrices().dual, (self.steps != 0).any(axis=1).sum(dtype=xp.int32)
+        return xp.fori_loop(xp.int32(0), count, update, dual @ dual.T / scale)
 
     def _two_loops(self, grad: Array, basis: Basis, scale: Array, free: Array) -> Array:
         steps, changes = xp.where(free, self.steps, 0), xp.where(free, self.changes, 0)
@@ -80,12 +106,8 @@ class Memory(NamedTuple):
             return vector + (share - weight * (change @ vector)) * step, None
 
         vector, shares = xp.scan(down, xp.where(free, grad, 0), pairs)
-        vector = scale * basis.solve(vector, free)
+        vector = scale * basis.solve(vector, Face(free))
         return xp.scan(up, vector, (*pairs, shares), reverse=True)[0]
-
-
-def _by_diagonal(here: Point, basis: Basis, box: Box) -> Array:
-    return xp.where(box.free(here.x, here.grad), here.grad / basis.scales() ** 2, 0)
 
 
 def _unit_step(x: Array, direction: Array) -> Array:

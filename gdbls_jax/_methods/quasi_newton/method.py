@@ -99,7 +99,7 @@ class Stages(Plan):
         price = ((stop - start) * sizes.price).where(is_paid, ZERO)
         price = price + ((stop - start) * sizes.cost.value).where(compares, ZERO)
         query = Query(
-            xp.where(steps, context.box.project(x + solver.region.step()), x),
+            xp.where(steps, context.box.project(x + solver.region.step(), solver.region.scales), x),
             start,
             stop,
             price,
@@ -110,16 +110,16 @@ class Stages(Plan):
             # Look for a kink along the last step, widened so that it moves every coordinate.
             step = solver.memory.steps[0] + 0.01 * x * signs(0, x.shape, x.dtype)
             looks = (phase == SQUARES) & (preconditioner.samples > 0) & ~preconditioner.has_kinks
-            segment = xp.where(looks, context.box.project(xp.stack([x - step, x + step])), 0)
+            segment = xp.where(looks, context.box.clip(xp.stack([x - step, x + step])), 0)
             query = query._replace(moments=query.moments._replace(segment=segment))  # type: ignore[union-attr]
         return self._with_curvature(query, state, rules)
 
     def _with_curvature(self, query: Any, state: State, rules: Transitions) -> Query:
         (solver, preconditioner), sizes, context = state, self.sizes, rules.context
-        wants_matrix, free = rules.wants_matrix(solver), rules.free(solver)
+        wants_matrix, face = rules.wants_matrix(solver), rules.face(state)
         is_matrix = (solver.phase == CURVATURE) & wants_matrix
         has_directions = (solver.phase == CURVATURE) & ~wants_matrix
-        curvature, moments, d = Curvature(query.stop), query.moments, free.size
+        curvature, moments, d = Curvature(query.stop), query.moments, query.x.size
         if context.handles_kinks:
             # The estimate sits on kinks of the samples that it was fitted to, so use later ones.
             half, differences = Count.floor(solver.samples.approx() / 2), _takes_differences(state)
@@ -136,7 +136,7 @@ class Stages(Plan):
         if sizes.may_lack_matrix or context.handles_kinks:
             count = (query.stop - query.start).where(has_directions, ZERO)
             price = price + count * (2 * sizes.cost.hvp)
-            directions = preconditioner.random_directions(free, solver.progress.iterations)
+            directions = preconditioner.random_directions(face.free, solver.progress.iterations)
             curvature = curvature._replace(directions=directions)
         if sizes.uses_matrix(context):
             subsample = rules.subsample(solver)
@@ -153,7 +153,7 @@ class Stages(Plan):
                 clipping = preconditioner.clipping(subsample.approx(query.x.dtype))
                 clipping = xp.where(is_known & ~preconditioner.has_kinks, clipping, 0)
                 moments = moments._replace(clipping=clipping)
-            query = query._replace(axes=preconditioner.basis.restricted(free))
+            query = query._replace(axes=preconditioner.basis.restricted(face))
         query = query._replace(price=price, moments=moments)
         if curvature.is_matrix is None and curvature.directions is None:
             return query
@@ -201,11 +201,11 @@ class Stages(Plan):
             )
 
         def by_matrices() -> Preconditioner:
-            free = rules.free(solver)
+            face = rules.face(state)
             population = None if sizes.is_unlimited else n
             damps = old.has_kinks | solver.is_nonconvex & (not sizes.is_unlimited)
             return old.with_matrices(
-                answer, free, solver.refines, damps, sizes.stage_hessians, population, context.eps
+                answer, face, solver.refines, damps, sizes.stage_hessians, population, context.eps
             )
 
         updates = {SQUARES: by_squares}

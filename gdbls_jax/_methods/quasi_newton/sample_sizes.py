@@ -54,6 +54,7 @@ class SampleSizes:
     # With keys for samples, `f` is a simulation or an ELBO, and a few samples usually suffice. A
     # lean program then leaves the matrices out.
     seldom_has_matrix: bool = dataclasses.field(metadata={"static": True})
+    has_constraints: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(task: Task) -> SampleSizes:
@@ -90,6 +91,7 @@ class SampleSizes:
             and is_tight
             and fits_matrix
             and not _prefers_matrix(d, task.cost, task.cap),
+            has_constraints=task.has_constraints,
         )
 
     @property
@@ -187,10 +189,10 @@ class SampleSizes:
         d = self.size
         if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps cost
             return xp.where(2 * subsample >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
-        # In time: a few products of matrices per sample, then two eigendecompositions.
-        return (samples * d + 2 * _OVERHEAD) / (
-            subsample * d * (2 + d / 4) + 2.0 * d**3 + _OVERHEAD
-        )
+        # In time: a few products of matrices per sample, then two eigendecompositions. A step's
+        # quadratic programmes cost about as much as those.
+        step = samples * d + (2 * _OVERHEAD + 3.0 * d**3 * self.has_constraints)
+        return step / (subsample * d * (2 + d / 4) + 2.0 * d**3 + _OVERHEAD)
 
     def step_over_diagonal(self, samples: Array, subsample: Array, remaining: Array) -> Array:
         """The same, for a diagonal from Hessian products."""

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import either, xp
+from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context
@@ -45,8 +46,9 @@ class Transitions:
     def subsample(self, solver: Solver) -> Count:
         return self.sizes.subsample(solver.samples, solver.progress.doublings)
 
-    def free(self, solver: Solver) -> Array:
-        return self.context.box.free(solver.here.x, solver.here.grad)
+    def face(self, state: State) -> Face:
+        here = state.solver.here
+        return self.context.box.pressed(here.x, here.grad, state.preconditioner.basis.scales())
 
     def wants_matrix(self, solver: Solver) -> Any:
         """S has the geometry of a regression, but says little if a few samples determine theta."""
@@ -111,6 +113,8 @@ class Transitions:
     def after_trial(self, state: State, trial: Point) -> Solver:
         (solver, preconditioner), here = state, state.solver.here
         step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
+        if (box := self.context.box).has_rows:
+            step = step.along(box.touched(here.x), box.touched(trial.x), solver.region.scales)
         is_nonconvex = solver.is_nonconvex | here.refutes_convexity(trial, step.rounding)
         solver = solver._replace(region=solver.region.after(step), is_nonconvex=is_nonconvex)
         accepted = solver._replace(
@@ -158,9 +162,10 @@ class Transitions:
         """Take another step, measure again, open the next stage, or end."""
         (solver, preconditioner), sizes, context = state, self.sizes, self.context
         here, basis, has_stepped = solver.here, preconditioner.basis, solver.phase == STEPPED
-        grad, n = xp.where(self.free(solver), here.grad, 0), solver.samples.approx(here.x.dtype)
+        face, n = self.face(state), solver.samples.approx(here.x.dtype)
+        grad = face.reduced(here.grad, basis.scales())
         remaining, is_few = context.remaining.approx(), sizes.is_few(solver.samples)
-        step, scale = solver.memory.direction(here, basis, context.box)
+        step, scale = solver.memory.direction(here, grad, basis, context.box)
         score = Score.of(grad, step, n, preconditioner, scale, context.eps)
         # Steps across kinks make the curvature look ever larger, and so the errors smaller.
         least_unit = xp.where(preconditioner.has_kinks, here.magnitude / n, 0)
@@ -207,7 +212,9 @@ class Transitions:
             was_near=was_near,
             was_calibrated=preconditioner.is_calibrated,
             slow_cost=slow_cost,
-            region=region.with_model(here.x, grad, step, basis, scale),
+            region=region.with_model(
+                here.x, face.reduced(here.grad, region.scales), step, basis, scale
+            ),
             progress=progress._replace(doublings=doublings),
         )
 
@@ -224,4 +231,5 @@ class Transitions:
         total = solver.slow_cost + xp.where(is_slow, cost, 0) * 1.001  # so that 3 thirds reach 1
         # Nothing is measured for a run that will be done before that could pay.
         is_nearly_done = progress.steps_to(solver.tolerance).astype(cost.dtype) * cost < 1
+        is_nearly_done = is_nearly_done & (progress.best_score > solver.tolerance)  # or it is stale
         return xp.where(is_nearly_done & ~solver.refines, xp.minimum(total, 0.999), total)

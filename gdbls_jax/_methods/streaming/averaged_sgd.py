@@ -151,13 +151,17 @@ class AveragedSGD:
         found = answer.point
         solved = preconditioner.apply(lambda kind: kind.solve(found.grad))
         squared = answer.samples * (found.grad @ solved)
+        if (box := self.context.box).has_rows:  # what they balance is no outlier
+            reduced = box.touched(state.estimate).reduced(state.mean.grad, preconditioner.scales)
+            grad = found.grad - state.mean.grad + reduced
+            squared = answer.samples * (grad @ preconditioner.apply(lambda kind: kind.solve(grad)))
         length = xp.sqrt(xp.where(squared > 0, squared / state.noise, 0))  # over a typical one
         is_usable = _is_finite(found) & (state.is_retry | (length <= _OUTLIER))
         stepped = self._step(state, preconditioner, answer, solved, length)
         retried = state._replace(
             status=xp.where(state.is_retry, int(Status.NONFINITE), state.status),
             is_retry=xp.True_,
-            x=self.context.box.project(state.mean.x),
+            x=box.project(state.mean.x),
             last_step=xp.zeros_like(state.x),
         )
         return xp.select(is_usable, stepped, retried)
@@ -208,8 +212,9 @@ class AveragedSGD:
             rate = diagonal.stable_step()
             target = state.x + diagonal.momentum() * state.last_step + (1 - share) * state.overshoot
             target = target - rate * clipped * solved
-            estimate = box.project(centre - rate * diagonal.solve(mean.grad))
-            return box.project(target), box.overshoot(target), estimate
+            scales = diagonal.scales
+            estimate = box.project(centre - rate * diagonal.solve(mean.grad), scales)
+            return box.project(target, scales), box.overshoot(target, scales), estimate
 
         x, overshoot, estimate = preconditioner.apply(by_dense, by_diagonal)
         is_finite = xp.isfinite(estimate).all() & xp.isfinite(x).all()
@@ -220,7 +225,7 @@ class AveragedSGD:
             noise = preconditioner.pick(
                 lambda dense: xp.fmin(noise, 3 * dense.noise), lambda _: noise
             )
-        grad = xp.where(box.touches(estimate), 0, mean.grad)
+        grad = box.touched(estimate).reduced(mean.grad, preconditioner.scales)
         correction = weight.astype(dtype) * (
             grad @ preconditioner.apply(lambda kind: kind.solve(grad))
         )

@@ -225,7 +225,9 @@ class PilotThenStream(Plan):
         self, pilot: quasi_newton.State, context: Context
     ) -> tuple[SGDState, OnlinePreconditioner]:
         (solver, known), sizes = pilot, self.pilot.sizes
-        scale = solver.memory.gamma(solver.here, known.basis, context.box)
+        face = Transitions(sizes, context).face(pilot)
+        grad = face.reduced(solver.here.grad, known.basis.scales())
+        scale = solver.memory.gamma(solver.here, grad, known.basis, context.box)
         if context.can_kink:
             scale = xp.where(known.has_kinks, known.scale_among_kinks(), scale)
         sgd = SGDState.begin(solver.here, solver.samples, solver.stage, known.noise.sum() * scale)

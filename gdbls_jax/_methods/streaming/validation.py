@@ -44,8 +44,9 @@ def passes(
     answer: Answer,
     context: Context,
 ) -> Array:
-    point, free, n = answer.point, ~context.box.touches(state.estimate), answer.samples
-    grad, is_dense = xp.where(free, point.grad, 0), preconditioner.is_dense
+    point, face, n = answer.point, context.box.touched(state.estimate), answer.samples
+    grad, free = face.reduced(point.grad, xp.sqrt(answer.squares)), face.free
+    is_dense = preconditioner.is_dense
     is_small = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
     if answer.query.axes is not None:
         root, factors = cholesky(answer.second_moment, free)

@@ -1,0 +1,280 @@
+"""Linear constraints, against exact answers.
+
+exact       five statistical problems, in both precisions
+programmes  random strictly convex quadratic programmes, built around a known solution
+streaming   a portfolio of 20 assets from a sampler, against the constrained limit
+speed       `fit` against SciPy's SLSQP, on the simplex
+"""
+
+import argparse
+import collections
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg, optimize, sparse, stats
+from scipy.optimize import LinearConstraint
+
+import gdbls_jax as gb
+from experiments import common
+
+
+def squared(theta: jax.Array, row: tuple) -> jax.Array:
+    return (row[0] @ theta - row[1]) ** 2 / 2
+
+
+def on_simplex(d: int) -> dict[str, Any]:
+    return {"bounds": (0, None), "constraints": LinearConstraint(np.ones(d), 1, 1)}
+
+
+def simplex_rows(rows: int, d: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, d)) + 0.5 * rng.normal(size=(rows, 1))
+    return x, x[:, :5] @ rng.dirichlet(np.ones(5)) + 0.3 * rng.normal(size=rows)
+
+
+# Each of these returns a result, and its largest distance from the exact answer.
+
+
+def simplex(rows: int, d: int) -> tuple[gb.Result, float]:
+    x, y = simplex_rows(rows, d)
+    exact = optimize.nnls(np.vstack([x, np.full(d, 1e6)]), np.append(y, 1e6))[0]
+    result = gb.fit(squared, np.zeros(d), (x, y), **on_simplex(d))
+    return result, np.abs(result.theta - exact).max()
+
+
+def restricted() -> tuple[gb.Result, float]:
+    """The distance is in standard errors, and includes that of the errors themselves."""
+    rng = np.random.default_rng(1)
+    x = (rng.normal(size=(2000, 6)) + 1) * np.logspace(-1, 2, 6)
+    y = x @ np.logspace(0, -2, 6) + rng.normal(size=2000) * (1 + x[:, 1] ** 2) ** 0.5
+    matrix, limits = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 1, -2, 0, 3.0]]), np.array([1.5, 0.1])
+    some, axes = np.linalg.lstsq(matrix, limits)[0], linalg.null_space(matrix)
+    influence = axes @ np.linalg.pinv(x @ axes)
+    exact = some + influence @ (y - x @ some)
+    errors = np.linalg.norm(influence * (y - x @ exact), axis=1)
+    constraints = LinearConstraint(matrix, limits, limits)
+    result = gb.fit(squared, np.zeros(6), (x, y), constraints=constraints)
+    return result, np.abs(np.array([result.theta - exact, result.stderr - errors]) / errors).max()
+
+
+def isotonic(d: int = 100) -> tuple[gb.Result, float]:
+    y = np.linspace(0, 2, d) ** 2 + np.random.default_rng(2).normal(size=d)
+    rises = sparse.eye(d - 1, d, 1) - sparse.eye(d - 1, d)
+    options = {"constraints": LinearConstraint(rises, lb=0), "covariance": False}
+    result = gb.fit(squared, np.zeros(d), (np.eye(d), y), **options)
+    return result, np.abs(result.theta - optimize.isotonic_regression(y).x).max()
+
+
+def mixture() -> tuple[gb.Result, float]:
+    rng, centres = np.random.default_rng(3), np.arange(-4.0, 5)
+    z = rng.choice([-2, 0, 3], 3000, p=[0.5, 0.2, 0.3]) + rng.normal(size=3000)
+    densities, exact = stats.norm.pdf(z[:, None] - centres), np.full(9, 1 / 9)
+    for _ in range(30_000):  # expectation-maximisation
+        exact = exact * (densities.T @ (1 / (densities @ exact))) / len(z)
+    result = gb.fit(lambda w, row: -jnp.log(w @ row), np.ones(9), densities, **on_simplex(9))
+    return result, np.abs(result.theta - exact).max()
+
+
+def cvar(rows: int = 2000, d: int = 12) -> tuple[gb.Result, float]:
+    """The distance is the relative excess of the loss. Theta starts with the value at risk."""
+    rng = np.random.default_rng(4)
+    noise = rng.standard_t(5, (rows, d)) + 0.7 * rng.standard_t(5, (rows, 1))
+    returns = np.linspace(0.01, 0.05, d) + np.linspace(0.05, 0.25, d) * noise
+    caps = np.column_stack([np.zeros(3), np.kron(np.eye(3), np.ones(d // 3))])
+    total, lower = np.append(0, np.ones(d)), np.append(-np.inf, np.zeros(d))
+    constraints = [LinearConstraint(total, 1, 1), LinearConstraint(caps, ub=0.5)]
+
+    def f(theta: Any, z: Any) -> Any:
+        return theta[0] + jnp.maximum(-z @ theta[1:] - theta[0], 0) / 0.05
+
+    result = gb.fit(f, np.zeros(d + 1), returns, bounds=(lower, None), constraints=constraints)
+    tails = sparse.hstack([-np.ones((rows, 1)), -returns, -sparse.eye(rows)])
+    exact = optimize.linprog(
+        np.r_[1, np.zeros(d), np.full(rows, 1 / (0.05 * rows))],
+        sparse.vstack([tails, np.pad(caps, ((0, 0), (0, rows)))]),
+        np.r_[np.zeros(rows), np.full(3, 0.5)],
+        np.pad(total, (0, rows))[None],
+        [1],
+        [(None, None)] + [(0, None)] * (d + rows),
+    ).fun
+    return result, float(np.mean(f(np.asarray(result.theta, float), returns)) / exact - 1)
+
+
+EXACT: dict[str, Callable[[], tuple[gb.Result, float]]] = {
+    "simplex, 500 by 20": lambda: simplex(500, 20),
+    "simplex, 40 by 120": lambda: simplex(40, 120),
+    "restricted, in errors": restricted,
+    "isotonic": isotonic,
+    "mixture": mixture,
+    "CVaR, relative loss": cvar,
+}
+
+
+def exact(_: int) -> None:
+    rows = []
+    for name, solve in EXACT.items():
+        for is_double in (True, False):
+            with jax.enable_x64(is_double):
+                result, distance = solve()
+            rows.append((name, result.theta.dtype, result.status.name, float(distance)))
+    common.print_table(["", "type", "status", "distance"], rows)
+
+
+class Programme(NamedTuple):
+    """The least-squares problem of these rows, which has this solution under the options."""
+
+    rows: tuple[np.ndarray, np.ndarray]
+    options: dict[str, Any]
+    solution: np.ndarray
+    multipliers: np.ndarray | None  # if they are unique
+
+
+def programme(seed: int, sizes: tuple[int, ...] = (2, 5, 12, 30)) -> Programme:
+    """The solution, its active set and its multipliers come first, and the loss is made to fit."""
+    rng = np.random.default_rng(seed)
+    d = sizes[seed % len(sizes)]
+    m, is_degenerate = rng.integers(1, 2 * d + 2), rng.random() < 0.5
+    scales = 10 ** rng.uniform(-1.5, 1.5, d) if rng.random() < 0.5 else np.ones(d)
+    x = rng.normal(size=(200, d)) @ (np.eye(d) + rng.normal(size=(d, d)) / (2 * d) ** 0.5) * scales
+    solution, matrix = rng.normal(size=d) / scales, rng.normal(size=(m, d)) * scales
+    matrix *= rng.random((m, d)) < rng.choice([0.4, 1])
+    if is_degenerate:  # repeats and sums of rows
+        matrix = np.vstack([matrix, -matrix[:2], matrix[:3].sum(axis=0)])
+    matrix *= 10 ** rng.uniform(-4, 4, (len(matrix), 1))
+    normals = np.vstack([np.eye(d), matrix])
+    lengths = np.maximum(np.linalg.norm(normals / scales, axis=1), 1e-300)
+    share = rng.uniform(0, 0.9 if is_degenerate else 0.4)
+    sides = rng.choice([-1, 1], len(normals)) * (rng.random(len(normals)) < share)
+    is_equality = (sides != 0) & (rng.random(len(normals)) < 0.2)
+    pulls = sides * rng.exponential(size=len(normals)) / lengths * (lengths > 1e-300)
+    pulls *= rng.random(len(normals)) < (0.7 if is_degenerate else 1)  # active, but only just
+    gaps = rng.choice([0.01, 1, np.inf], (2, len(normals))) * np.where(lengths > 1e-300, lengths, 1)
+    low = normals @ solution - np.where((sides < 0) | is_equality, 0, gaps[0])
+    high = normals @ solution + np.where((sides > 0) | is_equality, 0, gaps[1])
+    noise = rng.normal(size=200)
+    residuals = noise + np.linalg.pinv(x.T) @ (200 * pulls @ normals - x.T @ noise)
+    active = (normals / scales / lengths[:, None])[sides != 0]
+    is_unique = not len(active) or np.linalg.matrix_rank(active, 1e-3) == len(active)
+    options = {
+        "bounds": (low[:d], high[:d]),
+        "constraints": LinearConstraint(matrix, low[d:], high[d:]),
+    }
+    return Programme(
+        (x, x @ solution + residuals), options, solution, -pulls[d:] if is_unique else None
+    )
+
+
+def judge(problem: Programme) -> str:
+    """Errors are in the units of the columns, in which a standard error is about 0.07 or more."""
+    scales = problem.rows[0].std(axis=0)
+    result = gb.fit(squared, np.zeros(len(scales)), problem.rows, **problem.options)
+    if not result.success:
+        return result.status.name
+    if np.abs((result.theta - problem.solution) * scales).max() > 1e-3:
+        return "wrong estimate"
+    lengths = np.linalg.norm(problem.options["constraints"].A / scales, axis=1)
+    known = problem.multipliers
+    if known is not None and np.abs((result.multipliers - known) * lengths).max() > 0.01:
+        return "wrong multipliers"
+    return "right" if known is None else "right, with multipliers"
+
+
+def programmes(first_seed: int) -> None:
+    for is_double in (True, False):
+        outcomes = collections.defaultdict(list)
+        with jax.enable_x64(is_double):
+            for seed in range(first_seed, first_seed + 300):
+                try:
+                    outcomes[judge(programme(seed))].append(seed)
+                except ValueError:
+                    outcomes["refused"].append(seed)
+        rows = [(name, len(seeds), seeds[:8]) for name, seeds in sorted(outcomes.items())]
+        common.print_table(["float64" if is_double else "float32", "programmes", "seeds"], rows)
+
+
+def streaming(first_seed: int, d: int = 20, aversion: float = 4.0) -> None:
+    """Exponential utility of normal returns, fully invested, long only, with two sector caps."""
+    risks = np.linspace(0.1, 0.3, d)
+    means = 0.02 + 0.25 * risks + 0.025 * np.cos(np.arange(d) * 2.0)
+    covariance = np.outer(risks, risks) * (0.3 + 0.7 * np.eye(d))
+    root, matrix = (
+        np.linalg.cholesky(covariance),
+        np.vstack([np.ones(d), np.kron(np.eye(2), np.ones(d // 2))]),
+    )
+    constraints = LinearConstraint(matrix, [1, -np.inf, -np.inf], [1, 0.55, 0.55])
+    best = optimize.minimize(
+        lambda w: aversion / 2 * w @ covariance @ w - means @ w,
+        np.full(d, 1 / d),
+        jac=lambda w: aversion * covariance @ w - means,
+        bounds=[(0, None)] * d,
+        constraints=[LinearConstraint(matrix[0], 1, 1), LinearConstraint(matrix[1:], ub=0.55)],
+        tol=1e-15,
+    ).x
+    is_held, is_active = best < 1e-9, matrix @ best > constraints.ub - 1e-9
+    axes = linalg.null_space(np.vstack([np.eye(d)[is_held], matrix[is_active]]))
+    once, twice = (means - k * aversion * covariance @ best for k in (1, 2))  # the tilted means
+    inverse = axes @ np.linalg.inv(axes.T @ (covariance + np.outer(once, once)) @ axes) @ axes.T
+    spread = np.exp(aversion**2 * best @ covariance @ best) * (covariance + np.outer(twice, twice))
+    limit = np.trace(inverse @ spread @ inverse) ** 0.5 / aversion / 1e3
+    runs = gb.replicate(
+        lambda w, z: jnp.exp(-aversion * w @ z),
+        np.zeros(d),
+        lambda key, n: means + gb.samplers.normal(key, (n, d)) @ root.T,
+        replications=100,
+        budget=1e6,
+        key=first_seed,
+        method=gb.Streaming(),
+        covariance=True,
+        bounds=(0, None),
+        constraints=constraints,
+    )
+    lower, upper = runs.confint()
+    covered = np.mean(((lower <= best) & (best <= upper))[:, ~is_held])
+    ratio, flagged = common.rms(common.errors(runs.theta, best)) / limit, np.sum(~runs.success)
+    header = ["at zero", "active rows", "error over limit", "95% intervals cover", "flagged"]
+    common.print_table(header, [(is_held.sum(), is_active.sum(), ratio, f"{covered:.1%}", flagged)])
+
+
+def speed(_: int, d: int = 100) -> None:
+    """SLSQP has the loosest tolerance that comes within 0.02 standard errors."""
+    with jax.enable_x64(True):
+        rows, start = jax.device_put(simplex_rows(10**5, d)), np.full(d, 1 / d)
+        mean_loss = lambda theta, rows: jax.vmap(squared, (None, 0))(theta, rows).mean()  # noqa: E731
+        both = jax.jit(jax.value_and_grad(mean_loss))
+
+        def slsqp(tolerance: float) -> np.ndarray:
+            options = on_simplex(d) | {"bounds": [(0, None)] * d, "jac": True, "tol": tolerance}
+            return optimize.minimize(lambda t: jax.device_get(both(t, rows)), start, **options).x
+
+        best, error = slsqp(1e-15), 0.3 / 1e5**0.5
+        tolerance = next(
+            t for t in 10.0 ** -np.arange(6, 16) if abs(slsqp(t) - best).max() < 0.02 * error
+        )
+        contestants = {
+            "SLSQP": lambda: slsqp(tolerance),
+            "fit": lambda: gb.fit(squared, start, rows, covariance=False, **on_simplex(d)).theta,
+            "fit with errors": lambda: gb.fit(squared, start, rows, **on_simplex(d)).theta,
+        }
+        distances = {name: abs(work() - best).max() / error for name, work in contestants.items()}
+        times = common.race(contestants, 5)
+    table = [(name, times[name], float(distances[name])) for name in contestants]
+    common.print_table(["", "later calls, s", "distance in errors"], table)
+
+
+def main() -> None:
+    studies = {each.__name__: each for each in (exact, programmes, streaming, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=studies)
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    common.ignore_flags()
+    print(common.machine())
+    for name in options.studies:
+        studies[name](options.first_seed)
+
+
+if __name__ == "__main__":
+    main()
