@@ -168,7 +168,7 @@ def programme(seed: int, sizes: tuple[int, ...] = (2, 5, 12, 30)) -> Programme:
 
 
 def judge(problem: Programme) -> str:
-    """Errors are in the units of the columns, in which a standard error is about 0.07 or more."""
+    """Distances are in the units of the columns, in which a standard error is over 0.07."""
     scales = problem.rows[0].std(axis=0)
     result = gb.fit(squared, np.zeros(len(scales)), problem.rows, **problem.options)
     if not result.success:

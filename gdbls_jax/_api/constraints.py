@@ -47,19 +47,22 @@ def with_constraints(constraints: Any, box: Box, x0: Array, layout: Layout) -> t
     sizes = ops.where(sizes > 0, sizes, 1)
     unbounded = np.full(layout.size, np.inf)
     bounds = (-unbounded, unbounded) if box.lower is None else (box.lower, box.upper)
-    with np.errstate(over="ignore"):  # a limit beyond the working type is none
-        arrays = *bounds, matrix / sizes[:, None], low / sizes, high / sizes, sizes
-        arrays = tuple(array.astype(layout.dtype) for array in arrays)
-    polyhedron = Polyhedron(*arrays, (is_nan | is_crossed).any())  # type: ignore[call-arg]
+    arrays = *bounds, matrix / sizes[:, None], low / sizes, high / sizes, sizes
+
+    def in_type(dtype: Any) -> Polyhedron:
+        with np.errstate(over="ignore"):  # a limit beyond that type is none
+            return Polyhedron(*(a.astype(dtype) for a in arrays), (is_nan | is_crossed).any())  # type: ignore[call-arg]
+
+    polyhedron = in_type(layout.dtype)
     if is_traced((polyhedron, x0)):
         return precisely(_lifted_if_empty)(jax.tree.map(jnp.asarray, polyhedron), jnp.asarray(x0))
-    with on_host():
-        start = polyhedron.project(xp.asarray(x0))
-        others = "" if box.lower is None else " and the bounds"
-        _refuse(
-            polyhedron.violated_rows(start),
-            f"constraints leave no feasible theta: in {layout.dtype}, no point meets {{}}{others}.",
-        )
+    with on_host():  # in float64, so that a set is not called empty for want of digits
+        start = in_type(np.float64).project(xp.asarray(x0, np.float64)).astype(layout.dtype)
+        others = "" if box.lower is None else " within the bounds"
+        message = f"constraints leave no feasible theta: no point{others} meets {{}}."
+        values = polyhedron.matrix @ start
+        misses = polyhedron.violated_rows(start) * abs(values - values.clip(low / sizes, high / sizes))
+        _refuse(misses > 1e-3 * misses.max(), message)  # a conflict leaves traces in other rows
     return polyhedron, start
 
 

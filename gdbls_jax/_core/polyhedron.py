@@ -105,7 +105,8 @@ class Polyhedron(Box):
         if face is not None:
             is_held = xp.concatenate([~face.free, (face.normals != 0).any(axis=1)])
             limits = quadratic.Limits(*(xp.where(is_held, 0, part) for part in limits))
-        return self._moved(x, quadratic.solve(hessian, scales, grad, self.matrix, limits))
+        end = self._moved(x, quadratic.solve(hessian, scales, grad, self.matrix, limits))
+        return end if face is None else xp.where(face.free, end, x)
 
     def slacks(self, x: Array) -> Array:
         low, high, _ = self._limits(x)

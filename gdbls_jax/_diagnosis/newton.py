@@ -128,7 +128,7 @@ class NewtonCheck:
     ) -> tuple[State, Finding]:
         criteria, evidence, basis = self.criteria, self.criteria.evidence, found.basis
         point, travel = answer.point._replace(grad=answer.accurate_grad), xp.abs(criteria.travel)
-        is_first, axes, n = state.points == 0, basis.restricted(face), criteria.samples.approx()
+        is_first, axes, n = state.points == 0, basis.conditioned(face), criteria.samples.approx()
         # `step` is for the check's samples, and `left` for all that the run has used.
         step, left = (
             self._newton_step(point.x, g, basis, face) for g in (point.grad, criteria.gradient_left)

@@ -167,7 +167,7 @@ class NonsmoothCheck:
         criteria, evidence, d = self.criteria, self.criteria.evidence, found.x.size
         hessian, before, is_first = state.hessian, state.bundle, xp.isinf(state.first_value)
         basis, most_steps = hessian.basis, 1000 + 100 * d
-        along = basis._replace(axes=basis.restricted(criteria.box.equalities(found.x)))
+        along = basis._replace(axes=basis.conditioned(criteria.box.equalities(found.x)))
         bundle = xp.select(is_first, Bundle.at(found, along), before.after(found, along, self.eps))
         bundle = bundle.with_next_trial(along, basis.axes, criteria.box)
         here, rounding = bundle.here, bundle.here.rounding(self.eps)

@@ -14,7 +14,7 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.box import Face
-from gdbls_jax._core.linalg import cholesky, orthogonal_part
+from gdbls_jax._core.linalg import cho_solve, cholesky, orthogonal_part
 
 REFINEMENTS = 2  # after the first Hessian; each resolves as many digits again
 
@@ -60,7 +60,7 @@ class Basis(NamedTuple):
     def solve(self, grad: Array, face: Face) -> Array:
         """B B'g, which is near H^-1 g, along a face."""
         if face.normals is not None:
-            axes = self.restricted(face)
+            axes = self.conditioned(face)
             return axes @ (grad @ axes)
         return xp.where(face.free, self.step(self.slopes(xp.where(face.free, grad, 0))), 0)
 
@@ -80,6 +80,15 @@ class Basis(NamedTuple):
     def restricted(self, face: Face) -> Array:
         """The axes, projected so that they move only along a face. With rows, they are a matrix."""
         axes = xp.where(face.free[:, None] if self.is_matrix else face.free, self.axes, 0)
+        if face.normals is None:
+            return axes
+        scales = self.scales()
+        free = xp.diag(face.free.astype(axes.dtype))
+        return orthogonal_part(free, face.normals @ free / scales) * scales / scales[:, None] @ axes
+
+    def conditioned(self, face: Face) -> Array:
+        """Axes A along a face, for which A A' is the inverse of H there."""
+        axes = self.restricted(Face(face.free))
         return axes if face.normals is None else orthogonal_part(axes, face.normals @ axes)
 
     def across(self, face: Face, entries: Array) -> Array:
@@ -182,10 +191,12 @@ def _orthogonal_to(is_flat: Array, basis: Basis, diagonal: Array) -> Basis:
     That changes neither H nor S along them, and keeps a step from wandering where nothing changes.
     """
     gram = basis.axes.T @ (diagonal[:, None] * basis.axes)
-    root, factors = cholesky(gram, is_flat)
-    parts = factors[:, None] * xp.cho_solve(root, factors[:, None] * gram)
-    parts = xp.where(~is_flat & xp.isfinite(parts).all(), parts, 0)
-    return Basis(basis.axes - basis.axes @ parts, basis.dual + basis.dual @ parts.T)
+    factor = cholesky(gram, is_flat)
+    parts = cho_solve(factor, gram).T
+    # A flat axis's dual follows from that orthogonality. An update of the old one would cancel.
+    dual = xp.where(is_flat, cho_solve(factor, diagonal[:, None] * basis.axes), basis.dual)
+    projected = Basis(basis.axes - basis.axes @ xp.where(is_flat, 0, parts), dual)
+    return xp.select(xp.isfinite(parts).all() & (diagonal > 0).all(), projected, basis)
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:

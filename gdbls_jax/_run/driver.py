@@ -39,7 +39,7 @@ from gdbls_jax._run import precision
 _METHOD, _CHECK, _NOBODY = range(3)  # who asks, and is told
 _HISTORY_THETA_LIMIT = 1000  # parameters
 _LATEST_ESTIMATES = 16  # past that limit, so many are still kept for a flagged run to fall back on
-_SUPPORT_SHARPNESS = 1e4  # which coordinates are zero under `l1` turns on far less than an error
+_SUPPORT_SHARPNESS = 1e4  # the zeros of `l1` and the active constraints turn on less than an error
 _RUNAWAY_RESTARTS = 2  # near a true minimum, so many Newton steps leave nothing to doubt
 
 
@@ -274,7 +274,9 @@ class Driver:
 
     def _context(self, spent: Count, allowance: Count) -> Context:
         job = self.job
-        sharpness = job.repeats * (_SUPPORT_SHARPNESS if job.box.parts > 1 else 1)
+        sharpness = job.repeats * (
+            _SUPPORT_SHARPNESS if job.box.parts > 1 or job.box.has_rows else 1
+        )
         parts = job.can_kink, job.settings.is_lean, sharpness, job.minibatches()
         return Context(job.box, spent, allowance - spent, job.settings.eps, *parts)
 
