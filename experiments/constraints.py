@@ -238,30 +238,40 @@ def streaming(first_seed: int, d: int = 20, aversion: float = 4.0) -> None:
     common.print_table(header, [(is_held.sum(), is_active.sum(), ratio, f"{covered:.1%}", flagged)])
 
 
-def speed(_: int, d: int = 100) -> None:
+def tracking_rows(rows: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Daily returns of assets with five common factors, and of an index that holds most of them."""
+    rng = np.random.default_rng(0)
+    common_part = rng.normal(size=(rows, 5)) @ (rng.normal(size=(5, d)) + np.eye(5)[:, :1])
+    x = 0.005 * (common_part + rng.uniform(0.3, 3, d) * rng.normal(size=(rows, d)))
+    return x, x @ (rng.dirichlet(np.ones(d)) * 1.3 - 0.3 / d) + 0.001 * rng.normal(size=rows)
+
+
+def beside_slsqp(rows: tuple) -> list[float]:
     """SLSQP has the loosest tolerance that comes within 0.02 standard errors."""
+    d, rows = rows[0].shape[1], jax.device_put(rows)
+    start, options = np.full(d, 1 / d), on_simplex(d)
+    both = jax.jit(jax.value_and_grad(lambda t, z: jax.vmap(squared, (None, 0))(t, z).mean()))
+
+    def slsqp(tolerance: float) -> np.ndarray:
+        given = options | {"bounds": [(0, None)] * d, "jac": True, "tol": tolerance}
+        value = lambda theta: jax.device_get(both(theta, rows))  # noqa: E731
+        return optimize.minimize(value, start, options={"maxiter": 1000}, **given).x
+
+    def fit(covariance: bool) -> gb.Result:
+        return gb.fit(squared, start, rows, covariance=covariance, **options)
+
+    best, allowed = slsqp(1e-22), 0.02 * np.nanmedian(fit(True).stderr)
+    assert abs(fit(False).theta - best).max() < allowed
+    tolerance = next(t for t in 10.0 ** -np.arange(6, 23) if abs(slsqp(t) - best).max() < allowed)
+    calls = {0: lambda: slsqp(tolerance), 1: lambda: fit(False), 2: lambda: fit(True)}
+    return list(common.race(calls, 5).values())
+
+
+def speed(_: int) -> None:
+    makers = {"columns near unit scale": simplex_rows, "daily returns": tracking_rows}
     with jax.enable_x64(True):
-        rows, start = jax.device_put(simplex_rows(10**5, d)), np.full(d, 1 / d)
-        mean_loss = lambda theta, rows: jax.vmap(squared, (None, 0))(theta, rows).mean()  # noqa: E731
-        both = jax.jit(jax.value_and_grad(mean_loss))
-
-        def slsqp(tolerance: float) -> np.ndarray:
-            options = on_simplex(d) | {"bounds": [(0, None)] * d, "jac": True, "tol": tolerance}
-            return optimize.minimize(lambda t: jax.device_get(both(t, rows)), start, **options).x
-
-        best, error = slsqp(1e-15), 0.3 / 1e5**0.5
-        tolerance = next(
-            t for t in 10.0 ** -np.arange(6, 16) if abs(slsqp(t) - best).max() < 0.02 * error
-        )
-        contestants = {
-            "SLSQP": lambda: slsqp(tolerance),
-            "fit": lambda: gb.fit(squared, start, rows, covariance=False, **on_simplex(d)).theta,
-            "fit with errors": lambda: gb.fit(squared, start, rows, **on_simplex(d)).theta,
-        }
-        distances = {name: abs(work() - best).max() / error for name, work in contestants.items()}
-        times = common.race(contestants, 5)
-    table = [(name, times[name], float(distances[name])) for name in contestants]
-    common.print_table(["", "later calls, s", "distance in errors"], table)
+        table = [(name, *beside_slsqp(make(10**5, 100))) for name, make in makers.items()]
+    common.print_table(["later calls, s", "SLSQP", "fit", "fit with errors"], table)
 
 
 def main() -> None:

@@ -57,8 +57,7 @@ def many_dimensions(dim: int = 300, d: int = 5) -> Case:
     best = np.linspace(-1, 1, d)
 
     def transform(u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        normals = ndtri(u).reshape(-1, d + 1)
-        z = normals[0] * jnp.sign(normals[1:]).prod(axis=0)
+        z = ndtri(u[: d + 1]) * jnp.sign(u[d + 1 :] - 0.5).reshape(-1, d + 1).prod(axis=0)
         return z[1:], z[1:] @ best + z[0]
 
     points = gb.Sobol(dim, transform)
