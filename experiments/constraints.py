@@ -35,14 +35,20 @@ def simplex_rows(rows: int, d: int, seed: int = 0) -> tuple[np.ndarray, np.ndarr
     return x, x[:, :5] @ rng.dirichlet(np.ones(5)) + 0.3 * rng.normal(size=rows)
 
 
+def exact_on_simplex(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By non-negative least squares, with one more row of enormous weight."""
+    reduced = np.linalg.qr(np.column_stack([x, y]), "r")
+    reduced = np.vstack([np.full(reduced.shape[1], 1e5 * abs(reduced).max()), reduced])
+    return optimize.nnls(reduced[:, :-1], reduced[:, -1])[0]
+
+
 # Each of these returns a result, and its largest distance from the exact answer.
 
 
 def simplex(rows: int, d: int) -> tuple[gb.Result, float]:
     x, y = simplex_rows(rows, d)
-    exact = optimize.nnls(np.vstack([x, np.full(d, 1e6)]), np.append(y, 1e6))[0]
     result = gb.fit(squared, np.zeros(d), (x, y), **on_simplex(d))
-    return result, np.abs(result.theta - exact).max()
+    return result, np.abs(result.theta - exact_on_simplex(x, y)).max()
 
 
 def restricted() -> tuple[gb.Result, float]:
@@ -239,16 +245,16 @@ def streaming(first_seed: int, d: int = 20, aversion: float = 4.0) -> None:
 
 
 def tracking_rows(rows: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Daily returns of assets with five common factors, and of an index that holds most of them."""
+    """Percentage returns of assets with five factors, and of an index that holds most of them."""
     rng = np.random.default_rng(0)
     common_part = rng.normal(size=(rows, 5)) @ (rng.normal(size=(5, d)) + np.eye(5)[:, :1])
-    x = 0.005 * (common_part + rng.uniform(0.3, 3, d) * rng.normal(size=(rows, d)))
-    return x, x @ (rng.dirichlet(np.ones(d)) * 1.3 - 0.3 / d) + 0.001 * rng.normal(size=rows)
+    x = 0.5 * (common_part + rng.uniform(0.3, 3, d) * rng.normal(size=(rows, d)))
+    return x, x @ (rng.dirichlet(np.ones(d)) * 1.3 - 0.3 / d) + 0.1 * rng.normal(size=rows)
 
 
 def beside_slsqp(rows: tuple) -> list[float]:
     """SLSQP has the loosest tolerance that comes within 0.02 standard errors."""
-    d, rows = rows[0].shape[1], jax.device_put(rows)
+    d, best, rows = rows[0].shape[1], exact_on_simplex(*rows), jax.device_put(rows)
     start, options = np.full(d, 1 / d), on_simplex(d)
     both = jax.jit(jax.value_and_grad(lambda t, z: jax.vmap(squared, (None, 0))(t, z).mean()))
 
@@ -260,9 +266,11 @@ def beside_slsqp(rows: tuple) -> list[float]:
     def fit(covariance: bool) -> gb.Result:
         return gb.fit(squared, start, rows, covariance=covariance, **options)
 
-    best, allowed = slsqp(1e-22), 0.02 * np.nanmedian(fit(True).stderr)
+    allowed = 0.02 * np.nanmedian(fit(True).stderr)
     assert abs(fit(False).theta - best).max() < allowed
-    tolerance = next(t for t in 10.0 ** -np.arange(6, 23) if abs(slsqp(t) - best).max() < allowed)
+    tolerance = next(
+        t for t in 10.0 ** -np.arange(6, 23, 2) if abs(slsqp(t) - best).max() < allowed
+    )
     calls = {0: lambda: slsqp(tolerance), 1: lambda: fit(False), 2: lambda: fit(True)}
     return list(common.race(calls, 5).values())
 

@@ -61,7 +61,9 @@ def with_constraints(constraints: Any, box: Box, x0: Array, layout: Layout) -> t
         others = "" if box.lower is None else " within the bounds"
         message = f"constraints leave no feasible theta: no point{others} meets {{}}."
         values = polyhedron.matrix @ start
-        misses = polyhedron.violated_rows(start) * abs(values - values.clip(low / sizes, high / sizes))
+        misses = polyhedron.violated_rows(start) * abs(
+            values - values.clip(low / sizes, high / sizes)
+        )
         _refuse(misses > 1e-3 * misses.max(), message)  # a conflict leaves traces in other rows
     return polyhedron, start
 

@@ -259,7 +259,7 @@ class Check:
         after, finding = self.comparison.tell(state.comparison, answer, earlier), state.finding
         if self.job.is_judged_by_loss:
             finding = finding._replace(verdict=self.comparison.verdict(after.test))
-        last = xp.where(after.test.is_beaten, DONE, self._last_phase(finding))
+        last = xp.where(after.test.has_better, DONE, self._last_phase(finding))
         phase = xp.where(after.is_over, last, COMPARISON)
         return state._replace(phase=phase, finding=finding, comparison=after)
 

@@ -44,6 +44,7 @@ class Search(NamedTuple):
     trial: Array
     rival: Point  # the best so far
     gain: Array  # its gain over the estimate
+    origin: Point  # theta0, if it was tried
     step_size: Array
     is_nonconvex: Array  # a tangent plane has been seen above the loss
 
@@ -56,6 +57,10 @@ class PairedTest(NamedTuple):
     gains: Array  # per group: the same, and the rival's over the estimate
     has_risen: Array  # the estimate is clearly worse than theta0
     is_beaten: Array  # the rival is clearly better than the estimate
+
+    @property
+    def has_better(self) -> Array:
+        return self.has_risen | self.is_beaten
 
 
 class State(NamedTuple):
@@ -89,7 +94,7 @@ class Comparison:
             start, middle = end - (searched + tested).minimum(end), end - tested
         unknown, gains = Point.unknown(x), xp.zeros((_GROUPS, 2), x.dtype)
         zero = unknown.value
-        search = Search(start, start + searched, x, unknown, zero, zero, no)
+        search = Search(start, start + searched, x, unknown, zero, unknown, zero, no)
         test = PairedTest(
             middle, xp.asarray(tested.split(1)[0], xp.int32), unknown, zero, gains, no, no
         )
@@ -124,7 +129,7 @@ class Comparison:
                 has_doubt = ~(after.gain < _LARGE_GAIN * state.test.gain)
             else:
                 after, is_over = self._recall(state, answer.point, earlier)
-                has_doubt = (after.rival.x != self.criteria.x).any()
+                has_doubt = (after.rival.x != self.criteria.x).any() | (state.test.gain < 0)
             phase = first_true((~is_over, _SEARCHING), (has_doubt, _COMPARING), otherwise=_OVER)
             return State(phase, xp.where(is_over, 0, state.done + 1), after, state.test)
 
@@ -148,7 +153,12 @@ class Comparison:
         """What to report in the place of the method's estimate."""
         if self.descends:  # the run has seen only the losses of batches along its way
             return xp.select(state.is_over & state.test.point.is_finite(), state.test.point, point)
-        return xp.select(state.test.is_beaten, state.search.rival, point)
+        # The rival may blow up on samples that the search did not have.
+        search, test = state.search, state.test
+        is_start_best = test.has_risen & ~(test.is_beaten & (test.gains.sum() >= 0))
+        return xp.select(
+            is_start_best, search.origin, xp.select(test.is_beaten, search.rival, point)
+        )
 
     def _descend(self, state: State, found: Point) -> Search:
         search, is_first = state.search, state.done == 0
@@ -176,6 +186,7 @@ class Comparison:
         after = search._replace(
             trial=xp.where(done < earlier.used, earlier.points[done % len(earlier.points)], other),
             rival=xp.select((done == 0) | _is_lower(found, rival) & ~is_over, found, rival),
+            origin=xp.select(done == earlier.used + 1, found, search.origin),
             is_nonconvex=search.is_nonconvex | is_above,
         )
         return after, is_over

@@ -52,7 +52,11 @@ _LASSO = "If f adds abs(theta) as a penalty, pass l1= in its place.", Fact.KINKS
 _FINDINGS: list[tuple[str, int, int]] = [
     ("Its loss ended above that at theta0; lower the learning rate.", Fact.ABOVE_START, 0),
     ("Theta is an earlier estimate, whose loss is clearly below the last one's.", Fact.EARLIER, 0),
-    ("The loss is not convex; if it holds a neural network, use gb.Optax().", Fact.NOT_CONVEX, 0),
+    (
+        "The loss is not convex; try another start, or for a neural network gb.Optax().",
+        Fact.NOT_CONVEX,
+        0,
+    ),
 ]
 _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
     Status.NONFINITE: [("A smaller learning rate may avoid it.", Fact.OPTAX, 0)],
@@ -80,7 +84,7 @@ _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
         _RESCALE,
         _KINKS,
         _LASSO,
-        ("If the loss is not convex, try another start.", 0, Fact.OPTAX),
+        ("If the loss is not convex, try another start.", 0, Fact.OPTAX | Fact.NOT_CONVEX),
         ("Turn on x64, in case rounding hides the way.", Fact.UNLIMITED, Fact.FLOAT64),
     ],
     Status.NOT_IDENTIFIED: [

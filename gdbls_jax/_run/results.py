@@ -129,7 +129,7 @@ def _facts(job: Job, spent: Count, state: Any) -> Array:
         facts[Fact.ABOVE_START] = comparison.test.has_risen
     elif comparison:
         facts[Fact.NOT_CONVEX] = comparison.search.is_nonconvex
-        facts[Fact.EARLIER] = comparison.test.is_beaten
+        facts[Fact.EARLIER] = comparison.test.has_better
     return xp.asarray(
         sum(xp.where(holds, xp.int32(fact), 0) for fact, holds in facts.items()), xp.int32
     )
