@@ -26,7 +26,7 @@ def main() -> None:
     options = parser.parse_args()
     common.ignore_flags()
     make = gb.problems.poisson_regression
-    problem, figure = make(), Figure((7.5, 3.8), layout="constrained")
+    problem, figure = make(), Figure((8, 3.8), layout="constrained")
     ax = figure.subplots()
 
     def by_sgd(budget: float) -> list[float]:
@@ -38,12 +38,18 @@ def main() -> None:
     by_rate = np.transpose([by_sgd(budget) for budget in BUDGETS])
     for rate, errors, color in zip(RATES, by_rate, ("C3", "C1", "C5"), strict=True):
         ax.plot(BUDGETS, errors, ".--", color=color, label=f"SGD, rate {rate:g}")
-    for name, method, color in (("GDBLS", gb.GDBLS(), "C0"), ("Streaming", gb.Streaming(), "C2")):
+    for name, method, source, color in (
+        ("GDBLS(), untuned", gb.GDBLS(), problem.sampler, "C0"),
+        ("Streaming(), untuned", gb.Streaming(), problem.sampler, "C2"),
+        ("Streaming() on Sobol points", gb.Streaming(), problem.sobol, "C4"),
+    ):
         settings = {"replications": options.runs, "method": method}
-        runs = [gb.replicate(*problem[:3], budget=budget, **settings) for budget in BUDGETS]
+        runs = [gb.replicate(*problem[:2], source, budget=b, **settings) for b in BUDGETS]
         errors = [typical_error(run.theta, problem) for run in runs]
-        ax.plot(BUDGETS, errors, "o-", color=color, linewidth=2, label=f"{name}(), untuned")
-    ax.plot(BUDGETS, common.limit_constant(problem) / BUDGETS**0.5, "k:", label="statistical limit")
+        ax.plot(BUDGETS, errors, "o-", color=color, linewidth=2, label=name)
+    ax.plot(
+        BUDGETS, common.limit_constant(problem) / BUDGETS**0.5, "k:", label="limit for random draws"
+    )
     ax.set(xscale="log", yscale="log", xlabel="budget (evaluations)")
     ax.set(
         ylabel=f"median error, capped at {FAILED:g}", title="Poisson regression, 20 coefficients"

@@ -53,11 +53,11 @@ def portfolio(assets: int = 10, aversion: float = 3.0) -> Case:
 
 
 def many_dimensions(dim: int = 300, d: int = 5) -> Case:
-    """A regression in which every column, and the noise, is a product of many coordinates."""
+    """A regression in which every column, and the noise, turns on 50 coordinates at once."""
     best = np.linspace(-1, 1, d)
 
     def transform(u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        z = ndtri(u[: d + 1]) * jnp.sign(u[d + 1 :] - 0.5).reshape(-1, d + 1).prod(axis=0)
+        z = ndtri(jnp.clip(u.reshape(-1, d + 1).sum(axis=0) % 1, 1e-6, 1 - 1e-6))
         return z[1:], z[1:] @ best + z[0]
 
     points = gb.Sobol(dim, transform)

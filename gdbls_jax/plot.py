@@ -48,7 +48,7 @@ def error_vs_budget(
     Returns:
         The axis.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> problem, budgets = gb.problems.poisson(), [2e5, 1e6]
         >>> runs = [gb.replicate(*problem[:3], replications=4, budget=B) for B in budgets]
@@ -90,7 +90,7 @@ def stages_vs_budget(
     Returns:
         The axis.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> problem, budgets = gb.problems.poisson(), [2e5, 1e6]
         >>> runs = [gb.replicate(*problem[:3], replications=4, budget=B) for B in budgets]
@@ -114,7 +114,7 @@ def history(result: Result, theta_star: Any = None, *, ax: Axes | None = None) -
     Returns:
         The axis.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> result = gb.minimize(*gb.problems.poisson()[:3], budget=1e6)
         >>> gb.plot.history(result).get_xlabel()

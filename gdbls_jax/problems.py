@@ -54,7 +54,7 @@ def poisson() -> Problem:
     Returns:
         A `Problem`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> print(gb.problems.poisson().theta_star)
         0.0
@@ -74,7 +74,7 @@ def poisson_regression(d: int = 20) -> Problem:
     Returns:
         A `Problem`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> gb.problems.poisson_regression(5).theta0.shape
         (5,)
@@ -95,7 +95,7 @@ def heavy_tailed(df: float = 1.501) -> Problem:
     Returns:
         A `Problem`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> print(gb.problems.heavy_tailed(df=2).theta_star)
         0.0
@@ -116,7 +116,7 @@ def logistic_regression(d: int = 30) -> Problem:
     Returns:
         A `Problem`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> gb.problems.logistic_regression(5).theta0.shape
         (5,)
@@ -137,7 +137,7 @@ def newsvendor(price: float = 3.0) -> Problem:
     Returns:
         A `Problem`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> print(gb.problems.newsvendor(price=2).theta_star)  # the median demand
         1.0

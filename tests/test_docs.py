@@ -10,44 +10,39 @@ import subprocess
 import pytest
 
 import gdbls_jax as gb
+from experiments.pages import run_page
 from gdbls_jax import __main__
-from tests.models import PLAIN_ENVIRONMENT, PYTHON, ROOT
+from tests.models import PLAIN_ENVIRONMENT, PYTHON, ROOT, slowly
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def python_blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
 
 
-def is_among(shown, printed):
+def is_same(shown, printed):
     """A table's last digits may round the other way."""
-    if shown.count("\n") == 1:
-        return shown in printed
     number = r"-?\d+\.\d\d\b"
-    found = re.search(f"({number})".join(map(re.escape, re.split(number, shown))), printed)
-    expected = pytest.approx(list(map(float, re.findall(number, shown))), abs=0.011)
-    return found and list(map(float, found.groups())) == expected
+    ours, theirs = (list(map(float, re.findall(number, text))) for text in (shown, printed))
+    is_alike = re.sub(number, "#", shown).split() == re.sub(number, "#", printed).split()
+    return is_alike and ours == pytest.approx(theirs, abs=0.011 if "\n" in shown.strip() else 0)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        PAGES[0],
-        *(pytest.param(p, marks=pytest.mark.slow) for p in filter(python_blocks, PAGES[1:])),
-    ],
-    ids=lambda page: page.name,
-)
-def test_a_page_runs_from_top_to_bottom(page, float32, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    scope = {}
-    for block in python_blocks(page):
-        exec(compile(block, str(page), "exec"), scope)
-    results = [value for value in scope.values() if isinstance(value, gb.Result)]
-    assert results and all(result.success.all() for result in results)
-    printed = capsys.readouterr().out
-    for shown in re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
-        assert is_among(shown, printed), printed
+@pytest.mark.parametrize("page", [PAGES[0], *slowly(*WITH_CODE[1:])], ids=lambda page: page.name)
+def test_a_page_runs_and_prints_what_it_shows(page, float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # and an unexpected ConvergenceWarning is an error
+    outputs = list(run_page(page, {}))
+    assert len(outputs) == page.read_text().count("```python")
+    assert sum(bool(shown) for shown, _ in outputs) == page.read_text().count("```text") > 0
+    for shown, printed in outputs:
+        assert is_same(shown, printed), printed
+
+
+def test_the_experiments_that_the_manual_names_exist():
+    text = "".join(page.read_text() for page in PAGES)
+    commands = re.findall(r"python -m experiments\.(\w+)((?: [a-z_]+)*)", text)
+    for module, studies in commands:
+        source = (ROOT / "experiments" / f"{module}.py").read_text()
+        assert all(study in source for study in studies.split())
+    assert len(commands) > 20
 
 
 MODULES = [name for _, name, _ in pkgutil.walk_packages(gb.__path__, "gdbls_jax.")]
@@ -80,7 +75,9 @@ def test_links_lead_somewhere_and_the_manual_covers_the_interface():
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
     reference, statuses = ((ROOT / "docs" / name).read_text() for name in ("api.md", "status.md"))
-    assert all(f"`{name}" in reference for name in gb.__all__)
+    assert sorted(re.findall(r"^::: gdbls_jax\.(\w+)$", reference, re.MULTILINE)) == sorted(
+        gb.__all__
+    )
     assert all(f"`{status.name}`" in statuses for status in gb.Status)
 
 

@@ -37,7 +37,7 @@ def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: floa
     Returns:
         The last iterate, shaped like `x0`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> print(gb.gradient_descent(lambda x: (x - 3) ** 2, 0.0, steps=5))
         3.0

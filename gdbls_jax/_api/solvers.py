@@ -82,7 +82,7 @@ def minimize(
     Returns:
         A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
 
-    Example:
+    Examples:
         >>> import jax, gdbls_jax as gb
         >>> sampler = lambda key, n: 3 + jax.random.normal(key, (n,))
         >>> result = gb.minimize(lambda theta, z: (theta - z) ** 2, 0.0, sampler, budget=1e6)
@@ -126,7 +126,7 @@ def replicate(
     Returns:
         One `Result`, whose arrays have a leading axis with an entry for each run.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> runs = gb.replicate(*gb.problems.poisson()[:3], replications=4, budget=1e6)
         >>> print(runs.theta.shape, runs.success.all())
@@ -184,7 +184,7 @@ def fit(
     Returns:
         A `Result`, as from `minimize`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
         >>> print(f"{result.theta:.2f} +- {result.stderr:.2f}")

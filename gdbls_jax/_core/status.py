@@ -10,7 +10,7 @@ class ConvergenceWarning(UserWarning):
 class Status(enum.IntEnum):
     """Why a run ended. `BUDGET_SPENT` and `CONVERGED` are successes, and the rest are not.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> print(gb.Status.CONVERGED.message)
         The last stage converged.

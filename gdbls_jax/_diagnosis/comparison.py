@@ -129,7 +129,7 @@ class Comparison:
                 has_doubt = ~(after.gain < _LARGE_GAIN * state.test.gain)
             else:
                 after, is_over = self._recall(state, answer.point, earlier)
-                has_doubt = (after.rival.x != self.criteria.x).any() | (state.test.gain < 0)
+                has_doubt = (after.rival.x != self.criteria.x).any() | ~(state.test.gain >= 0)
             phase = first_true((~is_over, _SEARCHING), (has_doubt, _COMPARING), otherwise=_OVER)
             return State(phase, xp.where(is_over, 0, state.done + 1), after, state.test)
 
@@ -155,7 +155,7 @@ class Comparison:
             return xp.select(state.is_over & state.test.point.is_finite(), state.test.point, point)
         # The rival may blow up on samples that the search did not have.
         search, test = state.search, state.test
-        is_start_best = test.has_risen & ~(test.is_beaten & (test.gains.sum() >= 0))
+        is_start_best = test.has_risen & ~(test.is_beaten & ~(test.gains.sum() < 0))
         return xp.select(
             is_start_best, search.origin, xp.select(test.is_beaten, search.rival, point)
         )
@@ -192,15 +192,16 @@ class Comparison:
         return after, is_over
 
     def _add_group(self, state: State, answer: Answer) -> PairedTest:
-        test, point, found, n = state.test, state.test.point, answer.point, answer.samples
-        differences = xp.stack([answer.values[0] - found.value, found.value - answer.values[1]])
-        gains = xp.set_at(test.gains, state.done, differences * n / test.size.astype(n.dtype))
-        has_no_loss = ~xp.isfinite(point.value) & xp.isfinite(state.search.rival.value)
-        rounding, is_last = point.rounding(self.eps), state.done == _GROUPS - 1
+        test, share = state.test, answer.samples / state.test.size.astype(answer.samples.dtype)
+        # A loss that is NaN at only one of two points counts against that point.
+        values = xp.stack([answer.values[0], answer.point.value, answer.values[1]])
+        values = xp.where(xp.isnan(values), xp.inf, values)
+        gains = xp.set_at(test.gains, state.done, (values[:2] - values[1:]) * share)
+        rounding, is_last = test.point.rounding(self.eps), state.done == _GROUPS - 1
         return test._replace(
             gains=gains,
             has_risen=is_last & _is_positive(-gains[:, 0], rounding),
-            is_beaten=is_last & (_is_positive(gains[:, 1], rounding) | has_no_loss),
+            is_beaten=is_last & _is_positive(gains[:, 1], rounding),
         )
 
 
@@ -217,4 +218,5 @@ def _is_positive(parts: Array, rounding: Array) -> Array:
     is_kept = xp.arange(_GROUPS, dtype=xp.int32) != parts.argmax()
     mean = xp.where(is_kept, parts, 0).sum() / (_GROUPS - 1)
     variance = xp.where(is_kept, (parts - mean) ** 2, 0).sum() / (_GROUPS - 2)
-    return parts.sum() > _CLEAR * (xp.sqrt(_GROUPS * variance) + rounding)
+    is_clear = parts.sum() > _CLEAR * (xp.sqrt(_GROUPS * variance) + rounding)
+    return is_clear | (parts.sum() == xp.inf)

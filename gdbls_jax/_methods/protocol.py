@@ -67,7 +67,7 @@ class Cost:
         grad: One gradient (C_grad).
         hvp: One Hessian-vector product.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> gb.Cost(grad=3)
         Cost(value=1, grad=3, hvp=2)

@@ -52,7 +52,7 @@ class Optax(Method):
             zero over the budget, which needs no tuning.
         batch_size: The samples in one step.
 
-    Example:
+    Examples:
         >>> import optax, gdbls_jax as gb
         >>> f, theta0, sampler, theta_star = gb.problems.poisson()
         >>> result = gb.minimize(f, theta0, sampler, budget=1e5, method=gb.Optax(optax.adam(0.01)))
@@ -76,7 +76,8 @@ class Optax(Method):
         price = self.batch_size * task.cost.grad
         task.require(price, self.batch_size, " or lower batch_size")
         steps = task.budget // price
-        optimizer = TracedOptimizer.of(self.optimizer or _annealed_prodigy(steps), task.layout)
+        given = self.optimizer or _annealed_prodigy(steps)
+        optimizer = TracedOptimizer.of(given, task.layout, with_scales=task.has_constraints)
         longest = Count.of(1 << ((steps - 1) // _EQUAL_STAGES).bit_length())
         plan = Steps(optimizer, Count.of(steps), longest, self.batch_size, price, task.rows)
         return plan, SampleUse(revisited=0, has_tiny_queries=True)

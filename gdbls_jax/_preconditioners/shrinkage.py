@@ -51,9 +51,11 @@ class SampleMatrices(NamedTuple):
         It is made proportional to `squares`, so that the matrix can be factorised whatever the
         units.
         """
-        level = xp.abs(xp.diag(self.hessian)).sum() / xp.trace(self.moment)
-        level = xp.where(xp.isfinite(level) & (level > 0), level, 1)
-        fill = basis.across(face, level * xp.where(squares > 0, squares, 1))
+        squares, noise = xp.where(squares > 0, squares, 1), xp.trace(self.moment)
+        if face.normals is not None:  # the gradients may lie wholly across the rows
+            noise = xp.sum(squares @ basis.restricted(face) ** 2)
+        level = xp.abs(xp.diag(self.hessian)).sum() / noise
+        fill = basis.across(face, xp.where(xp.isfinite(level) & (level > 0), level, 1) * squares)
         return self._replace(hessians=self.hessians + fill)
 
     def pooled(self, fresh: SampleMatrices) -> SampleMatrices:

@@ -81,7 +81,7 @@ class Result:
         num_stages: Stages started.
         last_moving_stage: The last stage that moved the estimate (the paper's J_B).
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
         >>> print(result.success, result.status.name, result.num_samples)
@@ -153,7 +153,11 @@ class Result:
     @property
     @validation.unguarded()
     def history(self) -> History:
-        """Per stage: samples, tolerance, iterations, spent, value, grad_norm and theta."""
+        """Where each stage ended, in fields with an entry for each.
+
+        They are `samples`, `tolerance`, `iterations`, `spent`, `value`, `grad_norm`, and `theta` up
+        to 1,000 parameters. In a batch, the entries past a run's `num_stages` are zero.
+        """
         history = no_derivative(self._details.history, "history")
         if self._is_single() and not validation.is_traced(history):
             history = jax.tree.map(lambda rows: np.asarray(rows)[: int(self.num_stages)], history)
@@ -206,7 +210,7 @@ class Result:
         Returns:
             The lower and the upper ends, each shaped like theta.
 
-        Example:
+        Examples:
             >>> import gdbls_jax as gb
             >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
             >>> print("{:.1f} to {:.1f}".format(*result.confint()))
@@ -231,7 +235,7 @@ class Result:
         Returns:
             The text, headed by the run's status and its cost.
 
-        Example:
+        Examples:
             >>> import gdbls_jax as gb
             >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
             >>> print(result.summary().splitlines()[0])
@@ -249,7 +253,7 @@ class Result:
         Returns:
             A `DataFrame` with one row per coordinate.
 
-        Example:
+        Examples:
             >>> import gdbls_jax as gb
             >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
             >>> list(result.to_frame().columns[:2])

@@ -28,7 +28,7 @@ class Dataset:
         shuffle: Take the rows in an order drawn from `key`, since files often come sorted.
             With False, take them as given.
 
-    Example:
+    Examples:
         >>> import numpy as np, gdbls_jax as gb
         >>> data = gb.Dataset({"x": np.ones((5, 2)), "y": np.arange(5)}, shuffle=False)
         >>> len(data)

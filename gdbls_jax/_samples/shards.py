@@ -85,7 +85,8 @@ class Shards(Rows):
 def is_split_by_row(leaf: Any) -> bool:
     if not isinstance(leaf, jax.Array) or is_traced(leaf):
         return False
-    return leaf.sharding.shard_shape(leaf.shape)[0] < len(leaf)
+    is_named = any(getattr(leaf.sharding, "spec", ())[:1])  # even over a mesh of one device
+    return is_named or leaf.sharding.shard_shape(leaf.shape)[0] < len(leaf)
 
 
 def specs_of(tree: Any) -> Any:

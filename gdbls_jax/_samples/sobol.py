@@ -47,7 +47,7 @@ class Sobol:
         transform: `transform(u)` is one sample, from one point of shape `(dim,)` that is strictly
             inside the unit cube. By default the sample is `u`.
 
-    Example:
+    Examples:
         >>> import jax, gdbls_jax as gb
         >>> points = gb.Sobol(1, lambda u: 3 + jax.scipy.special.ndtri(u[0]))
         >>> f = lambda theta, z: (theta - z) ** 2

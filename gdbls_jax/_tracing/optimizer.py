@@ -31,7 +31,7 @@ class TracedOptimizer:
     update: Traced  # state, x, gradient, value -> the change of x, the scales or None, state
 
     @staticmethod
-    def of(optimizer: Any, layout: Layout) -> TracedOptimizer:
+    def of(optimizer: Any, layout: Layout, with_scales: bool) -> TracedOptimizer:
         numbers, like = layout.without_fixed(), []  # `like` gets the optimiser's own state
 
         def init(x: Array) -> list[Array]:
@@ -50,7 +50,8 @@ class TracedOptimizer:
             parts = numbers.parts(updates)
             if tuple(map(jnp.shape, parts)) != layout.shapes:
                 raise ValueError("its updates are not shaped like theta")
-            return numbers.flatten(parts), _scales(state, numbers), _plain(state)
+            scales = _scales(state, numbers) if with_scales else None
+            return numbers.flatten(parts), scales, _plain(state)
 
         x, value = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
         try:

@@ -47,7 +47,7 @@ def uniform(
     Returns:
         An array of that shape.
 
-    Example:
+    Examples:
         >>> import jax, gdbls_jax as gb
         >>> gb.samplers.uniform(jax.random.key(0), (2, 3), minval=-1).shape
         (2, 3)
@@ -69,7 +69,7 @@ def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
     Returns:
         An array of that shape.
 
-    Example:
+    Examples:
         >>> import jax, gdbls_jax as gb
         >>> print(round(float(gb.samplers.normal(jax.random.key(0), 10_000).std()), 1))
         1.0
@@ -99,7 +99,7 @@ def t(key: Array, df: Any, shape: _Shape | None = None, dtype: Any = float) -> A
     Returns:
         An array of that shape.
 
-    Example:
+    Examples:
         >>> import jax, gdbls_jax as gb
         >>> gb.samplers.t(jax.random.key(0), 4.0, 5).shape
         (5,)
@@ -131,7 +131,7 @@ def poisson(key: Array, lam: Any, shape: _Shape | None = None, dtype: Any = floa
     Returns:
         An array of that shape.
 
-    Example:
+    Examples:
         >>> import jax, gdbls_jax as gb
         >>> print(round(float(gb.samplers.poisson(jax.random.key(0), 3, 10_000).mean())))
         3
@@ -155,7 +155,7 @@ def poisson_quantile(u: Any, lam: Any) -> Array:
     Returns:
         An array, of the shape to which the two broadcast.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> print(gb.samplers.poisson_quantile(0.5, 3), gb.samplers.poisson_quantile(0.975, 100))
         3.0 120.0
@@ -186,7 +186,7 @@ def quantile(u: Any, distribution: Any) -> Array:
     Returns:
         An array of floats, shaped like `u`.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> from scipy import stats
         >>> print(f"{gb.samplers.quantile(0.975, stats.t(4)):.3f}")

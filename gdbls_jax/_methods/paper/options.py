@@ -36,7 +36,7 @@ class GDBLS(Method):
             one that reaches the end of a data set.
         descent: "backtracking", "nesterov" or "adaptive".
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> f, theta0, sampler, theta_star = gb.problems.poisson()
         >>> result = gb.minimize(f, theta0, sampler, budget=1e6, method=gb.GDBLS(delta=0.9))
@@ -97,7 +97,7 @@ class SAA(Method):
         tol: Stop once the gradient's norm is at most this.
         beta: A rejected step is multiplied by this.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> result = gb.minimize(*gb.problems.poisson()[:3], budget=1e6, method=gb.SAA(n=5000))
         >>> print(result.num_samples, result.num_stages)
@@ -136,7 +136,7 @@ class FixedSplit(Method):
         alpha: As in `GDBLS`.
         beta: A rejected step is multiplied by this.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> result = gb.minimize(*gb.problems.poisson()[:3], budget=1e6, method=gb.FixedSplit(2))
         >>> print(result.history.samples)

@@ -52,7 +52,7 @@ class QuasiNewton(Method):
     whose result is worse than its start on fresh samples. On a data set it ends at the minimiser
     over all rows, if the budget allows. It rests on measurement, not on the paper's theorem.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> f, theta0, sampler, theta_star = gb.problems.poisson()
         >>> result = gb.minimize(f, theta0, sampler, budget=1e6, method=gb.QuasiNewton())

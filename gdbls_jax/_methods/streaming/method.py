@@ -39,7 +39,7 @@ class Streaming(Method):
     averaged steps on fresh samples do the rest. It is `QuasiNewton` throughout if the budget pays
     for many passes over a whole data set. It rests on measurement, not on the paper's theorem.
 
-    Example:
+    Examples:
         >>> import gdbls_jax as gb
         >>> f, theta0, sampler, theta_star = gb.problems.poisson()
         >>> result = gb.minimize(f, theta0, sampler, budget=1e6, method=gb.Streaming())
