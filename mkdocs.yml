@@ -1,6 +1,7 @@
 site_name: gdbls_jax
 site_description: Minimise an expected loss within a budget, in JAX, with nothing to tune
 exclude_docs: "*.py"
+extra_css: [style.css]
 hooks: [docs/typeset.py]
 
 nav:

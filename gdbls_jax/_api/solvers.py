@@ -66,8 +66,8 @@ def minimize(
         covariance: Also compute the sandwich covariance, outside the budget.
         progress: Show a bar, and let Ctrl-C return the estimate so far. Eager calls only.
         mesh: Spread the samples over these devices. Data that is sharded by row stays so.
-        cache_bytes: The most memory, per process, for samples kept between evaluations. Those
-            past it are drawn again; no result depends on it.
+        cache_bytes: The most memory, per process, for samples kept between evaluations: by
+            default 1 GiB. Those past it are drawn again; no result depends on it.
         precision: The standard error wanted: a number, or a pytree like theta. The run ends once
             every `stderr` is within it, and `budget` is only a cap. For `Streaming` and
             `QuasiNewton`; it implies `covariance=True`.

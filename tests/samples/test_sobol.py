@@ -126,6 +126,15 @@ def test_a_problems_transform_has_its_samplers_distribution(name):
     )
 
 
+def test_the_command_line_takes_the_problems_points(monkeypatch):
+    def refuse(f, theta0, source, **options):
+        raise InterruptedError(source)
+
+    monkeypatch.setattr(gb, "minimize", refuse)
+    with pytest.raises(InterruptedError, match=r"Sobol\(dim=2"):
+        __main__.main(["--sobol"])
+
+
 @pytest.mark.parametrize("rate", [0, 1, 9.5, 10.5, 30, 1e4])
 def test_poisson_quantiles(rate):
     u = (np.arange(10**6) + 0.5) / 10**6

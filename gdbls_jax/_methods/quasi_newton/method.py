@@ -116,7 +116,7 @@ class Stages(Plan):
 
     def _with_curvature(self, query: Any, state: State, rules: Transitions) -> Query:
         (solver, preconditioner), sizes, context = state, self.sizes, rules.context
-        wants_matrix, face = rules.wants_matrix(solver), rules.face(state)
+        wants_matrix = rules.wants_matrix(solver)
         is_matrix = (solver.phase == CURVATURE) & wants_matrix
         has_directions = (solver.phase == CURVATURE) & ~wants_matrix
         curvature, moments, d = Curvature(query.stop), query.moments, query.x.size
@@ -136,7 +136,9 @@ class Stages(Plan):
         if sizes.may_lack_matrix or context.handles_kinks:
             count = (query.stop - query.start).where(has_directions, ZERO)
             price = price + count * (2 * sizes.cost.hvp)
-            directions = preconditioner.random_directions(face.free, solver.progress.iterations)
+            directions = preconditioner.random_directions(
+                rules.face(state).free, solver.progress.iterations
+            )
             curvature = curvature._replace(directions=directions)
         if sizes.uses_matrix(context):
             subsample = rules.subsample(solver)
@@ -153,7 +155,9 @@ class Stages(Plan):
                 clipping = preconditioner.clipping(subsample.approx(query.x.dtype))
                 clipping = xp.where(is_known & ~preconditioner.has_kinks, clipping, 0)
                 moments = moments._replace(clipping=clipping)
-            query = query._replace(axes=preconditioner.basis.restricted(face))
+            basis, is_read = preconditioner.basis, is_matrix if context.box.has_rows else True
+            axes = either(is_read, lambda: basis.restricted(rules.face(state)), lambda: basis.axes)
+            query = query._replace(axes=axes)  # with rows, they are slow enough to need that branch
         query = query._replace(price=price, moments=moments)
         if curvature.is_matrix is None and curvature.directions is None:
             return query
