@@ -181,7 +181,9 @@ class Comparison:
         """
         search, done, rival = state.search, state.done, state.search.rival
         is_over = done > earlier.used + 1
-        is_above = rival.refutes_convexity(found, rival.rounding(self.eps)) & (done > 0)
+        # A loss that has fallen to nearly zero may still be the difference of large terms.
+        rounding = xp.fmax(rival.rounding(self.eps), 8 * self.eps * state.test.gain)
+        is_above = rival.refutes_convexity(found, rounding) & (done > 0)
         other = xp.where(done == earlier.used, self.criteria.x0, self.box.project(0 * found.x))
         after = search._replace(
             trial=xp.where(done < earlier.used, earlier.points[done % len(earlier.points)], other),

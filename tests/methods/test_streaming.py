@@ -91,7 +91,8 @@ def test_the_short_check_lets_no_fault_through():
     for f, columns, y, statuses in cases:
         for key in range(8):
             data, options = (columns, 1.0 * y), {"args": (kinds[f],), "key": key, **STREAMING}
-            assert gb.minimize(loss, np.zeros(3), data, **options).status.name in statuses
+            result = gb.minimize(loss, np.zeros(3), data, **options)
+            assert result.status.name in statuses and "Optax" not in result.message
 
 
 def test_tied_eigenvalues_leave_the_stream_nothing_to_chance():

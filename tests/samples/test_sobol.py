@@ -97,7 +97,8 @@ def test_they_are_the_same_everywhere_and_have_derivatives(place, monkeypatch):
     if place == "mesh":
         mesh = jax.make_mesh((3,), ("cores",))
         value = lambda shift: (lambda r: (r.theta, r))(solve(1, shift, mesh=mesh))  # noqa: E731
-        slope, found = jax.grad(value, has_aux=True)(1.0)
+        with jax.set_mesh(mesh):
+            slope, found = jax.jit(jax.grad(value, has_aux=True))(1.0)
         assert slope == pytest.approx(1)
     else:
         monkeypatch.setattr(tiling, "is_cpu", lambda *_: False)

@@ -44,6 +44,7 @@ class Solver(NamedTuple):
     was_near: Array  # S was measured so near the minimum that it will hardly change
     was_calibrated: Array  # at the last decision, the preconditioner had the units of H
     is_nonconvex: Array  # a step has shown that the loss is
+    first_rounding: Array  # of the loss at theta0
     slow_cost: Array  # of slow steps, over that of a better preconditioner; at 1 that is measured
     tolerance: Array  # on the score statistic, for the end of the run
     refuted_value: Array  # at which the convergence check last sent the run on
@@ -67,6 +68,7 @@ class Solver(NamedTuple):
             was_near=xp.False_,
             was_calibrated=xp.False_,
             is_nonconvex=xp.False_,
+            first_rounding=x.dtype.type(0),
             slow_cost=xp.float32(0),
             tolerance=xp.full((), EXACT_SCORE / sharpness, x.dtype),
             refuted_value=x.dtype.type(np.inf),

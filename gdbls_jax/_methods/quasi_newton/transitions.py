@@ -77,6 +77,9 @@ class Transitions:
             here=here,
             stage_start=here,
             held_out_at=xp.int32(0),
+            first_rounding=xp.where(
+                solver.stage == 0, here.rounding(self.context.eps), solver.first_rounding
+            ),
             region=Region.unknown(here.x, xp.where(solver.is_settled, xp.inf, xp.nan)),
             progress=progress,
         )
@@ -115,7 +118,9 @@ class Transitions:
         step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
         if (box := self.context.box).has_rows:
             step = step.along(box.touched(here.x), box.touched(trial.x), solver.region.scales)
-        is_nonconvex = solver.is_nonconvex | here.refutes_convexity(trial, step.rounding)
+        # A loss that has fallen to nearly zero may still be the difference of large terms.
+        rounding = xp.maximum(step.rounding, solver.first_rounding)
+        is_nonconvex = solver.is_nonconvex | here.refutes_convexity(trial, rounding)
         solver = solver._replace(region=solver.region.after(step), is_nonconvex=is_nonconvex)
         accepted = solver._replace(
             phase=xp.int32(STEPPED),
