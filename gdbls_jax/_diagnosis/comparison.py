@@ -200,10 +200,12 @@ class Comparison:
         values = xp.where(xp.isnan(values), xp.inf, values)
         gains = xp.set_at(test.gains, state.done, (values[:2] - values[1:]) * share)
         rounding, is_last = test.point.rounding(self.eps), state.done == _GROUPS - 1
+        # Without convexity the last estimate has no claim to the benefit of the doubt.
+        errors = xp.where(state.search.is_nonconvex, 0, _CLEAR).astype(share.dtype)
         return test._replace(
             gains=gains,
-            has_risen=is_last & _is_positive(-gains[:, 0], rounding),
-            is_beaten=is_last & _is_positive(gains[:, 1], rounding),
+            has_risen=is_last & _is_positive(-gains[:, 0], errors, rounding),
+            is_beaten=is_last & _is_positive(gains[:, 1], errors, rounding),
         )
 
 
@@ -211,8 +213,8 @@ def _is_lower(found: Point, best: Point) -> Array:
     return found.is_finite() & ~(found.value >= best.value)
 
 
-def _is_positive(parts: Array, rounding: Array) -> Array:
-    """Whether their total clearly is.
+def _is_positive(parts: Array, errors: Array, rounding: Array) -> Array:
+    """Whether their total is, by so many standard errors.
 
     The largest part has no say in the standard error, so that a loss which has blown up on a few
     samples cannot hide in the noise that they make.
@@ -220,5 +222,5 @@ def _is_positive(parts: Array, rounding: Array) -> Array:
     is_kept = xp.arange(_GROUPS, dtype=xp.int32) != parts.argmax()
     mean = xp.where(is_kept, parts, 0).sum() / (_GROUPS - 1)
     variance = xp.where(is_kept, (parts - mean) ** 2, 0).sum() / (_GROUPS - 2)
-    is_clear = parts.sum() > _CLEAR * (xp.sqrt(_GROUPS * variance) + rounding)
+    is_clear = parts.sum() > errors * xp.sqrt(_GROUPS * variance) + _CLEAR * rounding
     return is_clear | (parts.sum() == xp.inf)

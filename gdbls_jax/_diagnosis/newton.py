@@ -77,7 +77,8 @@ class NewtonCheck:
     def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
         face, squares = self._face(state), answer.squares
         products = finding.products + self.criteria.samples.approx() * float(squares.size)
-        finding, is_unused = finding._replace(products=products), has_no_curvature(answer, face)
+        finding = finding._replace(products=products)
+        is_unused = has_no_curvature(answer) & face.free & ~face.is_tied
         curved = face._replace(free=face.free & ~is_unused)
         found = SampleMatrices.of(answer).with_curvature_across(state.basis, curved, squares)
         moment = found.moment

@@ -175,7 +175,7 @@ class Preconditioner(NamedTuple):
         added = xp.where(free, self.imputed, 0) + xp.where(damps, ridge * self.squares, 0)
         found, is_usable, shrinks = SampleMatrices.of(answer, has_hessians), xp.False_, xp.False_
         if has_hessians:
-            is_curved = ~has_no_curvature(answer, face) & free
+            is_curved = ~has_no_curvature(answer) & free
             found = found.with_curvature_across(basis, face._replace(free=is_curved), self.squares)
             is_usable = is_curved.any() & xp.isfinite(found.hessians).all()
         filled = basis.express(added + xp.where(free, 0, self.squares))

@@ -102,6 +102,6 @@ def _cross_validate(halves: Array) -> Array:
     return weights[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))]
 
 
-def has_no_curvature(answer: Answer, face: Face) -> Array:
-    """The coordinates that can move alone, and on which the sample Hessians are exactly zero."""
-    return (answer.hessian_times_axes == 0).all(axis=(0, 1)) & face.free & ~face.is_tied
+def has_no_curvature(answer: Answer) -> Array:
+    """The coordinates on which the sample Hessians are exactly zero."""
+    return (answer.hessian_times_axes == 0).all(axis=(0, 1))

@@ -51,7 +51,7 @@ _LASSO = "If f adds abs(theta) as a penalty, pass l1= in its place.", Fact.KINKS
 # These come first, whatever the fault.
 _FINDINGS: list[tuple[str, int, int]] = [
     ("Its loss ended above that at theta0; lower the learning rate.", Fact.ABOVE_START, 0),
-    ("Theta is an earlier estimate, whose loss is clearly below the last one's.", Fact.EARLIER, 0),
+    ("Theta is an earlier estimate, whose loss is below the last one's.", Fact.EARLIER, 0),
     (
         "The loss is not convex; try another start, or for a neural network gb.Optax().",
         Fact.NOT_CONVEX,

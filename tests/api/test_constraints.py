@@ -59,6 +59,12 @@ def test_exact_answers_in_float32(name, float32):
     assert result.success and miss < 1e-3
 
 
+@pytest.mark.slow
+def test_a_loss_with_kinks_and_no_hessian_ends_soon():
+    result, excess = cases.cvar()
+    assert result.success and excess < 1e-7 and result.spent < 1000 * result.num_samples
+
+
 def test_the_summary_has_the_active_constraints_and_their_errors():
     result = gb.fit(distance, np.full(4, 7.0), DATA, **OPTIONS)
     np.testing.assert_allclose(result.theta, BEST, atol=1e-9)

@@ -174,7 +174,7 @@ class Transitions:
         score = Score.of(grad, step, n, preconditioner, scale, context.eps)
         # Steps across kinks make the curvature look ever larger, and so the errors smaller.
         least_unit = xp.where(preconditioner.has_kinks, here.magnitude / n, 0)
-        score = score._replace(unit=xp.maximum(score.unit, least_unit) / context.sharpness)
+        score = score._replace(unit=xp.maximum(score.unit / context.sharpness, least_unit))
         progress = solver.progress.after_score(
             score, here.value, has_stepped, preconditioner.has_kinks
         )
