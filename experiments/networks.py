@@ -71,6 +71,7 @@ def accuracy(name: str, budget: float, seeds: int) -> dict[str, Any]:
 def others(name: str, budget: float, seeds: int) -> dict[str, Any]:
     network, row = NETWORKS[name], {}
     starts = np.array([scorer(network)(start(network, seed)) for seed in range(seeds)])
+    starts *= 1 + 1e-6  # a run may return its start, whose loss then differs by rounding
     for method in (gb.Streaming(), gb.QuasiNewton()):
         losses, results = solve_all(network, method, budget, seeds)
         flagged = [result.message for result in results if not result.success]
