@@ -51,6 +51,15 @@ def with_scipy_matrices(tree: Any, name: str) -> Any:
     return jax.tree.map_with_path(convert, tree, is_leaf=is_leaf)
 
 
+def is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def plain(leaf: Any) -> Any:
+    """Keys as the words that they hold, since NumPy has no type for them."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
 def is_sparse(leaf: Any) -> bool:
     return hasattr(leaf, "tocsr")
 

@@ -29,16 +29,16 @@ class Polyhedron(Box):
     low: Any
     high: Any
     sizes: Any  # what each row was divided by
-    is_empty: Any  # it was, under a trace, and its rows have been lifted
+    is_empty: Any  # a traced set had no feasible point, so its rows were dropped
 
-    has_rows = True
+    has_rows = True  # of A, that is, linear constraints
 
     def contains(self, x: Array) -> Array:
         low, high, _ = self._limits(x)
         return ((low <= 0) & (high >= 0)).all()
 
     def violated_rows(self, x: Array) -> Array:
-        """By clearly more than rounding."""
+        """The rows that x violates by clearly more than rounding."""
         low, high, _ = self._limits(x, 4 * _TOUCHING)
         return ~((low <= 0) & (high >= 0))[x.size :]
 
@@ -87,7 +87,7 @@ class Polyhedron(Box):
         return sides.astype(xp.int32), limits, slopes
 
     def multipliers(self, x: Array, grad: Array, scales: Any = None) -> Array:
-        """Those with which the constraints that x touches balance most of the gradient."""
+        """Least-squares Lagrange multipliers of the active constraints, with the right signs."""
         low, high, _ = self._limits(x, _TOUCHING)
         zeros = xp.zeros_like(low)
         cone = xp.where(low >= 0, zeros, -xp.inf), xp.where(high <= 0, zeros, xp.inf), zeros
@@ -124,7 +124,7 @@ class Polyhedron(Box):
         return self.project(held.project(x))  # those limits may conflict
 
     def _limits(self, x: Array, roundings: float = _FEASIBLE) -> quadratic.Limits:
-        """On a step from x. One that is zero to so many roundings is exactly zero."""
+        """The limits on a step from x. A gap within so many rounding errors counts as zero."""
         values = self.matrix @ x
         rounding = xp.finfo(x.dtype).eps * (xp.abs(self.matrix) @ xp.abs(x))
         gaps = xp.stack([self.low - values, self.high - values])

@@ -120,7 +120,7 @@ class State(NamedTuple):
 class _Iterate(NamedTuple):
     x: Array
     inner: Any
-    last_finite: Array  # the last point up to which every loss was
+    last_finite: Array  # the last iterate before any loss that was not finite
     values: Array  # this and the next are sums over the steps
     grads: Array
 

@@ -39,7 +39,7 @@ from gdbls_jax._run import precision
 _METHOD, _CHECK, _NOBODY = range(3)  # who asks, and is told
 _HISTORY_THETA_LIMIT = 1000  # parameters
 _LATEST_ESTIMATES = 16  # past that limit, so many are still kept for a flagged run to fall back on
-_SUPPORT_SHARPNESS = 1e4  # the zeros of `l1` and the active constraints turn on less than an error
+_SUPPORT_SHARPNESS = 1e4  # a tighter tolerance, to get `l1`'s zeros and the active set right
 _RUNAWAY_RESTARTS = 2  # near a true minimum, so many Newton steps leave nothing to doubt
 
 

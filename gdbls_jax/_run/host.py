@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gdbls_jax._core.arrays import plain
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.threads import Pool
@@ -37,7 +38,7 @@ from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, KahanSum
 from gdbls_jax._samples.sources import Drawn, Rows
 from gdbls_jax._samples.tiling import Tiling
-from gdbls_jax._samples.windows import Window, Windows, WindowShape, plain
+from gdbls_jax._samples.windows import Window, Windows, WindowShape
 
 _SHARES = 32
 _LEAST_SHARE, _LEAST_SHARE_OF_MOMENTS = 2**19, 2**18  # numbers: less does not repay a thread

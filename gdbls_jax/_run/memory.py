@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 
+from gdbls_jax._core.arrays import is_key
 from gdbls_jax._job import Job
 from gdbls_jax._samples.reader import Cache
 from gdbls_jax._samples.shards import by_device
@@ -46,7 +47,7 @@ def empty_cache(job: Job, chunks: Any, device: Any) -> Cache:
 
 @functools.lru_cache(maxsize=8)
 def _zeros(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
-    if _is_key(shape) or shape.size >= _LARGE:
+    if is_key(shape) or shape.size >= _LARGE:
         return jax.jit(lambda: jnp.zeros(shape.shape, shape.dtype))
     return lambda: jax.device_put(np.zeros(shape.shape, shape.dtype), may_alias=False)
 
@@ -54,14 +55,10 @@ def _zeros(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
 @functools.lru_cache(maxsize=8)
 def _untouched(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
     """By a callback that leaves its output alone."""
-    if _is_key(shape) or shape.size < _LARGE or shape.dtype == bool:
+    if is_key(shape) or shape.size < _LARGE or shape.dtype == bool:
         return _zeros(shape)
     try:
         from jax.experimental.buffer_callback import buffer_callback
     except ImportError:  # it is experimental
         return _zeros(shape)
     return jax.jit(buffer_callback(lambda context, output: None, shape))
-
-
-def _is_key(shape: jax.ShapeDtypeStruct) -> bool:
-    return jnp.issubdtype(shape.dtype, jax.dtypes.prng_key)

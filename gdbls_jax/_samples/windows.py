@@ -14,25 +14,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core.arrays import check_integers_fit
+from gdbls_jax._core.arrays import check_integers_fit, is_key, plain
 from gdbls_jax._samples.reader import Cache
 from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import ALIGNMENT, aligned_empty
 
 _WINDOW_BYTES = 2**23
-
-
-def plain(leaf: Any) -> Any:
-    """Keys as the words that they hold, since NumPy has no type for them."""
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
-
-
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _on_host(tree: Any) -> Any:
@@ -58,7 +48,7 @@ class WindowShape:
 
     @functools.cached_property
     def plain_leaves(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.eval_shape(plain, leaf) if _is_key(leaf) else leaf for leaf in self.leaves]
+        return [jax.eval_shape(plain, leaf) if is_key(leaf) else leaf for leaf in self.leaves]
 
     @functools.cached_property
     def lengths(self) -> list[int]:
@@ -76,9 +66,7 @@ class WindowShape:
             first = skipped[k] + slot * held.size
             part = lax.dynamic_slice(flats[k], [first], [held.size], allow_negative_indices=False)
             part = part.reshape(held.shape)
-            parts.append(
-                jax.random.wrap_key_data(part, dtype=leaf.dtype) if _is_key(leaf) else part
-            )
+            parts.append(jax.random.wrap_key_data(part, dtype=leaf.dtype) if is_key(leaf) else part)
         return jax.tree.unflatten(self.structure, parts)
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from gdbls_jax._core.arrays import is_key, plain
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax._tracing.program import Traced, trace
@@ -39,9 +40,9 @@ class TracedOptimizer:
             like.append(jax.tree.map(jax.typeof, state))
             return _plain(state)
 
-        def update(plain: list[Array], x: Array, grad: Array, value: Array) -> tuple:
+        def update(arrays: list[Array], x: Array, grad: Array, value: Array) -> tuple:
             types, structure = jax.tree.flatten(like[0])
-            state = jax.tree.unflatten(structure, map(_restored, plain, types))
+            state = jax.tree.unflatten(structure, map(_restored, arrays, types))
             inputs = numbers.unflatten(grad), state, numbers.unflatten(x)
             try:
                 updates, state = optimizer.update(*inputs)
@@ -81,14 +82,9 @@ def _scales(state: Any, layout: Layout) -> Array | None:
     return None
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _plain(state: Any) -> list[Array]:
-    leaves = map(jnp.asarray, jax.tree.leaves(state))
-    return [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
+    return [plain(jnp.asarray(leaf)) for leaf in jax.tree.leaves(state)]
 
 
 def _restored(leaf: Array, like: Any) -> Array:
-    return jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) else leaf
+    return jax.random.wrap_key_data(leaf, dtype=like.dtype) if is_key(like) else leaf

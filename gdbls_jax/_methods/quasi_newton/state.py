@@ -43,7 +43,7 @@ class Solver(NamedTuple):
     held_out_at: Array  # the stage's iterations when that was last tested
     was_near: Array  # S was measured so near the minimum that it will hardly change
     was_calibrated: Array  # at the last decision, the preconditioner had the units of H
-    is_nonconvex: Array  # a step has shown that the loss is
+    is_nonconvex: Array  # some step has shown that the loss is not convex
     first_rounding: Array  # of the loss at theta0
     slow_cost: Array  # of slow steps, over that of a better preconditioner; at 1 that is measured
     tolerance: Array  # on the score statistic, for the end of the run
