@@ -60,11 +60,10 @@ def _run(jaxpr: Any, inputs: Any, counts: jax.Array) -> tuple[list[Any], jax.Arr
             outputs, counts = _run_loop(params, operands, counts)
         elif name == "cond":
             is_known = isinstance(equation.invars[0], Literal) or params.get("branches_platforms")
-            branches = [lambda *given, j=j: _run(j, *given) for j in params["branches"]]
             counts = counts.at[0].add(not is_known)
-            outputs, counts = lax.switch(operands[0], branches, operands[1:], counts)
+            outputs, counts = interpreter.evaluate_with_state(equation, operands, _run, counts)
         elif name == "scan":
-            outputs, counts = _run_scan(equation, operands, counts)
+            outputs, counts = interpreter.evaluate_with_state(equation, operands, _run, counts)
         elif name in ("jit", "closed_call", "custom_jvp_call", "custom_vmap_call"):
             (call,) = (params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
             outputs, counts = _run(call, operands, counts)
@@ -93,20 +92,6 @@ def _run_loop(params: dict, operands: list[Any], counts: jax.Array) -> tuple[lis
 
     start = operands[second:], counts.at[0].add(1)
     return lax.while_loop(lambda state: test(state[0]).any(), body, start)
-
-
-def _run_scan(equation: Any, operands: list[Any], counts: jax.Array) -> tuple[list[Any], jax.Array]:
-    inner = equation.params["jaxpr"]
-    carried, fixed = interpreter.scan_layout(equation)
-
-    def step(state: tuple, slices: list[Any]) -> tuple:
-        outputs, counts = _run(inner, [*operands[:fixed], *state[0], *slices], state[1])
-        return (outputs[:carried], counts), outputs[carried:]
-
-    options = {key: equation.params[key] for key in ("length", "reverse")}
-    start = operands[fixed : fixed + carried], counts
-    (last, counts), stacked = lax.scan(step, start, operands[fixed + carried :], **options)
-    return [*last, *stacked], counts
 
 
 def compare(problem: Any, **options: Any) -> tuple[tuple[Any, Counts], tuple[Any, Counts]]:

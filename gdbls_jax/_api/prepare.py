@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.constraints import with_constraints
-from gdbls_jax._api.sources import explaining_frames, make_source, placed
+from gdbls_jax._api.sources import explaining_frames, make_source, shard_if_split
 from gdbls_jax._core import validation
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.box import flatten_bounds
@@ -116,7 +116,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
     f, samples = make_source(f, source, key, budget, layout)
     given = {"frequencies": request.frequencies, "clusters": request.clusters}
     if isinstance(samples, Rows) and not (request.spreads_runs and validation.is_traced(samples)):
-        samples = placed(samples, mesh, given)
+        samples = shard_if_split(samples, mesh, given)
     if isinstance(samples, Shards):
         mesh = samples.mesh
     elif request.spreads_runs:
@@ -139,7 +139,8 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(samples.sample_shapes())]
     has_keys = all(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)
-    plan, use = method._plan(Task(budget, cost, layout, samples.rows, cap, has_keys, box.has_rows))
+    task = Task(budget, cost, layout, samples.rows, cap, has_keys, box.has_constraints)
+    plan, use = method._plan(task)
     is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
@@ -160,7 +161,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         eps=eps,
         mesh=mesh,
         on_cpu=on_cpu,
-        is_small=d <= SMALL_MATRIX or box.has_rows,
+        is_small=d <= SMALL_MATRIX or box.has_constraints,
         covariance=bool(covariance),
         heavy_tails=getattr(method, "alpha", 1) < 1,
         cost=cost,

@@ -26,7 +26,7 @@ from gdbls_jax._run.replicate import run_many
 from gdbls_jax._run.runner import run_once
 from gdbls_jax._run.traced import solve
 from gdbls_jax._samples.sobol import Sobol
-from gdbls_jax._samples.tiling import placed
+from gdbls_jax._samples.tiling import on_planned_device
 
 
 def minimize(
@@ -138,7 +138,7 @@ def replicate(
     )
     with validation.unguarded():
         job, _, present = prepare(Request.of(locals(), spreads_runs=True))
-        with placed(job.settings.on_cpu):
+        with on_planned_device(job.settings.on_cpu):
             return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
 
 
@@ -209,7 +209,7 @@ def _solve_one(request: Request, progress: bool, callback: Any, is_fit: bool = F
     if not is_watched and not validation.is_eager(job):
         return present(solve(job))
     bar = budget_bar(job) if progress else contextlib.nullcontext()
-    with placed(job.settings.on_cpu), bar as watch:
+    with on_planned_device(job.settings.on_cpu), bar as watch:
         if callback is not None:
             watch = with_callback(watch, job, lambda result: callback(present(result)))
         return present(jax.device_put(run_once(job, use, is_fit, watch)))

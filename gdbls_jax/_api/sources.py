@@ -18,7 +18,7 @@ from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards, is_split_by_row
 from gdbls_jax._samples.sobol import Sobol, block_of_points
 from gdbls_jax._samples.sources import Drawn, Rows, SobolPoints, Source
-from gdbls_jax._tracing.interpreter import needed_inputs
+from gdbls_jax._tracing.interpreter import needed
 from gdbls_jax._tracing.program import trace
 
 
@@ -75,7 +75,8 @@ def _trace_sampler(sampler: Callable, key: Array, n: int) -> Drawn:
         return jax.tree.map(jnp.asarray, samples)
 
     traced = trace(draw, (jax.ShapeDtypeStruct((), key.dtype),), is_differentiated=False)
-    if not needed_inputs(traced.program.jaxpr)[-1]:  # constant samples are fine
+    _, is_read = needed(traced.program.jaxpr)
+    if not is_read[-1]:  # constant samples are fine
         message = "sampler ignores its key, so every block of samples is the same."
         if any(name.startswith("random_") for name in traced.program.fingerprint.primitives):
             raise ValueError(f"{message} Draw from the key that it is given, not from another.")
@@ -84,7 +85,7 @@ def _trace_sampler(sampler: Callable, key: Array, n: int) -> Drawn:
     return Drawn(traced, n)
 
 
-def placed(rows: Rows, mesh: Mesh | None, per_row: dict[str, Any]) -> Rows:
+def shard_if_split(rows: Rows, mesh: Mesh | None, per_row: dict[str, Any]) -> Rows:
     """The rows as `Shards`, if they are split between devices. Traced rows are taken to be."""
     leaves = jax.tree.leaves(rows.data)
     split = list(filter(is_split_by_row, leaves))

@@ -246,13 +246,13 @@ def short_cond(flag: Any, first: Callable, second: Callable, *operands: Any) -> 
 
 
 def by_phase(
-    phase: Any, updates: dict[int, Callable[[], Any]], state: Any, are_short: bool = False
+    phase: Any, updates: dict[int, Callable[[], Any]], state: Any, is_short: bool = False
 ) -> Any:
     """The new state that this phase's function gives; `state` itself if it has none."""
     if xp.is_host:
         return updates.get(int(phase), lambda: state)()
     branches = [lambda update=update: with_types_of(state, update()) for update in updates.values()]
-    if xp.is_accelerator and are_short:
+    if xp.is_accelerator and is_short:
         after = state
         for key, branch in zip(updates, branches, strict=True):
             after = xp.select(phase == key, branch(), after)

@@ -69,7 +69,7 @@ class Box:
     lower: Any
     upper: Any
 
-    has_rows = False  # of a matrix of linear constraints; see `Polyhedron`
+    has_constraints = False  # linear ones, beyond the bounds; see `Polyhedron`
     parts = 1  # how many coordinates stand for one of theta's
 
     def clip(self, x: Array) -> Array:

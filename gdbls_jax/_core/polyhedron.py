@@ -31,7 +31,7 @@ class Polyhedron(Box):
     sizes: Any  # what each row was divided by
     is_empty: Any  # a traced set had no feasible point, so its rows were dropped
 
-    has_rows = True  # of A, that is, linear constraints
+    has_constraints = True
 
     def contains(self, x: Array) -> Array:
         low, high, _ = self._limits(x)

@@ -138,7 +138,7 @@ class Comparison:
             return State(phase, state.done + 1, state.search, self._add_group(state, answer))
 
         updates = {_OPENING: begin, _SEARCHING: search, _COMPARING: compare}
-        return by_phase(state.phase, updates, state, are_short=True)
+        return by_phase(state.phase, updates, state, is_short=True)
 
     def verdict(self, test: PairedTest) -> Array:
         """After a descent."""

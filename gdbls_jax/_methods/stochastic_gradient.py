@@ -113,7 +113,7 @@ class State(NamedTuple):
     stage: Array
     stage_start: Count
     stage_stop: Count
-    mean: Point  # the last iterate, with the means of the stage's values and gradients
+    point: Point  # the last iterate, with the means of the stage's values and gradients
     inner: Any  # the optimiser's
 
 
@@ -147,16 +147,16 @@ class Steps(Plan):
 
     def ask(self, state: State, context: Context) -> Query:
         """It only pays for the steps that `tell` will take."""
-        return Query(state.mean.x, ZERO, ZERO, self._next_steps(self._opened(state)) * self.price)
+        return Query(state.point.x, ZERO, ZERO, self._next_steps(self._opened(state)) * self.price)
 
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
         state = self._opened(state)
-        x, steps = state.mean.x, self._next_steps(state)
+        x, steps = state.point.x, self._next_steps(state)
         equalities = context.box.equalities(x)
 
         def step(before: _Iterate, evaluate: Callable[[Array], Point]) -> _Iterate:
             found = evaluate(before.x)
-            grad = equalities.reduced(found.grad) if context.box.has_rows else found.grad
+            grad = equalities.reduced(found.grad) if context.box.has_constraints else found.grad
             change, scales, inner = self.optimizer.update(before.inner, found.x, grad, found.value)
             values = before.values + found.value
             return _Iterate(
@@ -173,19 +173,20 @@ class Steps(Plan):
         end = context.minibatches.fold(step, start, state.steps, steps.split(1)[0])
         done, count = state.steps + steps, steps.approx(x.dtype)
         fresh = Point(x, end.values / count, jnp.abs(end.values) / count, end.grads / count)
-        mean = state.mean.extended(fresh, count / (done - state.stage_start).approx(x.dtype))
+        mean = state.point.extended(fresh, count / (done - state.stage_start).approx(x.dtype))
         status = jnp.where(done < self.total, RUNNING, int(Status.BUDGET_SPENT))
         after = state._replace(status=status, steps=done, inner=end.inner)
         kept = jnp.where(jnp.isfinite(end.last_finite).all(), end.last_finite, x)
-        failed = after._replace(status=xp.int32(Status.NONFINITE), mean=state.mean._replace(x=kept))
+        last_finite = state.point._replace(x=kept)
+        failed = after._replace(status=xp.int32(Status.NONFINITE), point=last_finite)
         is_finite = jnp.isfinite(end.values) & jnp.isfinite(end.x).all()
-        return xp.select(is_finite, after._replace(mean=mean._replace(x=end.x)), failed), ZERO
+        return xp.select(is_finite, after._replace(point=mean._replace(x=end.x)), failed), ZERO
 
     def report(self, state: State) -> Report:
         samples = state.steps * self.batch_size
         samples = samples if self.rows is None else samples.minimum(Count.of(self.rows))
         iterations = (state.steps - state.stage_start).minimum(Count.of(2**31 - 1)).split(1)[0]
-        return Report(state.status, state.mean, samples, state.stage, iterations)
+        return Report(state.status, state.point, samples, state.stage, iterations)
 
     def _opened(self, state: State) -> State:
         """With a new stage, if the last is over."""

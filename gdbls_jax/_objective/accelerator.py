@@ -212,7 +212,10 @@ class AcceleratorEvaluator(Evaluator):
         number = first.slot * (self.slots.size // size) + lax.div(first.offset, jnp.int32(size))
         chunk = Chunk(samples, number, is_inside.astype(query.x.dtype), is_odd)
         tiling = dataclasses.replace(
-            self.tiling, chunk=size, room=workload.room(size), is_cheap=workload.is_cheap(size)
+            self.tiling,
+            chunk=size,
+            at_once=workload.at_once(size),
+            is_cheap=workload.is_cheap(size),
         )
         terms = Terms(self.loss, self.box, tiling, query, chunk)
 

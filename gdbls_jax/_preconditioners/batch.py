@@ -27,7 +27,8 @@ DIFFERENCE_WIDTH = 0.3  # among kinks, a difference changes the slope by this sh
 _MOST_PASSES = 5  # for an estimate that is repeated until it is steady
 _OVERFITTED = 200  # times larger squared gradients on held-out samples
 _SAMPLES_PER_PARAMETER = 10
-_SOFT, _MOST_INFLATION = 4.0, 4.0  # collinear coordinates cannot be scaled one by one
+_LEAST_OWN_RATIO = 4.0  # a coordinate whose relative ratio is less shares the common scale
+_MOST_INFLATION = 4.0  # of variances: collinear coordinates cannot be scaled one by one
 _DIAGONAL_ERROR = 0.35  # about the relative error of a row norm: sqrt(2 / NUM_PRODUCTS)
 
 
@@ -43,10 +44,10 @@ class Preconditioner(NamedTuple):
     passes: Array  # made by the measurement under way; 0 once it is complete
     squared_products: Array  # summed over those passes
     # For a loss that can have kinks: S over H, in the units of the loss, or 0 until a kink is met;
-    # and the stage in which that was last measured.
+    # the stage in which that was last measured; and each coordinate's own ratio, relative to it.
     noise_to_curvature: Any
     calibrated_stage: Array
-    softness: Any  # per coordinate: how many times less curvature it has than S suggests
+    relative_ratios: Any
 
     @staticmethod
     def identity(x: Array, fits_matrix: bool, can_kink: bool) -> Preconditioner:
@@ -64,7 +65,7 @@ class Preconditioner(NamedTuple):
             squared_products=zeros,
             noise_to_curvature=zero if can_kink else None,
             calibrated_stage=xp.int32(0),
-            softness=ones if can_kink else None,
+            relative_ratios=ones if can_kink else None,
         )
 
     @property
@@ -105,7 +106,7 @@ class Preconditioner(NamedTuple):
             is_known = (new > 0) & xp.isfinite(new)
             largest = xp.where(is_known.any(), xp.where(is_known, new, 0).max(), 1)
             entries = _smoothed(xp.where(is_known, new, largest))
-            entries = entries if self.softness is None else entries / self.softness
+            entries = entries if self.relative_ratios is None else entries / self.relative_ratios
             basis = Basis.diagonal(xp.sqrt(entries), self.basis.is_matrix)
             return after._replace(
                 basis=basis, noise=new / entries, shrinkage=xp.nan * self.shrinkage
@@ -124,7 +125,7 @@ class Preconditioner(NamedTuple):
 
     def random_directions(self, free: Array, seed: Array) -> Array:
         random = signs(seed * NUM_PRODUCTS + self.passes, (2, free.size), self.noise.dtype)
-        lengths = 1 if self.softness is None else xp.sqrt(self.softness)
+        lengths = 1 if self.relative_ratios is None else xp.sqrt(self.relative_ratios)
         return xp.where(free, self.basis.step(random) * lengths, 0)
 
     def with_products(self, answer: Answer, has_few_samples: Array) -> Preconditioner:
@@ -185,7 +186,7 @@ class Preconditioner(NamedTuple):
         moment = found.regular_moment()
 
         def unshrunk() -> tuple[Array, Array]:
-            matrix = xp.where(is_usable, found.hessian, self._softened(moment))
+            matrix = xp.where(is_usable, found.hessian, self._with_own_scales(moment))
             weight = xp.where(is_usable, 0, xp.nan).astype(moment.dtype)
             kept = xp.eye(d, dtype=moment.dtype), self.shrinkage
             return xp.select(rebuilds, (matrix, weight), kept)
@@ -210,20 +211,20 @@ class Preconditioner(NamedTuple):
     # Among kinks a step crosses too few of them to show the curvature. So the basis keeps the shape
     # of S, and its scale is measured by finite differences along `random_directions`. S says
     # nothing of the units of unrelated coordinates, such as the orders of several products, so
-    # those that prove far softer than the rest get scales of their own.
+    # those that prove far less curved than the rest get scales of their own.
 
-    def _softened(self, moment: Array) -> Array:
-        """S along the axes, with each coordinate's curvature divided by its softness."""
-        if self.softness is None:
+    def _with_own_scales(self, moment: Array) -> Array:
+        """S along the axes, with each coordinate's curvature divided by its relative ratio."""
+        if self.relative_ratios is None:
             return moment
-        change = self.basis.dual.T @ ((self.softness**-0.5 - 1)[:, None] * self.basis.axes)
+        change = self.basis.dual.T @ ((self.relative_ratios**-0.5 - 1)[:, None] * self.basis.axes)
         moment = moment + moment @ change
         return moment + change.T @ moment
 
     @property
     def _level(self) -> Array:
-        """The noise along an axis, were no coordinate soft."""
-        return self.noise.mean() / self.softness.mean()
+        """The noise along an axis, if no coordinate had a scale of its own."""
+        return self.noise.mean() / self.relative_ratios.mean()
 
     def difference_width(self) -> Array:
         """Zero if no kink has been met."""
@@ -233,7 +234,7 @@ class Preconditioner(NamedTuple):
         """Correct `noise_to_curvature`, and with it the width, until the two agree."""
         directions = answer.query.curvature.directions  # type: ignore[union-attr]
         products, basis = answer.hessian_times_directions, self.basis
-        curvature = xp.mean(directions / self.softness * products)
+        curvature = xp.mean(directions / self.relative_ratios * products)
         ratio = xp.nan_to_num(xp.abs(curvature) * self.scale_among_kinks(), nan=30)
         expected = basis.transposed().step(basis.coordinates(directions)) * curvature
         shares = xp.sqrt(xp.sum(products**2, axis=0) / xp.sum(expected**2, axis=0))
@@ -241,11 +242,11 @@ class Preconditioner(NamedTuple):
         is_apart = is_apart & (basis.inflation() < _MOST_INFLATION)
         # A small share may be chance. None at all means that it has kinks of its own, further off.
         is_among_kinks = answer.point.grad**2 < 0.9 * answer.squares
-        is_apart = is_apart & ((shares < 1e-5) & is_among_kinks | (self.softness > 1))
+        is_apart = is_apart & ((shares < 1e-5) & is_among_kinks | (self.relative_ratios > 1))
         is_apart = is_apart & (answer.samples >= 4 * shares.size)
-        softness = self.softness / xp.clip(shares, 1 / 8, 8)
-        softness = xp.where(is_apart, xp.where(softness > _SOFT, softness, 1), self.softness)
-        stretch = xp.sqrt(softness / self.softness)
+        own = self.relative_ratios / xp.clip(shares, 1 / 8, 8)
+        own = xp.where(is_apart, xp.where(own > _LEAST_OWN_RATIO, own, 1), self.relative_ratios)
+        stretch = xp.sqrt(own / self.relative_ratios)
         # Differences that are too wide cross every kink, and hide how much too wide they are.
         most = 30 ** (1 / xp.maximum(self.passes, 1).astype(ratio.dtype))
         factor = 1 / xp.clip(ratio * xp.maximum(ratio / 1.5, 1) ** 2, 1 / most, most)
@@ -253,8 +254,8 @@ class Preconditioner(NamedTuple):
         is_settled = is_settled | (self.passes >= _MOST_PASSES)
         return self._replace(
             basis=basis.stretched(stretch),
-            noise=self.noise * (softness.mean() / self.softness.mean()),
-            softness=softness,
+            noise=self.noise * (own.mean() / self.relative_ratios.mean()),
+            relative_ratios=own,
             noise_to_curvature=self.noise_to_curvature * factor,
             calibrated_stage=xp.where(is_settled, stage, self.calibrated_stage),
             passes=xp.where(is_settled, 1, self.passes + 1),

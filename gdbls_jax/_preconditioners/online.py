@@ -46,7 +46,7 @@ class Dense(NamedTuple):
     matrix: Array  # M
     factor: tuple[Array, Array]  # Cholesky's
     directions: Array  # for the next products
-    is_soft: Any  # per coordinate, for a loss that can have kinks; see `batch`
+    has_own_scale: Any  # per coordinate, for a loss that can have kinks; see `batch`
 
     @staticmethod
     def of(pilot: Preconditioner, scale: Array) -> Dense:
@@ -60,9 +60,9 @@ class Dense(NamedTuple):
         d, ones = noise.size, xp.ones_like(noise)
         eye, none = xp.eye(d, dtype=noise.dtype), xp.zeros((2, d, d), noise.dtype)
         shrinkage = xp.where(pilot.is_calibrated, pilot.shrinkage, 1)
-        is_soft = None if pilot.softness is None else pilot.softness > 1
-        if is_soft is not None:  # the pilot's basis then knows what S does not
-            shrinkage = xp.where(is_soft.any(), 0, shrinkage)
+        has_own_scale = None if pilot.relative_ratios is None else pilot.relative_ratios > 1
+        if has_own_scale is not None:  # the pilot's basis then knows what S does not
+            shrinkage = xp.where(has_own_scale.any(), 0, shrinkage)
         prior = _PRIOR_SAMPLES * xp.stack([ones[0], noise.mean()])
         return Dense(
             basis=basis,
@@ -76,7 +76,7 @@ class Dense(NamedTuple):
             matrix=eye,
             factor=(eye, ones),
             directions=basis.step(_unit_signs(ones, 0)),
-            is_soft=is_soft,
+            has_own_scale=has_own_scale,
         )
 
     def solve(self, grad: Array) -> Array:
@@ -174,9 +174,9 @@ class Dense(NamedTuple):
         if has_secants:
             ratio = xp.fmax(ratio, 0.7 * self.by_secants[0] / self.by_secants[1])
         matrix = self.hessian_part + self.shrinkage * ratio * moment
-        if self.is_soft is not None:
+        if self.has_own_scale is not None:
             # Their kinks are their own, and chance links would pass their large errors to others.
-            is_link = (self.is_soft[:, None] | self.is_soft) & ~xp.eye(d, dtype=bool)
+            is_link = (self.has_own_scale[:, None] | self.has_own_scale) & ~xp.eye(d, dtype=bool)
             links = xp.where(is_link, dual @ matrix @ dual.T, 0)
             matrix = matrix - self.basis.axes.T @ links @ self.basis.axes
         # Along a direction in which nothing changes, rounding must not be magnified into steps.

@@ -275,7 +275,7 @@ class Driver:
     def _context(self, spent: Count, allowance: Count) -> Context:
         job = self.job
         sharpness = job.repeats * (
-            _SUPPORT_SHARPNESS if job.box.parts > 1 or job.box.has_rows else 1
+            _SUPPORT_SHARPNESS if job.box.parts > 1 or job.box.has_constraints else 1
         )
         parts = job.can_kink, job.settings.is_lean, sharpness, job.minibatches()
         return Context(job.box, spent, allowance - spent, job.settings.eps, *parts)

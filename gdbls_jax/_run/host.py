@@ -149,7 +149,7 @@ class HostEvaluator:
     @functools.cached_property
     def _program(self) -> tuple[Callable, list[Array]]:
         job, box = self.job, self.job.box  # a kernel only clips, so new rows need no new kernel
-        model = job.loss, Box(box.lower, box.upper) if box.has_rows else box
+        model = job.loss, Box(box.lower, box.upper) if box.has_constraints else box
         tiling = dataclasses.replace(job.settings.tiling, slots=0)
         static: Any = {"shape": self.windows.shape, "tiling": tiling, "with_kinks": job.can_kink}
         program = program_for(_kernel, *model, options=eager_options(job), **static)

@@ -41,7 +41,7 @@ class Tiling:
     buckets: bool  # gradients are too large to hold one per sample; see `Terms`
     devices: int
     axes: tuple[str, ...]  # of their mesh
-    room: int | None = None  # on an accelerator: how many evaluations of a chunk fit at once
+    at_once: int | None = None  # on an accelerator: how many evaluations of a chunk fit together
     is_cheap: bool = False  # there, one takes less time than asking whether it is needed
 
     @property
@@ -64,7 +64,7 @@ def is_cpu(mesh: Mesh | None, inputs: Any = ()) -> bool:
     return getattr(default, "platform", default) == "cpu"
 
 
-def placed(on_cpu: bool) -> contextlib.AbstractContextManager:
+def on_planned_device(on_cpu: bool) -> contextlib.AbstractContextManager:
     """Work that was planned for a CPU must stay there, whatever the default device is."""
     if on_cpu and not is_cpu(None):
         return jax.default_device("cpu")

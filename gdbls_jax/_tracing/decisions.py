@@ -3,7 +3,6 @@
 Every other operation is continuous, so a function can jump only where one of these changes.
 """
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 from gdbls_jax._core.hashing import mix
-from gdbls_jax._tracing.interpreter import CALLS, evaluate, inner_jaxprs, interpret, scan_layout
+from gdbls_jax._tracing.interpreter import CALLS, evaluate, evaluate_with_state, interpret
 
 _WITH_FLOAT_OUTPUTS = {"sign", "floor", "ceil", "round", "rem", "pure_callback"}
 _HARMLESS = {"is_finite", "lu"}  # a test of the domain, and pivots, which change no solution
@@ -40,14 +39,19 @@ def _is_discrete(dtype: Any) -> bool:
 
 def run_with_decisions(jaxpr: Any, inputs: Any) -> tuple[list[Any], Array]:
     """Its outputs, and a hash of all the decisions on the way."""
-    word = jnp.uint32(0)
+    return _run(jaxpr, inputs, jnp.uint32(0))
 
+
+def _run(jaxpr: Any, inputs: Any, word: Array) -> tuple[list[Any], Array]:
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
         nonlocal word
         if not _holds_decision(equation):
             return evaluate(equation, operands)
-        outputs, more = _run_equation(equation, operands)
-        word = mix(word + more)
+        if equation.primitive.name in CALLS | {"cond", "scan"}:
+            outputs, word = evaluate_with_state(equation, operands, _run, word)
+        else:
+            outputs = evaluate(equation, operands)
+            word = mix(sum(map(_hashed, _decided(equation, operands, outputs)), word))
         return outputs
 
     return interpret(jaxpr, inputs, apply), word
@@ -58,35 +62,13 @@ def _holds_decision(equation: Any) -> bool:
     return is_decision(equation) or any(map(_holds_decision, inner))
 
 
-def _run_equation(equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
+def _decided(equation: Any, operands: list[Any], outputs: list[Any]) -> list[Any]:
+    """The arrays that change just when the equation's decision does."""
     name = equation.primitive.name
-    if name in CALLS:
-        return run_with_decisions(inner_jaxprs(equation)[0], operands)
-    if name == "cond":
-        branches = [functools.partial(run_with_decisions, b) for b in inner_jaxprs(equation)]
-        return lax.switch(operands[0], branches, operands[1:])
-    if name == "scan":
-        return _run_scan(equation, operands)
-    outputs = evaluate(equation, operands)
-    # Of a callback or a `while` loop only the outputs are seen, so any change in them counts.
-    seen = outputs[1:] if name in ("sort", "top_k", "approx_top_k") else outputs
     if name == "rem":
-        seen = [jnp.round((operands[0] - outputs[0]) / operands[1])]
-    return outputs, sum(map(_hashed, seen), jnp.uint32(0))
-
-
-def _run_scan(equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
-    carried, fixed = scan_layout(equation)
-
-    def step(state: tuple, slices: list[Any]) -> tuple[tuple, list[Any]]:
-        inputs = [*operands[:fixed], *state[0], *slices]
-        outputs, word = run_with_decisions(equation.params["jaxpr"], inputs)
-        return (outputs[:carried], mix(state[1] + word)), outputs[carried:]
-
-    options = {key: equation.params[key] for key in ("length", "reverse")}
-    start = operands[fixed : fixed + carried], jnp.uint32(0)
-    (last, word), stacked = lax.scan(step, start, operands[fixed + carried :], **options)
-    return [*last, *stacked], word
+        return [jnp.round((operands[0] - outputs[0]) / operands[1])]
+    # Of a callback or a `while` loop only the outputs are seen, so any change in them counts.
+    return outputs[1:] if name in ("sort", "top_k", "approx_top_k") else outputs
 
 
 def _hashed(array: Array) -> Array:

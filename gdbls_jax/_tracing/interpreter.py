@@ -3,6 +3,7 @@
 This is the pattern of JAX's guide "Writing custom Jaxpr interpreters".
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -43,40 +44,46 @@ def inner_jaxprs(equation: Any) -> list[Any]:
 
 def evaluate_nested(equation: Any, operands: list[Any], run: Callable) -> list[Any]:
     """A call, a `cond` or a `scan`, with `run(jaxpr, inputs)` in the place of each inner jaxpr."""
+    return evaluate_with_state(equation, operands, lambda j, x, _: (run(j, x), None), None)[0]
+
+
+def evaluate_with_state(
+    equation: Any, operands: list[Any], run: Callable, state: Any
+) -> tuple[list[Any], Any]:
+    """The same, where `run(jaxpr, inputs, state)` also returns a new state to pass on."""
     inner = inner_jaxprs(equation)
     if equation.primitive.name == "cond":
-        branches = [lambda inputs, jaxpr=jaxpr: run(jaxpr, inputs) for jaxpr in inner]
-        return lax.switch(operands[0], branches, operands[1:])
+        branches = [functools.partial(run, jaxpr) for jaxpr in inner]
+        return lax.switch(operands[0], branches, operands[1:], state)
     if equation.primitive.name != "scan":
-        return run(inner[0], operands)
-    num_carried, num_fixed = scan_layout(equation)
+        return run(inner[0], operands, state)
+
+    # A scan's operands are its constants, what it carries, and the arrays that it slices.
+    num_carried = _count_unstacked(equation.outvars, inner[0].outvars)
+    num_fixed = _count_unstacked(equation.invars, inner[0].invars) - num_carried
     fixed, rest = operands[:num_fixed], operands[num_fixed:]
 
-    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = run(inner[0], [*fixed, *carry, *slices])
-        return outputs[:num_carried], outputs[num_carried:]
+    def step(before: tuple, slices: list[Any]) -> tuple[tuple, list[Any]]:
+        carry, state = before
+        outputs, state = run(inner[0], [*fixed, *carry, *slices], state)
+        return (outputs[:num_carried], state), outputs[num_carried:]
 
     options = {key: equation.params[key] for key in ("length", "reverse")}
-    last, stacked = lax.scan(step, rest[:num_carried], rest[num_carried:], **options)
-    return [*last, *stacked]
+    start = rest[:num_carried], state
+    (last, state), stacked = lax.scan(step, start, rest[num_carried:], **options)
+    return [*last, *stacked], state
 
 
-def needed_inputs(jaxpr: Any) -> list[bool]:
-    """For each input, whether an output depends on it."""
-    needed = set(map(id, jaxpr.outvars))
+def needed(jaxpr: Any) -> tuple[list[Any], list[bool]]:
+    """The equations on which the outputs depend; and for each input, whether they do on it."""
+    variables, equations = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
-        if needed.intersection(map(id, equation.outvars)):
+        if variables.intersection(map(id, equation.outvars)):
             is_call = equation.primitive.name == "jit"
-            flags = needed_inputs(equation.params["jaxpr"]) if is_call else itertools.repeat(True)
-            needed.update(map(id, itertools.compress(equation.invars, flags)))
-    return [id(variable) in needed for variable in jaxpr.invars]
-
-
-def scan_layout(equation: Any) -> tuple[int, int]:
-    """How many of a scan's operands are carried, and how many before those are constants."""
-    inner = equation.params["jaxpr"]
-    num_carried = _count_unstacked(equation.outvars, inner.outvars)
-    return num_carried, _count_unstacked(equation.invars, inner.invars) - num_carried
+            flags = needed(equation.params["jaxpr"])[1] if is_call else itertools.repeat(True)
+            variables.update(map(id, itertools.compress(equation.invars, flags)))
+            equations.append(equation)
+    return equations[::-1], [id(variable) in variables for variable in jaxpr.invars]
 
 
 def shapes_of(atoms: list[Any]) -> list[jax.ShapeDtypeStruct]:

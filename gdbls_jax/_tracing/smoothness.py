@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from gdbls_jax._tracing.decisions import is_decision, is_float
-from gdbls_jax._tracing.interpreter import evaluate, evaluate_nested, interpret, shapes_of
+from gdbls_jax._tracing.interpreter import evaluate, evaluate_nested, interpret, needed, shapes_of
 
 _LOOPS = {"scan", "while"}
 _COPIES = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "transpose", "copy"}
@@ -90,7 +90,8 @@ def _takes_decision(jaxpr: Any, varying: set[Any] | None = None) -> bool:
     """Whether a decision depends on a float derived from the inputs in `varying`, or from any."""
     varying = set(jaxpr.invars if varying is None else varying)
     positive: set[Any] = set()
-    for equation in _needed(jaxpr):
+    equations, _ = needed(jaxpr)
+    for equation in equations:
         name = equation.primitive.name
         inputs = [None if isinstance(atom, Literal) else atom for atom in equation.invars]
         if not (moved := varying.intersection(inputs)):
@@ -113,16 +114,6 @@ def _takes_decision(jaxpr: Any, varying: set[Any] | None = None) -> bool:
             if _takes_decision(inner, None if name in _LOOPS else passed):
                 return True
     return False
-
-
-def _needed(jaxpr: Any) -> list[Any]:
-    """The equations on which the outputs depend."""
-    needed, equations = set(map(id, jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(map(id, equation.outvars)):
-            needed.update(map(id, equation.invars))
-            equations.append(equation)
-    return equations[::-1]
 
 
 def _is_zero(atom: Any) -> bool:

@@ -118,7 +118,7 @@ class Schedule(Plan):
         pieces = {descent.LINE_2: start, descent.LINE_11: backtrack}
         if algorithm.proposes:
             pieces[descent.PROPOSAL] = lambda: (algorithm.judge(before, found), search)
-        run, after = by_phase(before.line, pieces, (before, search), are_short=True)
+        run, after = by_phase(before.line, pieces, (before, search), is_short=True)
         is_at_line_10 = run.line == descent.LINE_10
         run, after = short_cond(is_at_line_10, iterate, lambda *same: same, run, after)
         if self.has_zero_tolerance:

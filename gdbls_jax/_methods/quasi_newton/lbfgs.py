@@ -54,7 +54,8 @@ class Memory(NamedTuple):
         """`grad` is the reduced gradient."""
         step, change = self.steps[0], self.changes[0]
         by_pair = (step @ change) / xp.sum(basis.slopes(change) ** 2)
-        if box.has_rows:  # much of the change may be across them, where the basis knows nothing
+        if box.has_constraints:
+            # Much of the change may be across them, where the basis knows nothing.
             by_pair = xp.sum(basis.coordinates(step) ** 2) / (step @ change)
         by_size = _unit_step(here.x, grad / basis.scales() ** 2)
         without_pair = xp.where(xp.isnan(self.scale), by_size, self.scale)
@@ -64,7 +65,7 @@ class Memory(NamedTuple):
         """The step to try, and gamma."""
         x, grad, by_diagonal = here.x, here.grad, reduced / basis.scales() ** 2
         scale = self.gamma(here, reduced, basis, box)
-        if box.has_rows:
+        if box.has_constraints:
             end = box.newton_point(x, grad, self._matrix(basis, scale))
             # A little more, so that rounding cannot leave x + step just short of a bound.
             step = (end - x) * xp.where(box.touched(end).free, 1, 1 + 4 * xp.finfo(x.dtype).eps)

@@ -155,9 +155,11 @@ class Stages(Plan):
                 clipping = preconditioner.clipping(subsample.approx(query.x.dtype))
                 clipping = xp.where(is_known & ~preconditioner.has_kinks, clipping, 0)
                 moments = moments._replace(clipping=clipping)
-            basis, is_read = preconditioner.basis, is_matrix if context.box.has_rows else True
+            basis = preconditioner.basis
+            # Under constraints, restricting the axes is slow enough to need a branch.
+            is_read = is_matrix if context.box.has_constraints else True
             axes = either(is_read, lambda: basis.restricted(rules.face(state)), lambda: basis.axes)
-            query = query._replace(axes=axes)  # with rows, they are slow enough to need that branch
+            query = query._replace(axes=axes)
         query = query._replace(price=price, moments=moments)
         if curvature.is_matrix is None and curvature.directions is None:
             return query

@@ -116,7 +116,7 @@ class Transitions:
     def after_trial(self, state: State, trial: Point) -> Solver:
         (solver, preconditioner), here = state, state.solver.here
         step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
-        if (box := self.context.box).has_rows:
+        if (box := self.context.box).has_constraints:
             step = step.along(box.touched(here.x), box.touched(trial.x), solver.region.scales)
         # A loss that has fallen to nearly zero may still be the difference of large terms.
         rounding = xp.maximum(step.rounding, solver.first_rounding)

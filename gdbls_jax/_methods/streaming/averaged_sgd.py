@@ -151,7 +151,7 @@ class AveragedSGD:
         found = answer.point
         solved = preconditioner.apply(lambda kind: kind.solve(found.grad))
         squared = answer.samples * (found.grad @ solved)
-        if (box := self.context.box).has_rows:  # what they balance is no outlier
+        if (box := self.context.box).has_constraints:  # what they balance is no outlier
             reduced = box.touched(state.estimate).reduced(state.mean.grad, preconditioner.scales)
             grad = found.grad - state.mean.grad + reduced
             squared = answer.samples * (grad @ preconditioner.apply(lambda kind: kind.solve(grad)))
