@@ -121,19 +121,17 @@ def small_budgets() -> None:
     common.print_table(["error over limit, 200 runs", "budget", "Streaming", "QuasiNewton"], rows)
 
 
-def wide(runs: int) -> None:
-    make = functools.partial(gb.problems.logistic_regression, 500)
-    limit = limit_constant(make, 40) / 1e7**0.5
-    pair = (study(make, m, 1e7, runs)[0] for m in (gb.Streaming(), gb.QuasiNewton()))
-    header = [f"error over limit, B = 1e7, {runs} runs", "Streaming", "QuasiNewton"]
-    common.print_table(header, [("logistic, d = 500", *(common.rms(e) / limit for e in pair))])
-
-
-def very_wide() -> None:
-    make = functools.partial(gb.problems.logistic_regression, 1000)
-    errors, flagged, _ = study(make, gb.Streaming(), 1e6, 10)
-    row = "logistic, d = 1,000", common.rms(errors) * 1e3 / limit_constant(make, 40), flagged.sum()
-    common.print_table(["Streaming, B = 1e6, 10 runs", "error over limit", "flagged"], [row])
+def wide() -> None:
+    """Many coordinates share the error, so a few runs measure it well."""
+    rows = []
+    for d, budget, names in (500, 1e7, ("Streaming", "QuasiNewton")), (1000, 1e6, ("Streaming",)):
+        make = functools.partial(gb.problems.logistic_regression, d)
+        limit = limit_constant(make, 40) / budget**0.5
+        for name in names:
+            errors, flagged, _ = study(make, METHODS[name], budget, 10)
+            rows.append((d, f"{budget:.0e}", name, common.rms(errors) / limit, flagged.sum()))
+    header = ["logistic, 10 runs: d", "budget", "method", "error over limit", "flagged"]
+    common.print_table(header, rows)
 
 
 def requested_precision() -> None:
@@ -150,7 +148,7 @@ def requested_precision() -> None:
 
 
 TABLES = {
-    "very_wide": very_wide,
+    "wide": wide,
     "requested_precision": requested_precision,
     "precision": precision,
     "heavy_tails": heavy_tails,
@@ -163,10 +161,9 @@ TABLES = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="+", choices=[*TABLES, "wide"])
-    parser.add_argument("--wide-runs", type=int, default=100, help="each takes up to a minute")
+    parser.add_argument("tables", nargs="+", choices=TABLES)
     options = parser.parse_args()
     common.ignore_flags()
     print(common.machine())
     for table in options.tables:
-        TABLES.get(table, functools.partial(wide, options.wide_runs))()
+        TABLES[table]()
