@@ -96,18 +96,22 @@ def coverage() -> None:
     )
 
 
+def streaming_error(make: Any, x64: bool, budget: float, runs: int) -> str:
+    errors, flagged, _ = study(make, gb.Streaming(), budget, runs, x64)
+    of_all, of_rest = (over_limit(make, some, budget) for some in (errors, errors[~flagged]))
+    if not flagged.any():
+        return f"{of_all:.3g}"
+    return f"{of_all:.3g}; {of_rest:.3g} without the {flagged.sum()} flagged"
+
+
 def streaming(
     problems: dict[str, Any], precisions: tuple[bool, ...], runs: tuple[int, int]
 ) -> None:
     rows = []
     for problem, make in problems.items():
         for x64 in precisions:
-            row: list[Any] = [problem, "float64" if x64 else "float32"]
-            for budget, count in zip((1e6, 1e7), runs, strict=True):
-                row.append(
-                    over_limit(make, study(make, gb.Streaming(), budget, count, x64)[0], budget)
-                )
-            rows.append(row)
+            cells = map(functools.partial(streaming_error, make, x64), (1e6, 1e7), runs)
+            rows.append((problem, "float64" if x64 else "float32", *cells))
     columns = f"B = 1e6, {runs[0]} runs", f"B = 1e7, {runs[1]} runs"
     common.print_table(["Streaming's error over limit", "precision", *columns], rows)
 

@@ -6,6 +6,7 @@ import inspect
 import pkgutil
 import re
 import subprocess
+import sys
 
 import pytest
 
@@ -16,6 +17,7 @@ from tests.models import PLAIN_ENVIRONMENT, PYTHON, ROOT, slowly
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
+EXTRAS = {"equinox", "flax", "matplotlib", "numpyro", "pandas", "polars", "sklearn", "statsmodels"}
 
 
 def is_same(shown, printed):
@@ -29,6 +31,9 @@ def is_same(shown, printed):
 @pytest.mark.parametrize("page", [PAGES[0], *slowly(*WITH_CODE[1:])], ids=lambda page: page.name)
 def test_a_page_runs_and_prints_what_it_shows(page, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # and an unexpected ConvergenceWarning is an error
+    installed = " ".join(re.findall(r"pip install ([a-z ]+)", page.read_text())).split()
+    for name in EXTRAS - set(installed):  # a reader has only what the page asks for
+        monkeypatch.setitem(sys.modules, name, None)
     outputs = list(run_page(page, {}))
     assert len(outputs) == page.read_text().count("```python")
     assert sum(bool(shown) for shown, _ in outputs) == page.read_text().count("```text") > 0

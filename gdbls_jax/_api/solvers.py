@@ -57,14 +57,15 @@ def minimize(
             Series names its coordinates. Leaves that are not numbers are held fixed.
         source: `sampler(key, n)`, which draws n i.i.d. samples with a leading axis of n on every
             leaf; `Sobol` points; a `Dataset`; or arrays, which mean `Dataset(arrays)`.
-        budget: The paper's B, in the units of `cost`. A Python number, at most 2**53.
+        budget: The most evaluations of single samples, at the prices in `cost`: the paper's B. A
+            Python number, at most 2**53.
         key: A JAX key of either style, or an integer seed.
         method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton`, `Streaming` or `Optax`.
         cost: The price of a value, a gradient and a Hessian-vector product, per sample.
         args: Further arguments of `f`. New arrays and floats here compile nothing.
         bounds: `(lower, upper)`, each a scalar, None or a pytree like theta.
         covariance: Also compute the sandwich covariance, outside the budget.
-        progress: Show a bar, and let Ctrl-C return the estimate so far. Eager calls only.
+        progress: Show a bar, and let Ctrl-C return the estimate so far. Not under `jit` or `vmap`.
         mesh: Spread the samples over these devices. Data that is sharded by row stays so.
         cache_bytes: The most memory, per process, for samples kept between evaluations: by
             default 1 GiB. Those past it are drawn again; no result depends on it.
@@ -77,10 +78,11 @@ def minimize(
             x is theta flattened in the order of its leaves. They combine with `bounds`.
         callback: Called with the `Result` so far, unchecked: after every stage, and about once a
             second in a long one. If it raises `StopIteration`, the run ends as `INTERRUPTED`. It
-            changes no step. Eager calls only.
+            changes no step. Not under `jit` or `vmap`.
 
     Returns:
-        A `Result`. If its `success` is false, an eager call also emits a `ConvergenceWarning`.
+        The estimate, its status and its history. If `success` is false, a call outside `jit` and
+            `vmap` also emits a `ConvergenceWarning`.
 
     Examples:
         >>> import jax, gdbls_jax as gb
@@ -182,7 +184,7 @@ def fit(
         callback: Called with the `Result` so far, as in `minimize`.
 
     Returns:
-        A `Result`, as from `minimize`.
+        The estimate, its status and its standard errors, as from `minimize`.
 
     Examples:
         >>> import gdbls_jax as gb
