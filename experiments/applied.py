@@ -3,7 +3,6 @@
 import argparse
 import functools
 import multiprocessing
-import resource
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -130,7 +129,7 @@ def _sparse_ridge(is_uneven: bool, x64: bool) -> None:
     losses: dict[str, float] = {}
     timed = {n: lambda n=n: losses.update({n: contestants[n]()}) for n in contestants}
     times = common.race(timed, rounds=2)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    megabytes = common.resident_bytes() / 1e6
     print(f"{is_uneven=}, {x64=}: first call {first_call:.1f} s, peak {megabytes:.0f} MB")
     common.print_table(
         ["solver, tolerance", "seconds", "total loss over the least"],

@@ -2,6 +2,7 @@
 
 import csv
 import platform
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -37,6 +38,11 @@ def race(contestants: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str
     """The best time of each, taken in turns so that a busy spell slows all alike."""
     times = [{name: seconds(work) for name, work in contestants.items()} for _ in range(rounds)]
     return {name: min(lap[name] for lap in times) for name in contestants}
+
+
+def resident_bytes(field: str = "VmHWM") -> int:
+    """By default the peak of this process. That of `getrusage` would include its parent's."""
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def adam(f: Callable, theta0: Any, sampler: Callable, key: Any, steps: int, batch: int) -> Any:

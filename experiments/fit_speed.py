@@ -8,7 +8,6 @@ device and the others from NumPy arrays; `fit` and Optax are timed both ways.
 import argparse
 import functools
 import multiprocessing
-import resource
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -188,7 +187,7 @@ def _at_width(rows: int, d: int) -> tuple[float, ...]:
         return result
 
     seconds = common.race({"fit": solve})["fit"]
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    megabytes = common.resident_bytes() / 1e6
     one_pass = jax.jit(jax.grad(lambda theta, z: jax.vmap(ridge, (None, 0))(theta, z).mean()))
     on_device = jax.device_put(data)
     times = common.race({"pass": lambda: one_pass(jnp.zeros(d, np.float32), on_device)})

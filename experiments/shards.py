@@ -1,7 +1,6 @@
 """What each of four CPU devices holds during a `fit` of data that is sharded by row."""
 
 import functools
-import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import gdbls_jax as gb
+from experiments import common
 
 DEVICES, ROWS, COLUMNS = 4, 4_000_000, 20
 BYTES = ROWS * (COLUMNS + 1) * 8
@@ -49,13 +49,9 @@ def resident_share() -> float:
     data = jax.make_array_from_callback((ROWS, COLUMNS + 1), by_row(), draw)
     assert fit(data).success
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
-    before = _resident("VmRSS")
+    before = common.resident_bytes("VmRSS")
     assert fit(data).success
-    return (1 + (_resident("VmHWM") - before) / BYTES) / DEVICES
-
-
-def _resident(field: str) -> int:
-    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return (1 + (common.resident_bytes() - before) / BYTES) / DEVICES
 
 
 if __name__ == "__main__":

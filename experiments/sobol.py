@@ -143,7 +143,7 @@ def precision(names: list[str], runs: int) -> None:
 
 def speed(names: list[str], runs: int) -> None:
     rows = []
-    for name in names:
+    for name in (name for name in names if name in HELPED):
         case = CASES[name]()
         solve = functools.partial(gb.minimize, case.f, case.theta0, budget=1e6, method=STREAMING)
         sources = {"Sobol": case.points, "draws": case.draws}
