@@ -93,6 +93,11 @@ HELPED = list(CASES)[:3]
 STREAMING = gb.Streaming()
 
 
+def helped(names: list[str]) -> list[str]:
+    """Those of few dimensions, where Sobol points gain most."""
+    return [name for name in names if name in HELPED]
+
+
 def study(case: Case, source: Any, runs: int, **options: Any) -> tuple[gb.Result, float]:
     options = {"budget": 1e6, "method": STREAMING, "key": 2026} | options
     results = gb.replicate(case.f, case.theta0, source, replications=runs, **options)
@@ -114,7 +119,7 @@ def accuracy(names: list[str], runs: int) -> None:
 
 
 def budgets(names: list[str], runs: int) -> None:
-    cases, sizes = {name: CASES[name]() for name in names if name in HELPED}, (1e4, 1e5, 1e7)
+    cases, sizes = {name: CASES[name]() for name in helped(names)}, (1e4, 1e5, 1e7)
     rows = [
         (name, *(study(c, c.points, runs, budget=b)[1] for b in sizes)) for name, c in cases.items()
     ]
@@ -122,9 +127,7 @@ def budgets(names: list[str], runs: int) -> None:
 
 
 def methods(names: list[str], runs: int) -> None:
-    pairs = [
-        (n, CASES[n](), m) for n in names if n in HELPED for m in (gb.GDBLS(), gb.QuasiNewton())
-    ]
+    pairs = [(n, CASES[n](), m) for n in helped(names) for m in (gb.GDBLS(), gb.QuasiNewton())]
     rows = []
     for name, case, method in [*pairs, ("ELBO", elbo(), STREAMING)]:
         both = [study(case, source, runs, method=method) for source in (case.points, case.draws)]
@@ -143,7 +146,7 @@ def precision(names: list[str], runs: int) -> None:
 
 def speed(names: list[str], runs: int) -> None:
     rows = []
-    for name in (name for name in names if name in HELPED):
+    for name in helped(names):
         case = CASES[name]()
         solve = functools.partial(gb.minimize, case.f, case.theta0, budget=1e6, method=STREAMING)
         sources = {"Sobol": case.points, "draws": case.draws}

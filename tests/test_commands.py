@@ -26,14 +26,14 @@ print(jax.device_count(), gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 6]
 """
 
 
-def is_only_read(line):
+def installs_or_serves(line):
     return "pip install" in line or line == "mkdocs serve"
 
 
 def run(block, folder):
     """In that folder, which is also the home directory. Returns what was printed."""
     (folder / "your_program.py").write_text(PROGRAM)
-    script = "\n".join(line for line in block.splitlines() if not is_only_read(line))
+    script = "\n".join(line for line in block.splitlines() if not installs_or_serves(line))
     path = os.pathsep.join([str(Path(PYTHON).parent), os.environ["PATH"]])
     environment = {**PLAIN_ENVIRONMENT, "HOME": str(folder), "PATH": path}
     return subprocess.check_output(["bash", "-ec", script], cwd=folder, env=environment, text=True)
@@ -47,7 +47,7 @@ def block_with(word):
 def test_no_block_is_left_out():
     tested = {*STUDIES.values(), block_with("CACHE_DIR"), block_with("NUM_CPU_DEVICES")}
     for block in set(BLOCKS) - tested:
-        assert all(map(is_only_read, block.splitlines())), block
+        assert all(map(installs_or_serves, block.splitlines())), block
 
 
 def test_the_extras_that_the_manual_installs_exist():

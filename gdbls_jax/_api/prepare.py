@@ -18,6 +18,7 @@ from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.constraints import with_constraints
 from gdbls_jax._api.sources import explaining_frames, make_source, shard_if_split
 from gdbls_jax._core import validation
+from gdbls_jax._core.arrays import is_key
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.box import flatten_bounds
 from gdbls_jax._core.count import MAX_BUDGET, Count
@@ -137,8 +138,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         f = f if request.frequencies is None else per_row.weighted(f)
     with explaining_frames(source):
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
-    dtypes = [leaf.dtype for leaf in jax.tree.leaves(samples.sample_shapes())]
-    has_keys = all(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)
+    has_keys = all(map(is_key, jax.tree.leaves(samples.sample_shapes())))
     task = Task(budget, cost, layout, samples.rows, cap, has_keys, box.has_constraints)
     plan, use = method._plan(task)
     is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))

@@ -154,9 +154,8 @@ class NewtonCheck:
         inverse = axes @ axes.T
         by_sums = 8 * self.eps * xp.norm(inverse * xp.sqrt(answer.squares), axis=1)
         rounding = rounding + xp.fmin(by_sums, _MOST_ROUNDING * settled)
-        if (
-            self.box.has_constraints
-        ):  # what they balance cancels in the gradient, but its rounding stays
+        if self.box.has_constraints:
+            # What the constraints balance cancels in the gradient, but its rounding stays.
             balanced = xp.where(face.is_tied, point.grad, 0) - face.reduced(
                 point.grad, basis.scales()
             )

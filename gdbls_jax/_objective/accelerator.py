@@ -214,7 +214,7 @@ class AcceleratorEvaluator(Evaluator):
         tiling = dataclasses.replace(
             self.tiling,
             chunk=size,
-            at_once=workload.at_once(size),
+            max_evaluations=workload.max_evaluations(size),
             is_cheap=workload.is_cheap(size),
         )
         terms = Terms(self.loss, self.box, tiling, query, chunk)

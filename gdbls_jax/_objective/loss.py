@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from gdbls_jax._core.arrays import check_integers_fit
+from gdbls_jax._core.arrays import check_integers_fit, is_key
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._samples.batch import sample_axes
@@ -89,7 +89,7 @@ class Loss:
     def bad_index_test(self, sample: chex.ArrayTree) -> Callable | None:
         """A function of x and samples that flags each; None if no index depends on a sample."""
         program, constants = self.function.program.jaxpr, self.function.constants
-        keys = [jnp.issubdtype(z.dtype, jax.dtypes.prng_key) for z in jax.tree.leaves(sample)]
+        keys = [is_key(z) for z in jax.tree.leaves(sample)]
         origins = [indexing.OTHER if is_key else indexing.RAW for is_key in keys]
         origins = (
             [indexing.OTHER] * (len(constants) + 1) + origins + [indexing.OTHER] * len(self.args)

@@ -66,7 +66,7 @@ def _product_batches(query: Any, tiling: Tiling) -> tuple[int, int]:
     if query.curvature.is_matrix is None:
         return 1, 2  # two products with a vector are faster than one with two columns
     d = query.x.size
-    most = tiling.at_once or max(1, 2 * _PRODUCT_WORKSPACE // (tiling.chunk * d))
+    most = tiling.max_evaluations or max(1, 2 * _PRODUCT_WORKSPACE // (tiling.chunk * d))
     if query.curvature.directions is None:
         size = -(-d // -(-d // most))
     else:  # two directions pay for a whole batch, which only a long chunk makes cheap

@@ -92,7 +92,7 @@ class Workload:
             return (small, large) if large >= 4 * small else (small,)
         return small, min(16 * small, large // 4), large
 
-    def at_once(self, size: int) -> int:
+    def max_evaluations(self, size: int) -> int:
         """How many evaluations of a chunk fit in memory together."""
         return max(1, _CHUNK_BYTES // (self.lanes * size * self.gradient_bytes))
 

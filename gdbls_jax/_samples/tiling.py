@@ -41,8 +41,10 @@ class Tiling:
     buckets: bool  # gradients are too large to hold one per sample; see `Terms`
     devices: int
     axes: tuple[str, ...]  # of their mesh
-    at_once: int | None = None  # on an accelerator: how many evaluations of a chunk fit together
-    is_cheap: bool = False  # there, one takes less time than asking whether it is needed
+    # On an accelerator: how many evaluations of a chunk fit in memory together, and whether one
+    # takes less time than asking the host if it is needed.
+    max_evaluations: int | None = None
+    is_cheap: bool = False
 
     @property
     def slot_size(self) -> int:

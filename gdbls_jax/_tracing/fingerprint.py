@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from gdbls_jax._core.arrays import is_key
 from gdbls_jax._tracing.interpreter import evaluate, shapes_of
 
 # JAX keeps a custom derivative as Python code, which only differentiating can look into.
@@ -157,7 +158,7 @@ def _contents(value: Any) -> Hashable:
     """Bit for bit, so that NaN equals itself and the two zeros differ."""
     if isinstance(value, jax.core.Tracer):
         return object()
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and is_key(value):
         return value.dtype, _contents(jax.random.key_data(value))
     array = np.asarray(value)
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()

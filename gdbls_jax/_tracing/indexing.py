@@ -10,11 +10,11 @@ import functools
 import itertools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
+from gdbls_jax._core.arrays import is_key
 from gdbls_jax._tracing.interpreter import CALLS, evaluate, evaluate_nested, inner_jaxprs, interpret
 
 # The origin of a value: independent of the sample, computed from it, or a copy of a part of it.
@@ -111,7 +111,7 @@ def _passed(equation: Any, origins: list[int]) -> list[int] | None:
 
 def _corrupted_read(equation: Any, operands: list[Any], change: Array) -> Array:
     (found,), shape = evaluate(equation, operands), jnp.shape(operands[0])
-    if jnp.issubdtype(found.dtype, jax.dtypes.prng_key):
+    if is_key(found):
         return found
     if equation.primitive.name == "gather":
         fill: dict[str, Any] = {"mode": "fill", "fill_value": True}
