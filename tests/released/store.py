@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
 
@@ -23,6 +24,7 @@ ATTRIBUTES = (
 def shown(result):
     """Everything that a result shows in numbers, by its path."""
     tree = {name: getattr(result, name) for name in ATTRIBUTES}
+    tree["multipliers"] = getattr(result, "multipliers", None)
     if result.covariance is not None:
         tree["confint"] = result.confint()
     leaves = jax.tree.leaves_with_path(tree)
@@ -47,6 +49,18 @@ def results_of_6f3ffef(start, x, y):
     }
 
 
+def results_of_c715003(start, x, y):
+    """One for each thing that this release added to a Result."""
+    problem, options = gb.problems.poisson(), {"budget": 1e4, "covariance": True}
+    rows = LinearConstraint([[0, 1, 1], [1, 0, 0]], [0, -np.inf], [0, 5])
+    return {
+        "constrained": gb.fit(line, start, (x, y), constraints=rows),
+        "sobol": gb.minimize(*problem[:2], problem.sobol, method=gb.Streaming(), **options),
+        "optax": gb.minimize(*problem[:3], method=gb.Optax(), **options),
+        "jumping": gb.fit(lambda price, w: -price * (w > price), 0.3, np.abs(y)),
+    }
+
+
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     x, start = rng.normal(size=(60, 2)), {"intercept": 0.0, "slopes": np.zeros(2)}
@@ -60,6 +74,8 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     if folder.name != "e0701b2":
         results |= results_of_6f3ffef(start, x, y)
+        if folder.name != "6f3ffef":
+            results |= results_of_c715003(start, x, y)
         texts = {
             n: [r.message, r.summary()]
             for n, r in results.items()

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
 from gdbls_jax.__main__ import main
@@ -57,9 +58,19 @@ ADDED_IN_6F3FFEF = {
     "Result.to_frame": "self, level=0.95",
     "problems.newsvendor": "price=3.0",
 }
+ADDED_IN_C715003 = {
+    "minimize": f"{ADDED_IN_6F3FFEF['minimize']}, constraints=None, callback=None",
+    "replicate": f"{ADDED_IN_6F3FFEF['replicate']}, constraints=None",
+    "fit": f"{ADDED_IN_6F3FFEF['fit']}, constraints=None, callback=None",
+    "Optax": "optimizer=None, batch_size=32",
+    "Sobol": "dim, transform=None",
+    "samplers.poisson_quantile": "u, lam",
+    "samplers.quantile": "u, distribution",
+}
+RELEASED = [*SIGNATURES.items(), *ADDED_IN_6F3FFEF.items(), *ADDED_IN_C715003.items()]
 
 
-@pytest.mark.parametrize(("name", "signature"), [*SIGNATURES.items(), *ADDED_IN_6F3FFEF.items()])
+@pytest.mark.parametrize(("name", "signature"), RELEASED)
 def test_arguments_keep_their_names_places_and_defaults(name, signature):
     released = inspect.signature(eval(f"lambda {signature}: None")).parameters
     current = inspect.signature(eval(f"gb.{name}")).parameters
@@ -76,6 +87,7 @@ def test_arguments_keep_their_names_places_and_defaults(name, signature):
 def test_statuses_keep_their_numbers():
     names = ["BUDGET_SPENT", "CONVERGED", "NONFINITE", "RUNAWAY", "NO_PROGRESS", "NOT_CONVERGED"]
     names += ["NOT_IDENTIFIED", "INTERRUPTED", "IMPRECISE", "AT_EDGE", "BAD_INDEX"]
+    names += ["DISCONTINUOUS", "INFEASIBLE"]
     for number, name in enumerate(names):
         assert gb.Status[name] == number and gb.Status(number).message
     assert issubclass(gb.ConvergenceWarning, UserWarning)
@@ -139,6 +151,14 @@ def test_the_options_that_6f3ffef_added():
     shrunk = gb.minimize(location, START, ROWS, **options, **OPTIONS)
     assert shrunk.theta["mean"] == pytest.approx(mean - 0.5, abs=3 * 0.1)
     assert shrunk.success and shrunk.stderr["mean"] <= 0.1
+
+
+def test_the_options_that_c715003_added():
+    seen, cap = [], LinearConstraint([2.0], ub=3)
+    capped = gb.fit(location, START, ROWS, constraints=cap, callback=seen.append, **OPTIONS)
+    assert capped.theta["mean"] == pytest.approx(1.5) and isinstance(seen[0], gb.Result)
+    assert capped.multipliers == pytest.approx([1.5 - ROWS.mean() - 2])
+    assert isinstance(gb.problems.poisson().sobol, gb.Sobol)
 
 
 def test_seeded_samples_stay_as_they_were():

@@ -15,7 +15,7 @@ from tests.models import PLAIN_ENVIRONMENT, PYTHON
 from tests.released.store import shown
 
 HERE = Path(__file__).parent
-RELEASES = "e0701b2", "6f3ffef"
+RELEASES = "e0701b2", "6f3ffef", "c715003"
 SHOWN = {release: json.loads((HERE / release / "shown.json").read_text()) for release in RELEASES}
 
 each_release = pytest.mark.parametrize("release", RELEASES)
@@ -45,9 +45,10 @@ def test_stored_results_speak_and_are_pytrees(release, float32):
     assert "std err" in second.summary()
 
 
-def test_stored_results_keep_their_messages_and_summaries(float32):
-    texts = json.loads((HERE / "6f3ffef" / "texts.json").read_text())
-    results = {name: load("6f3ffef", name) for name in texts}
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_stored_results_keep_their_messages_and_summaries(release, float32):
+    texts = json.loads((HERE / release / "texts.json").read_text())
+    results = {name: load(release, name) for name in texts}
     assert {name: [r.message, r.summary()] for name, r in results.items()} == texts
 
 
