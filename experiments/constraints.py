@@ -1,15 +1,13 @@
 """Linear constraints, against exact answers.
 
 exact       five statistical problems, in both precisions
-programmes  random strictly convex quadratic programmes, built around a known solution
 streaming   a portfolio of 20 assets from a sampler, against the constrained limit
 speed       `fit` against SciPy's SLSQP, on the simplex
 """
 
 import argparse
-import collections
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +17,7 @@ from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
 from experiments import common
-
-
-def squared(theta: jax.Array, row: tuple) -> jax.Array:
-    return (row[0] @ theta - row[1]) ** 2 / 2
+from experiments.suite.programmes import squared
 
 
 def on_simplex(d: int) -> dict[str, Any]:
@@ -129,78 +124,6 @@ def exact(_: int) -> None:
     common.print_table(["", "type", "status", "distance"], rows)
 
 
-class Programme(NamedTuple):
-    """The least-squares problem of these rows, which has this solution under the options."""
-
-    rows: tuple[np.ndarray, np.ndarray]
-    options: dict[str, Any]
-    solution: np.ndarray
-    multipliers: np.ndarray | None  # if they are unique
-
-
-def programme(seed: int, sizes: tuple[int, ...] = (2, 5, 12, 30)) -> Programme:
-    """The solution, its active set and its multipliers come first, and the loss is made to fit."""
-    rng = np.random.default_rng(seed)
-    d = sizes[seed % len(sizes)]
-    m, is_degenerate = rng.integers(1, 2 * d + 2), rng.random() < 0.5
-    scales = 10 ** rng.uniform(-1.5, 1.5, d) if rng.random() < 0.5 else np.ones(d)
-    x = rng.normal(size=(200, d)) @ (np.eye(d) + rng.normal(size=(d, d)) / (2 * d) ** 0.5) * scales
-    solution, matrix = rng.normal(size=d) / scales, rng.normal(size=(m, d)) * scales
-    matrix *= rng.random((m, d)) < rng.choice([0.4, 1])
-    if is_degenerate:  # repeats and sums of rows
-        matrix = np.vstack([matrix, -matrix[:2], matrix[:3].sum(axis=0)])
-    matrix *= 10 ** rng.uniform(-4, 4, (len(matrix), 1))
-    normals = np.vstack([np.eye(d), matrix])
-    lengths = np.maximum(np.linalg.norm(normals / scales, axis=1), 1e-300)
-    share = rng.uniform(0, 0.9 if is_degenerate else 0.4)
-    sides = rng.choice([-1, 1], len(normals)) * (rng.random(len(normals)) < share)
-    is_equality = (sides != 0) & (rng.random(len(normals)) < 0.2)
-    pulls = sides * rng.exponential(size=len(normals)) / lengths * (lengths > 1e-300)
-    pulls *= rng.random(len(normals)) < (0.7 if is_degenerate else 1)  # active, but only just
-    gaps = rng.choice([0.01, 1, np.inf], (2, len(normals))) * np.where(lengths > 1e-300, lengths, 1)
-    low = normals @ solution - np.where((sides < 0) | is_equality, 0, gaps[0])
-    high = normals @ solution + np.where((sides > 0) | is_equality, 0, gaps[1])
-    noise = rng.normal(size=200)
-    residuals = noise + np.linalg.pinv(x.T) @ (200 * pulls @ normals - x.T @ noise)
-    active = (normals / scales / lengths[:, None])[sides != 0]
-    is_unique = not len(active) or np.linalg.matrix_rank(active, 1e-3) == len(active)
-    options = {
-        "bounds": (low[:d], high[:d]),
-        "constraints": LinearConstraint(matrix, low[d:], high[d:]),
-    }
-    return Programme(
-        (x, x @ solution + residuals), options, solution, -pulls[d:] if is_unique else None
-    )
-
-
-def judge(problem: Programme) -> str:
-    """Distances are in the units of the columns, in which a standard error is over 0.07."""
-    scales = problem.rows[0].std(axis=0)
-    result = gb.fit(squared, np.zeros(len(scales)), problem.rows, **problem.options)
-    if not result.success:
-        return result.status.name
-    if np.abs((result.theta - problem.solution) * scales).max() > 1e-3:
-        return "wrong estimate"
-    lengths = np.linalg.norm(problem.options["constraints"].A / scales, axis=1)
-    known = problem.multipliers
-    if known is not None and np.abs((result.multipliers - known) * lengths).max() > 0.01:
-        return "wrong multipliers"
-    return "right" if known is None else "right, with multipliers"
-
-
-def programmes(first_seed: int) -> None:
-    for is_double in (True, False):
-        outcomes = collections.defaultdict(list)
-        with jax.enable_x64(is_double):
-            for seed in range(first_seed, first_seed + 300):
-                try:
-                    outcomes[judge(programme(seed))].append(seed)
-                except ValueError:
-                    outcomes["refused"].append(seed)
-        rows = [(name, len(seeds), seeds[:8]) for name, seeds in sorted(outcomes.items())]
-        common.print_table(["float64" if is_double else "float32", "programmes", "seeds"], rows)
-
-
 def streaming(first_seed: int, d: int = 20, aversion: float = 4.0) -> None:
     """Exponential utility of normal returns, fully invested, long only, with two sector caps."""
     risks = np.linspace(0.1, 0.3, d)
@@ -283,7 +206,7 @@ def speed(_: int) -> None:
 
 
 def main() -> None:
-    studies = {each.__name__: each for each in (exact, programmes, streaming, speed)}
+    studies = {each.__name__: each for each in (exact, streaming, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--first-seed", type=int, default=0)

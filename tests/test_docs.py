@@ -45,7 +45,8 @@ def test_the_experiments_that_the_manual_names_exist():
     text = "".join(page.read_text() for page in PAGES)
     commands = re.findall(r"python -m experiments\.(\w+)((?: [a-z_]+)*)", text)
     for module, studies in commands:
-        source = (ROOT / "experiments" / f"{module}.py").read_text()
+        name = "suite/studies" if module == "suite" else module
+        source = (ROOT / "experiments" / f"{name}.py").read_text()
         assert all(study in source for study in studies.split())
     assert len(commands) > 20
 

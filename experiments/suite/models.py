@@ -3,7 +3,6 @@
 The truth comes from NumPy and SciPy in float64, on the data as `fit` sees it.
 """
 
-import argparse
 import collections
 from typing import Any, NamedTuple
 
@@ -218,15 +217,10 @@ def fit(model: Model) -> gb.Result:
         return jax.device_get(gb.fit(loss, model.start, data, args=args, clusters=model.clusters))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--models", type=int, default=1000)
-    options = parser.parse_args()
-    common.ignore_flags()
+def study(first_seed: int, count: int) -> None:
     np.seterr(all="ignore")
     counts: collections.Counter = collections.Counter()
-    for seed in range(options.first_seed, options.first_seed + options.models):
+    for seed in range(first_seed, first_seed + count):
         result, expected = fit(model := draw(seed)), truth(model)
         found = result.status.name
         if result.success and not (expected == found and is_right(model, result)):
@@ -245,7 +239,3 @@ def main() -> None:
     truths, statuses = (sorted(set(side)) for side in zip(*counts, strict=True))
     rows = [(name, *(counts[name, status] for status in statuses)) for name in truths]
     common.print_table(["truth", *statuses], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,186 @@
+"""Run the generated suite, and print one table for each study.
+
+accuracy    every family in every setting: flags, wrong successes, error and coverage
+units       the same problems with theta rescaled or shifted, or the loss rescaled
+programmes  constrained fits with planted solutions, and thousands of rows
+models      small statistical models for `fit`, a third of them defective
+"""
+
+import argparse
+import itertools
+import multiprocessing
+import os
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import gdbls_jax as gb
+from experiments import common
+from experiments.suite import losses, models, programmes, runs
+from experiments.suite.problems import Problem, Setting
+from experiments.suite.runs import Outcome
+
+# Each setting costs a compilation for each method, so they cross the choices sparsely.
+PLAIN = Setting(5, 1e5)
+BUDGETED = [
+    Setting(1, 1e3),
+    Setting(3, 1e4, "rows"),
+    Setting(2, 1e5, source="sobol", x64=True),
+    PLAIN,
+    Setting(5, 1e5, "bounds", "data", x64=True),
+    Setting(8, 1e5, "rows"),
+    Setting(50, 1e5),
+    Setting(10, 1e6, "bounds"),
+]
+FITTED = [Setting(4, 1e4, "rows", "data"), Setting(3, 1e4, source="data", x64=True)]
+# QuasiNewton is also the pilot of every stream, so it has fewer settings of its own.
+SETTINGS = {
+    "Streaming": BUDGETED,
+    "QuasiNewton": [setting for setting in BUDGETED if setting.d in (1, 3, 5, 50)],
+    "fit": FITTED,
+}
+
+
+def _shifted(problem: Problem) -> Problem:
+    """By a hundred times each coordinate's spread. Float32 could not hold much more."""
+    return problem.restated(shift=100 / np.linalg.norm(problem.units.matrix, axis=0))
+
+
+RESTATED: dict[str, Callable | None] = {
+    "as drawn": None,
+    "theta by 1e3": lambda problem: problem.restated(1e3 ** (-1.0) ** np.arange(PLAIN.d)),
+    "loss by 1e3": lambda problem: problem.restated(loss=1e3),
+    "shifted": _shifted,
+}
+
+
+def _work(families: list[str], setting: Setting, method: str, seeds: range, way: str) -> list:
+    common.ignore_flags()
+    pairs = itertools.product(families, seeds)
+    return [runs.run(family, setting, method, seed, RESTATED[way]) for family, seed in pairs]
+
+
+def _work_in_all_units(families: list[str], method: str, seeds: range) -> dict:
+    return {way: _work(families, PLAIN, method, seeds, way) for way in RESTATED}
+
+
+def _count(families: list[str], method: str, seeds: range) -> dict:
+    common.ignore_flags()
+    return {(f, method): runs.real_evaluations(f, PLAIN, method, seeds[:3]) for f in families}
+
+
+def _in_processes(tasks: list[tuple]) -> list[Any]:
+    """A task is a function and its arguments. Each compiles one program, and runs on one core."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(mp_context=context, max_tasks_per_child=4) as pool:
+        return [future.result() for future in [pool.submit(*task) for task in tasks]]
+
+
+def _by_program(families: list[str]) -> list[list[str]]:
+    rng = np.random.default_rng(0)
+    kinked = [name for name in families if losses.FAMILIES[name](rng, 1).loss in losses.KINKED]
+    return [group for group in ([f for f in families if f not in kinked], kinked) if group]
+
+
+def _error(outcomes: list[Outcome], method: str) -> float:
+    """Over all runs from B = 1e5, flagged or not. Sobol points would flatter it."""
+    chosen = [each for each in outcomes if each.method == method and each.setting.source != "sobol"]
+    squares = [each.squared_error for each in chosen if each.setting.budget >= 1e5]
+    return float(np.nanmean(squares)) ** 0.5 if squares else np.nan
+
+
+def _tally(outcomes: list[Outcome]) -> list[Any]:
+    covered = [each.covered for each in outcomes if not each.is_flagged]
+    return [
+        len(outcomes),
+        sum(each.is_flagged for each in outcomes),
+        sum(each.status == gb.Status.RUNAWAY for each in outcomes),
+        sum(each.is_wrong for each in outcomes),
+        f"{np.nanmean(covered):.1%}" if covered else "",
+    ]
+
+
+def accuracy(options: argparse.Namespace, seeds: range) -> None:
+    groups, budgeted = _by_program(options.families), [m for m in options.methods if m != "fit"]
+    solves = [
+        (_work, group, setting, method, seeds, "as drawn")
+        for group, method in itertools.product(groups, options.methods)
+        for setting in SETTINGS[method][::-1]
+        if setting.d in (options.sizes or [setting.d])
+    ]
+    counts = [(_count, *pair, seeds) for pair in itertools.product(groups, budgeted)]
+    done = _in_processes(solves + counts)
+    outcomes = [each for part in done[: len(solves)] for each in part]
+    evaluations = {key: value for part in done[len(solves) :] for key, value in part.items()}
+
+    tally = ["runs", "flagged", "as runaways", "wrong successes", "95% intervals cover"]
+    header = [*tally, *(f"{m}: {x}" for x in ("error", "evaluations over B") for m in budgeted)]
+    rows = []
+    for family in options.families:
+        own = [each for each in outcomes if each.family == family and each.has_carriers]
+        errors = [_error(own, method) for method in budgeted]
+        real = [evaluations[family, method] for method in budgeted]
+        rows.append((family, *_tally(own), *errors, *real))
+    common.print_table(["family", *header], rows)
+
+    regular = [each for each in outcomes if each.is_regular]
+    parts: dict[Any, list[Outcome]] = {"all convex families": regular}
+    for each in regular:
+        parts.setdefault(f"{each.method}, {each.setting}", []).append(each)
+    parts["left out, for few carriers"] = [each for each in outcomes if not each.has_carriers]
+    rows = [(name, *_tally(part), _error(part, "Streaming")) for name, part in parts.items()]
+    common.print_table(["", *tally, "Streaming: error"], rows)
+    for each in regular:
+        is_off = each.method == "Streaming" and each.squared_error > runs.WRONG**2
+        if each.is_flagged or each.is_wrong or is_off:
+            errors = f"{each.squared_error**0.5:.3g} limits, {each.farthest:.3g} stated errors"
+            print(each.family, each.setting, each.method, each.seed, each.status.name, errors)
+
+
+def units(options: argparse.Namespace, seeds: range) -> None:
+    for method in (m for m in options.methods if m != "fit"):
+        tasks = [(_work_in_all_units, g, method, seeds) for g in _by_program(options.families)]
+        parts, rows = _in_processes(tasks), []
+        for family in options.families:
+            cells = []
+            for way in RESTATED:
+                own = [
+                    e for part in parts for e in part[way] if e.family == family and e.has_carriers
+                ]
+                cells.append(f"{_error(own, method):.3g}; {sum(e.is_flagged for e in own)}")
+            rows.append((family, *cells))
+        common.print_table([f"{method}: error; flags", *RESTATED], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("studies", nargs="*", default=["accuracy"], help="see above")
+    parser.add_argument(
+        "--families", nargs="+", choices=losses.FAMILIES, default=list(losses.FAMILIES)
+    )
+    parser.add_argument("--methods", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    parser.add_argument(
+        "--sizes", nargs="+", type=int, help="only settings with so many parameters"
+    )
+    parser.add_argument("--seeds", type=int, default=30, help="for each family and setting")
+    parser.add_argument("--fits", type=int, default=1000, help="for programmes and models")
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    studies = {
+        "accuracy": lambda: accuracy(options, seeds),
+        "units": lambda: units(options, seeds),
+        "programmes": lambda: programmes.study(options.first_seed, options.fits),
+        "models": lambda: models.study(options.first_seed, options.fits),
+    }
+    if unknown := set(options.studies) - set(studies):
+        parser.error(f"there is no study named {unknown.pop()}")
+    common.ignore_flags()
+    print(common.machine())
+    for name in options.studies:
+        studies[name]()
