@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gdbls_jax._api import lasso, per_row
-from gdbls_jax._api.constraints import with_constraints
+from gdbls_jax._api.constraints import require_unmoved, with_constraints
 from gdbls_jax._api.sources import explaining_frames, make_source, shard_if_split
 from gdbls_jax._core import validation
 from gdbls_jax._core.arrays import is_key
@@ -28,7 +28,7 @@ from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
 from gdbls_jax._job import Job, Settings
 from gdbls_jax._methods.protocol import Cost, Method, SampleUse, Task
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
-from gdbls_jax._methods.stochastic_gradient import Optax
+from gdbls_jax._methods.stochastic_gradient import Optax, Steps
 from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._objective.accelerator import measure_workload
 from gdbls_jax._objective.loss import checked, make_loss
@@ -103,6 +103,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
             "l1 cannot be combined with constraints. If the signs of theta are known, hold them "
             "by bounds, and add the penalty to f, where it is then linear."
         )
+    given_start = x0
     box, x0 = with_constraints(request.constraints, box, x0, layout)
     source = request.source
     source = source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
@@ -141,6 +142,8 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
     has_keys = all(map(is_key, jax.tree.leaves(samples.sample_shapes())))
     task = Task(budget, cost, layout, samples.rows, cap, has_keys, box.has_constraints)
     plan, use = method._plan(task)
+    if isinstance(plan, Steps) and box.has_constraints:
+        require_unmoved(plan.optimizer.frozen, given_start, x0, named)
     is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())

@@ -23,10 +23,10 @@ from jax import lax
 
 from gdbls_jax._core.validation import is_traced
 
-_SHARED = """abs arange argmin array asarray ceil clip concatenate cos diag exp eye finfo
+_SHARED = """abs append arange argmin array asarray ceil clip concatenate cos diag exp eye finfo
     floor fmax fmin full full_like inf inner isfinite isin isinf isnan linspace log
     log1p logical_not logical_or max maximum mean min minimum nan nan_to_num nanmean ones ones_like
-    outer pad roll sqrt stack sum tile trace where zeros zeros_like"""
+    argsort outer pad roll sort sqrt stack sum tile trace where zeros zeros_like"""
 
 _SCALARS = {np.float32, np.float64, np.int32}
 
@@ -53,6 +53,7 @@ _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()}
     "norm": jnp.linalg.norm,
     "eigh": jnp.linalg.eigh,
     "qr": jnp.linalg.qr,
+    "svd": functools.partial(jnp.linalg.svd, full_matrices=False),
     "cholesky": jnp.linalg.cholesky,
     "solve_lower": functools.partial(jax.scipy.linalg.solve_triangular, lower=True),
     "cho_solve": lambda root, sides: jax.scipy.linalg.cho_solve((root, True), sides),
@@ -109,6 +110,15 @@ def _lapack(name: str, *arrays: Any, **options: Any) -> list[Any]:
     return [np.full_like(result, np.nan) if failure else result for result in results]
 
 
+def _svd(matrix: Any) -> tuple[Any, Any, Any]:
+    """Rows of zeros, which stand for inactive constraints, are left out of the work."""
+    is_used = matrix.any(axis=1) & np.isfinite(matrix).all(axis=1)
+    part, values, right = np.linalg.svd(matrix[is_used], full_matrices=False)
+    left = np.zeros((len(matrix), len(values)), matrix.dtype)
+    left[is_used] = part
+    return left, values, right
+
+
 def _set_at(array: Any, index: Any, entry: Any) -> Any:
     changed = np.array(array)
     changed[index] = entry
@@ -150,6 +160,7 @@ _HOST: dict[str, Any] = {name: getattr(np, name) for name in _SHARED.split()} | 
     "nanmean": _nanmean,
     "norm": np.linalg.norm,
     "qr": np.linalg.qr,
+    "svd": _svd,
     "eigh": lambda matrix: tuple(_lapack("syevd", (matrix + matrix.T) / 2)),
     "cholesky": lambda matrix: _lapack("potrf", (matrix + matrix.T) / 2)[0],
     "solve_lower": lambda root, sides, trans=0: _lapack("trtrs", root, sides, trans=trans)[0],

@@ -37,13 +37,22 @@ class Face(NamedTuple):
         return xp.False_ if self.normals is None else (self.normals != 0).any(axis=0)
 
     def reduced(self, grad: Array, scales: Any = None) -> Array:
-        """The gradient less what the constraints balance. Over scales^2 it is such a step."""
+        """The gradient less what is balanced. Dividing it by scales^2 gives a step on the face."""
         grad = xp.where(self.free, grad, 0)
         if self.normals is None:
             return grad
         scales = usable(scales, grad)
         normals = xp.where(self.free, self.normals / scales, 0)
         return scales * linalg.orthogonal_part(grad / scales, normals)
+
+    def balanced(self, grad: Array, scales: Any = None) -> Array:
+        """The part of the gradient that the constraints balance."""
+        return grad - self.reduced(grad, scales)
+
+    def along(self, steps: Array, scales: Array) -> Array:
+        """The nearest steps that stay on the face."""
+        squares = usable(scales, steps) ** 2
+        return self.reduced(steps * squares, scales) / squares
 
     def within(self, other: Face) -> Face:
         """With the constraints of both."""
@@ -86,11 +95,15 @@ class Box:
     def contains(self, x: Array) -> Array:
         return (self.clip(x) == x).all()
 
+    def inside(self, x: Array) -> Array:
+        """The coordinates that are on neither of their bounds."""
+        if self.lower is None:
+            return xp.ones(x.shape, bool)
+        return ~((x <= self.lower) | (x >= self.upper))
+
     def touched(self, x: Array) -> Face:
         """The face of all the constraints that are active at x."""
-        if self.lower is None:
-            return Face(xp.ones(x.shape, bool))
-        return Face(~((x <= self.lower) | (x >= self.upper)))
+        return Face(self.inside(x))
 
     def pressed(self, x: Array, grad: Array, scales: Any = None) -> Face:
         """The face of those against which the gradient presses."""

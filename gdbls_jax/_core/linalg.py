@@ -1,7 +1,10 @@
 """Cholesky solves with the free coordinates' block of a positive definite matrix.
 
 The matrix is first scaled to a unit diagonal, so that the units of the parameters do not matter.
+Rows that may depend on each other are handled by their singular value decomposition.
 """
+
+from typing import NamedTuple
 
 from jax import Array
 
@@ -10,7 +13,8 @@ from gdbls_jax._core.backend import xp
 # The two numbers of parameters at which methods and checks change how they hold the curvature.
 SMALL_MATRIX = 64  # up to here a Hessian costs no more than a solve by conjugate gradients
 LARGEST_MATRIX = 1024  # past this they keep only diagonals, and memory is linear in d
-REFINEMENTS = 3  # solves with a ridge, each of which removes most of what the ridge has left
+# Rows of unit length are dependent if a singular value is below so many rounding errors.
+DEPENDENT = 8
 
 
 def cholesky(matrix: Array, free: Array | None = None) -> tuple[Array, Array]:
@@ -26,29 +30,42 @@ def cholesky(matrix: Array, free: Array | None = None) -> tuple[Array, Array]:
     return xp.cholesky(scaled + xp.diag(xp.where(factors > 0, ridge, 1))), factors
 
 
-def ridged_cholesky(gram: Array) -> tuple[Array, Array]:
-    """For the products of rows that may be dependent, or zero."""
-    ridge = float(xp.finfo(gram.dtype).eps) ** 0.75
-    return cholesky(gram + xp.diag(ridge * (xp.diag(gram) + ridge)))
-
-
 def cho_solve(factor: tuple[Array, Array], vectors: Array) -> Array:
     """By what `cholesky` gave, for one vector or for rows of them."""
     root, factors = factor
     return factors * xp.cho_solve(root, (factors * vectors).T).T
 
 
+class Span(NamedTuple):
+    """The space that some rows span: rows = diag(lengths) left diag(values) right.
+
+    A factorisation of their products would square their condition number, and would take memory
+    for every pair of rows.
+    """
+
+    lengths: Array
+    left: Array
+    values: Array
+    right: Array  # Its rows are orthonormal, or zero where a singular value is only rounding.
+
+    @staticmethod
+    def of(rows: Array) -> "Span":
+        lengths = xp.norm(rows, axis=1)
+        is_used, lengths = lengths > 0, xp.where(lengths > 0, lengths, 1)
+        rows = rows / lengths[:, None]
+        if len(rows) == 1:  # A single row, as of a simplex, needs no call to LAPACK.
+            return Span(lengths, is_used[None].astype(rows.dtype), xp.ones_like(lengths), rows)
+        left, values, right = xp.svd(rows)
+        is_kept = values > DEPENDENT * xp.finfo(rows.dtype).eps * values.max(initial=1)
+        return Span(lengths, left * is_kept, xp.where(is_kept, values, 1), right * is_kept[:, None])
+
+
 def orthogonal_part(vectors: Array, normals: Array) -> Array:
     """Of one vector or of rows of them: the part that is orthogonal to every row of `normals`."""
-    lengths = xp.norm(normals, axis=1)
-    normals = normals / xp.where(lengths > 0, lengths, 1)[:, None]
-    factor = ridged_cholesky(normals @ normals.T)
-
-    def remove(_: Array, rest: Array) -> Array:
-        return rest - cho_solve(factor, rest @ normals.T) @ normals
-
+    right, eps = Span.of(normals).right, xp.finfo(vectors.dtype).eps
+    rest = vectors - vectors @ right.T @ right
+    rest = rest - rest @ right.T @ right  # The first pass leaves the rounding of what it removed.
     # Nothing but rounding is left of a vector that the normals span.
-    rest, eps = xp.fori_loop(0, REFINEMENTS, remove, vectors), xp.finfo(vectors.dtype).eps
     is_spanned = xp.norm(rest, axis=-1) <= 4 * eps * xp.norm(vectors, axis=-1)
     return xp.where(is_spanned[..., None], 0, rest)
 

@@ -9,14 +9,17 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from gdbls_jax._core import quadratic
+from gdbls_jax._core import linalg, quadratic
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.box import Box, Face, usable
 
 # In roundings of a row's terms: what a projection leaves, and what counts as on the limit.
 _FEASIBLE, _TOUCHING = 8, 32
+# Active rows that are independent by fewer roundings than this leave theta to rounding.
+_RESOLVED = 256
 _PROJECTIONS = 3  # from far away, one leaves the rounding error of the distance
 
 
@@ -25,10 +28,14 @@ _PROJECTIONS = 3  # from far away, one leaves the rounding error of the distance
 class Polyhedron(Box):
     """Its constraints are numbered with the bounds first. Those that are missing are infinite."""
 
-    matrix: Any  # A, with the largest entry of each row scaled to 1
+    # With R = diag(sizes) matrix, the user's rows are R + mixing R[pivots], and their limits follow
+    # likewise. The largest entry in each row of `matrix` is 1, and only equalities are mixed in.
+    matrix: Any
     low: Any
     high: Any
-    sizes: Any  # what each row was divided by
+    sizes: Any
+    mixing: Any
+    pivots: Any
     is_empty: Any  # a traced set had no feasible point, so its rows were dropped
 
     has_constraints = True
@@ -37,10 +44,16 @@ class Polyhedron(Box):
         low, high, _ = self._limits(x)
         return ((low <= 0) & (high >= 0)).all()
 
-    def violated_rows(self, x: Array) -> Array:
-        """The rows that x violates by clearly more than rounding."""
-        low, high, _ = self._limits(x, 4 * _TOUCHING)
+    def violated_rows(self, x: Array, roundings: float = 4 * _TOUCHING) -> Array:
+        """The rows that x violates by more than so many rounding errors."""
+        low, high, _ = self._limits(x, roundings)
         return ~((low <= 0) & (high >= 0))[x.size :]
+
+    def unresolved_rows(self, x: Array, scales: Any) -> Array:
+        """The rows that are active at x, and neither clearly dependent nor clearly independent."""
+        face = self.touched(x)
+        span = linalg.Span.of(xp.where(face.free, face.normals / usable(scales, x), 0))
+        return xp.abs(span.left) @ (span.values < _RESOLVED * xp.finfo(x.dtype).eps) > 0.1
 
     def project(self, x: Array, scales: Any = None) -> Array:
         if x.ndim > 1:
@@ -59,6 +72,11 @@ class Polyhedron(Box):
             return (state[0] < _PROJECTIONS) & ~self.contains(state[1]) & xp.isfinite(x).all()
 
         return self.clip(xp.while_loop(goes_on, project_once, (xp.int32(0), x))[1])
+
+    def holding(self, x: Array, is_held: Array) -> Polyhedron:
+        """The part of the set in which these coordinates are as in x."""
+        lower, upper = (xp.where(is_held, x, side) for side in (self.lower, self.upper))
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     def overshoot(self, x: Array, scales: Any = None) -> Array:
         return x - self.project(x, scales)
@@ -83,8 +101,19 @@ class Polyhedron(Box):
             self.low >= self.high, 2, xp.where(high <= 0, 1, xp.where(low >= 0, -1, 0))
         )
         limits = xp.where(sides == 0, 0, xp.where(sides < 0, self.low, self.high) * self.sizes)
+        limits = xp.where(sides == 0, 0, limits + self.mixing @ limits[self.pivots])
         slopes = 0 - self.multipliers(x, grad, scales)[x.size :] / self.sizes
-        return sides.astype(xp.int32), limits, slopes
+        return sides.astype(xp.int32), limits, self._for_users_rows(slopes)
+
+    def _for_users_rows(self, slopes: Array) -> Array:
+        """A pivot's limit also moves those of the rows from which it was subtracted."""
+        if not len(self.pivots):
+            return slopes
+        among_pivots = self.mixing[self.pivots]
+        others = slopes @ self.mixing - slopes[self.pivots] @ among_pivots
+        triangle = among_pivots + xp.eye(len(self.pivots), dtype=slopes.dtype)
+        own = xp.solve_lower(triangle, slopes[self.pivots] - others, trans=1)
+        return xp.set_at(slopes, self.pivots, own)
 
     def multipliers(self, x: Array, grad: Array, scales: Any = None) -> Array:
         """Least-squares Lagrange multipliers of the active constraints, with the right signs."""
@@ -125,8 +154,14 @@ class Polyhedron(Box):
 
     def _limits(self, x: Array, roundings: float = _FEASIBLE) -> quadratic.Limits:
         """The limits on a step from x. A gap within so many rounding errors counts as zero."""
-        values = self.matrix @ x
-        rounding = xp.finfo(x.dtype).eps * (xp.abs(self.matrix) @ xp.abs(x))
+        values, entries = self.matrix @ x, xp.abs(self.matrix)
+        # A coordinate near zero carries the rounding of the other terms in the rows that hold it.
+        squares = xp.sum(entries**2, axis=0)
+        implied = (entries @ xp.abs(x)) @ entries / xp.where(squares > 0, squares, 1)
+        rounding = xp.finfo(x.dtype).eps * (entries @ xp.maximum(xp.abs(x), implied / x.size))
+        if x.dtype == np.float64:  # Making the rows orthogonal has rounded them in this precision.
+            inherited = xp.abs(self.mixing) @ (rounding * self.sizes)[self.pivots]
+            rounding = rounding + inherited / self.sizes
         gaps = xp.stack([self.low - values, self.high - values])
         gaps = xp.where(xp.abs(gaps) <= roundings * rounding, 0, gaps)
         return quadratic.Limits(

@@ -8,8 +8,9 @@ constraint is dropped. Otherwise the violated constraints are added. This is the
 and Hanson (1974) on the dual problem, which ends after finitely many rounds. The first rounds drop
 every wrong sign at once, which could cycle but is usually far quicker.
 
-Bounds are held exactly. Rows have a small ridge on their multipliers, whose effect is removed by
-iterative refinement. So rows may be dependent, and if they conflict, they are violated least.
+Bounds are held exactly, and rows in the sense of least squares. So rows may be dependent, and if
+they conflict, they are violated least. A round adds at most as many rows as there are coordinates,
+and its time and memory are linear in the number of rows.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from gdbls_jax._core import linalg
 from gdbls_jax._core.backend import xp
 
 _QUICK_ROUNDS = 16
+_SOLVES = 3  # The later ones are iterative refinement, which nearly parallel rows need.
 
 
 class Limits(NamedTuple):
@@ -61,15 +63,14 @@ def solve(
     def improve(state: tuple) -> tuple:
         rounds, _, (_, sides, before) = state
         targets = xp.where(sides > 0, high, xp.where(sides < 0, low, 0))
-        step, after = _on_working_set(hessian, grad, rows, sides != 0, targets)
+        step, after = _on_working_set(hessian, grad, rows, sides != 0, targets, rounding[d:])
         noise = 8 * eps * xp.max(xp.abs(step) + xp.where(sides[:d] == 0, xp.abs(grad), 0))
         is_wrong = (sides * after < -(noise + inertia)) & (low < high)
         shares = xp.where(is_wrong, before / (before - after), xp.inf)
         share = xp.minimum(shares.min(), 1)
         is_dropped = is_wrong & ((shares <= share) | (rounds < _QUICK_ROUNDS))
         values = xp.concatenate([step, rows @ step])
-        added = xp.where(values > high + rounding + noise, 1, sides)
-        added = xp.where(values < low - rounding - noise, -1, added)
+        added = _most_violated(values - high - rounding - noise, low - rounding - noise - values, d)
         added = xp.where(is_wrong.any() | (sides != 0), sides, added)
         following = xp.where(is_dropped, 0, added).astype(sides.dtype)
         between = xp.where(share < 1, before + share * (after - before), after)
@@ -78,41 +79,58 @@ def solve(
         return rounds + 1, (following != sides).any(), Solution(step, following, between)
 
     def goes_on(state: tuple) -> Array:
-        return state[1] & (state[0] < _QUICK_ROUNDS + 20 + 3 * len(low))
+        return state[1] & (state[0] < _QUICK_ROUNDS + 100 + 3 * min(len(low), 10 * d))
 
-    touched = xp.where(high <= 0, 1, xp.where(low >= 0, -1, 0)).astype(grad.dtype)
+    touched = xp.where(high == 0, 1, xp.where(low == 0, -1, _most_violated(-high, low, d)))
+    touched = touched.astype(grad.dtype)
     start = xp.int32(0), xp.asarray(True), Solution(0 * grad, touched, xp.zeros_like(low))
     step, sides, multipliers = xp.while_loop(goes_on, improve, start)[2]
     return Solution(step / scales, sides, multipliers * units)
 
 
+def _most_violated(above: Array, below: Array, d: int) -> Array:
+    """The sides of all the violated bounds, and of the d rows that are violated most."""
+    sides = xp.where(above > 0, 1, xp.where(below > 0, -1, 0))
+    if len(sides) <= 2 * d:
+        return sides
+    violations = xp.maximum(above, below)
+    is_chosen = (violations >= xp.sort(violations[d:])[-d]) | (xp.arange(len(sides)) < d)
+    return xp.where(is_chosen, sides, 0)
+
+
 def _on_working_set(
-    hessian: Array | None, grad: Array, rows: Array, is_held: Array, targets: Array
+    hessian: Array | None, grad: Array, rows: Array, is_held: Array, targets: Array, rounding: Array
 ) -> tuple[Array, Array]:
-    """The step and the multipliers, by the Schur complement of the free coordinates' block."""
-    d = grad.size
+    """The step and the multipliers, in coordinates in which the free block of M is the identity."""
+    d, eps = grad.size, xp.finfo(grad.dtype).eps
     free, rows = ~is_held[:d], xp.where(is_held[d:, None], rows, 0)
     if hessian is not None:  # adding A'A changes no solution, but helps where M is nearly singular
-        factor = linalg.cholesky(hessian + rows.T @ rows, free)
+        root, factors = linalg.cholesky(hessian + rows.T @ rows, free)
 
-    def inverse(vectors: Array) -> Array:
+    def whitened(vectors: Array) -> Array:
         if hessian is None:
             return xp.where(free, vectors, 0)
-        return linalg.cho_solve(factor, vectors)
+        return xp.solve_lower(root, (factors * vectors).T).T
 
     def residual(step: Array, multipliers: Array) -> Array:
         return grad + (step if hessian is None else hessian @ step) + multipliers @ rows
 
-    moves = inverse(rows)
-    complement = linalg.ridged_cholesky(moves @ rows.T)
+    lengths, left, values, right = linalg.Span.of(whitened(rows))
 
     def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         step, multipliers = state
         misses = targets[d:] - rows @ step
-        move = -inverse(residual(*state) - (0 if hessian is None else misses @ rows))
-        change = linalg.cho_solve(complement, rows @ move - misses)
-        return step + move - change @ moves, multipliers + change
+        move = -whitened(residual(*state) - (0 if hessian is None else misses @ rows))
+        excess = right @ move - (misses / lengths) @ left / values
+        move = move - excess @ right
+        if hessian is not None:
+            move = factors * xp.solve_lower(root, move, trans=1)
+        return step + xp.where(free, move, 0), multipliers + left @ (excess / values) / lengths
 
     start = targets[:d], xp.zeros_like(targets[d:])
-    step, multipliers = xp.fori_loop(0, linalg.REFINEMENTS, refine, start)
-    return step, xp.concatenate([xp.where(free, 0, -residual(step, multipliers)), multipliers])
+    step, multipliers = xp.fori_loop(0, _SOLVES, refine, start)
+    # Rows that conflict have multipliers without bound, whose signs show which one must be dropped.
+    excess, slack = rows @ step - targets[d:], rounding + 8 * eps * xp.abs(rows) @ xp.abs(step)
+    conflict = xp.where((xp.abs(excess) > slack).any(), excess / lengths**2 / eps**0.75, 0)
+    bounds = xp.where(free, 0, -residual(step, multipliers + conflict))
+    return step, xp.concatenate([bounds, multipliers + conflict])

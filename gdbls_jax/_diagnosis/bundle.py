@@ -70,14 +70,17 @@ class Bundle(NamedTuple):
             slacks = box.slacks(x).ravel() * factors
             is_near = slacks < 10 * self.step_length * size**2
             normals = xp.concatenate([-normals, normals]) * xp.where(is_near, factors, 0)[:, None]
-            slopes = xp.concatenate([slopes, normals])
-            errors = xp.concatenate([errors, xp.where(is_near, slacks, size**2)])
+            # The dual's matrix has a row for each plane, so only the nearest inequalities join it.
+            nearest = xp.argsort(xp.where(is_near, slacks, xp.inf))[: 2 * x.size + _MOST_PLANES]
+            slopes = xp.concatenate([slopes, normals[nearest]])
+            errors = xp.concatenate([errors, xp.where(is_near, slacks, size**2)[nearest]])
         weights = _dual_weights(slopes * self.step_length**0.5, errors, count)
         slope, error = weights @ slopes, weights @ errors
         trial = x - self.step_length * basis.step(slope)
         if box.lower is not None:
             left = slacks + self.step_length * (normals @ slope)
-            presses = (is_near & (weights[count:] * size**2 > xp.abs(left))).reshape(2, -1)
+            pulls = xp.set_at(xp.zeros_like(slacks), nearest, weights[count:])
+            presses = (is_near & (pulls * size**2 > xp.abs(left))).reshape(2, -1)
             trial = box.held_at(trial, presses)
         own, rest = weights[:count], self.slopes[1:]
         distances = xp.norm(rest[:, None] - rest, axis=2)

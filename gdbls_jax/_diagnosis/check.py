@@ -208,9 +208,11 @@ class Check:
         return self._test_of_distance(state._replace(estimate=estimate, nonsmooth=own))
 
     def _test_of_distance(self, state: State) -> State:
-        # A validated estimate needs no test, but its covariance needs to know of kinks.
+        # A validated estimate needs no test, but exact Hessians for its covariance need a search
+        # for kinks.
         is_sound = state.estimate.evidence.is_validated
-        is_sound = is_sound & (not (self.job.can_kink and self.job.settings.covariance))
+        needs_kinks = self.job.can_kink and self.job.settings.covariance
+        is_sound = is_sound & (self.criteria.has_widths | (not needs_kinks))
         phase = first_true(
             (state.estimate.status > Status.CONVERGED, COMPARISON if self.comparison else DONE),
             (is_sound, VERDICT),
@@ -236,7 +238,9 @@ class Check:
         return self.criteria.is_subsample
 
     def _after_verdict(self, state: State) -> State:
-        confirms = (state.finding.verdict != SOUND) & self.is_subsample(state)
+        may_differ = self.criteria.has_widths & ~state.uses_all & ~state.has_kinks
+        may_differ = may_differ & self.job.settings.is_small
+        confirms = (state.finding.verdict != SOUND) & (self.is_subsample(state) | may_differ)
         phase = first_true(
             (confirms, BEGIN),
             (Perturbation.is_due(self.criteria, state.finding), PERTURBATION),
@@ -272,18 +276,20 @@ class Check:
 
     def _basis(self, state: State) -> Basis:
         basis = self.smooth.basis(state.smooth)
-        if not self.nonsmooth:
+        if self.nonsmooth:
+            basis = xp.select(state.has_kinks, state.nonsmooth.hessian.frame, basis.as_matrices())
+        if (evidence := self.criteria.evidence).widths is None:
             return basis
-        return xp.select(state.has_kinks, state.nonsmooth.hessian.frame, basis.as_matrices())
+        return xp.select(self.criteria.has_widths, evidence.basis, basis.as_matrices())
 
     def _ask_for_covariance(self, state: State) -> Query:
         query: Any = covariance.ask(self.job, self.outcome(state), self._basis(state))
-        if not self.nonsmooth:
-            return query
-        dtype = query.x.dtype
-        ratio = query.stop.approx(dtype) / self.criteria.samples.approx(dtype)
-        widths = xp.where(state.has_kinks, state.nonsmooth.hessian.widths_for(ratio), 0)
-        return query._replace(curvature=query.curvature._replace(widths=widths))
+        if self.nonsmooth:
+            dtype = query.x.dtype
+            ratio = query.stop.approx(dtype) / self.criteria.samples.approx(dtype)
+            widths = xp.where(state.has_kinks, state.nonsmooth.hessian.widths_for(ratio), 0)
+            query = query._replace(curvature=query.curvature._replace(widths=widths))
+        return self.criteria.with_differences(query, self.criteria.has_widths)
 
     def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:
         job, estimate, basis = self.job, self.outcome(state), self._basis(state)
@@ -291,7 +297,8 @@ class Check:
         if job.sequences:  # runs in lockstep take every branch, and must not make this pass
             stop = estimate.samples.where(state.phase == COVARIANCE, ZERO)
             by_units = evaluator.sequence_gradients(estimate.point.x, stop)
-        has_differences = self.nonsmooth is not None
+        widths = answer.query.curvature and answer.query.curvature.widths
+        has_differences = widths is not None and (widths > 0).any()
         inference, is_flat = covariance.sandwich(
             job, estimate, basis, answer, by_units, state.has_kinks, has_differences
         )

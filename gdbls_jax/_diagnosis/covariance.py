@@ -14,7 +14,7 @@ from typing import Any
 
 from jax import Array
 
-from gdbls_jax._core.backend import xp
+from gdbls_jax._core.backend import either, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.linalg import cholesky, has_full_rank
 from gdbls_jax._diagnosis.criteria import Estimate
@@ -27,6 +27,10 @@ from gdbls_jax._results.result import Inference
 
 COVARIANCE_LIMIT = 2000  # parameters
 _DRAWN_SAMPLES = 2**18  # H and C need no more than this from a sampler; a data set gives all
+_EVENTS = 1000  # Nor do they take fewer than hold so many that carry the gradient, if B allows.
+_CLEAR = 3.0  # standard deviations
+# A sound stream ends about half an error from the minimiser of its samples.
+_STREAM_VARIANCE = 0.5**2
 _NO_NOISE = 1e-4  # against that of the other directions
 
 
@@ -45,6 +49,9 @@ def unknown(job: Job, cost: Count) -> Inference:
 def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:
     x, stop, yes = estimate.point.x, estimate.samples, xp.True_
     if job.source.rows is None:
+        if (carriers := estimate.evidence.carriers) is not None:
+            # Errors from a handful of events would be far too small as often as far too large.
+            stop = Count.floor(xp.fmax(stop.approx(), _EVENTS / carriers)).minimum(job.budget)
         stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
     axes = basis.restricted(job.box.touched(x))
     return Query(
@@ -59,7 +66,7 @@ def sandwich(
     answer: Answer,
     by_units: Any,
     has_kinks: Array,
-    has_differences: bool,
+    has_differences: Any,
 ) -> tuple[Inference, Any]:
     """The covariance, and whether it has shown a direction in which the loss does not change.
 
@@ -71,11 +78,7 @@ def sandwich(
     free, free_basis = face.free, Basis(basis.restricted(face), basis.dual)
     if job.box.lower is not None:
         found = found.with_curvature_across(basis, face, basis.scales() ** 2)
-    hessian = (
-        xp.where(has_kinks, denoised(found.hessians), found.hessian)
-        if has_differences
-        else found.hessian
-    )
+    hessian = either(has_differences, lambda: denoised(found.hessians), lambda: found.hessian)
     root, factors = cholesky(hessian)
     is_valid = (
         (factors > 0).all() & has_full_rank(root, settings.eps) & (~has_kinks | has_differences)
@@ -93,7 +96,13 @@ def sandwich(
         gaps, step = parts - parts.mean(axis=0), parts.sum(axis=0) @ influence
         noise = gaps.T @ gaps * (n * job.sequences / (job.sequences - 1))
         is_valid = is_valid & xp.isfinite(noise).all()
-    covariance = influence.T @ noise @ influence / n + xp.outer(step, step)
+    covariance = influence.T @ noise @ influence / n
+    if estimate.evidence.widths is not None and not job.sequences:
+        # This pass has its own Newton step, which counts where it is longer than chance allows.
+        own, chance = mean @ influence, xp.abs(n / answer.samples - 1) + _STREAM_VARIANCE
+        is_clear = own**2 > xp.maximum(_CLEAR**2 * chance * xp.diag(covariance), step**2)
+        step = xp.where(is_clear, own, step)
+    covariance = covariance + xp.outer(step, step)
 
     has_leverage_one = xp.zeros_like(free)
     if job.source.rows is not None:

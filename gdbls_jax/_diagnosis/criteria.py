@@ -22,7 +22,7 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Evidence
-from gdbls_jax._objective.query import Answer, Point, Values
+from gdbls_jax._objective.query import Answer, Point, Query, Values
 
 SOUND = Status.CONVERGED  # as a verdict: no fault was found
 
@@ -31,6 +31,7 @@ _EXACT_IN_ERRORS = 0.01
 _STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
 FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
 _BEFORE_HALFWAY_IN_ERRORS = 5.0
+LOOSE_IN_ERRORS = 3.0  # A success this far off is told that another method would do better.
 
 
 class Estimate(NamedTuple):
@@ -48,11 +49,14 @@ class Finding(NamedTuple):
     blamed: Array  # the coordinates involved in a fault
     is_steep: Array  # the gradient is far outside its noise, however short Newton's step is
     products: Array  # Hessian-vector products so far, counted per sample
+    is_loose: Array  # The step that is left, and not the noise of the samples, makes up the error.
 
     @staticmethod
     def none(x: Array) -> Finding:
         blamed = xp.zeros(x.size, bool)
-        return Finding(xp.int32(RUNNING), xp.zeros_like(x), blamed, xp.False_, xp.float32(0))
+        return Finding(
+            xp.int32(RUNNING), xp.zeros_like(x), blamed, xp.False_, xp.float32(0), xp.False_
+        )
 
 
 class Criteria:
@@ -68,6 +72,11 @@ class Criteria:
         self.travel = self.x - self.x0
         first = estimate.samples.minimum(Count.of(max(_FIRST_SAMPLES, 20 * self.x.size)))
         self.samples = estimate.samples.where(uses_all, first)
+        # Sample Hessians may rest on the few samples that lie in a narrow bend. So a fault that
+        # they show is confirmed by differences of the gradient, if the method has their widths.
+        widths = self.evidence.widths
+        self.has_widths = xp.False_ if widths is None else (widths > 0).all()
+        self.takes_differences = xp.False_ if widths is None else self.has_widths & uses_all
 
     @property
     def scales(self) -> Array | None:
@@ -77,6 +86,15 @@ class Criteria:
     @property
     def face(self) -> Face:
         return self.box.pressed(self.x, self.estimate.point.grad, self.scales)
+
+    def with_differences(self, query: Query, is_wanted: Array) -> Query:
+        """If they are wanted, differences along the method's basis replace the query's Hessians."""
+        basis, widths, curvature = self.evidence.basis, self.evidence.widths, query.curvature
+        if basis is None or widths is None or curvature is None:
+            return query
+        others = 0 if curvature.widths is None else curvature.widths
+        widths = xp.where(is_wanted, xp.stack([widths, 0 * widths]), others)
+        return query._replace(curvature=curvature._replace(widths=widths))
 
     @property
     def is_subsample(self) -> Array:

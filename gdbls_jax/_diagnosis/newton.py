@@ -12,13 +12,21 @@ from typing import NamedTuple
 
 from jax import Array
 
-from gdbls_jax._core.backend import with_types_of, xp
+from gdbls_jax._core.backend import either, with_types_of, xp
 from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Finding, first_true, largest
+from gdbls_jax._diagnosis.criteria import (
+    LOOSE_IN_ERRORS,
+    SOUND,
+    Criteria,
+    Finding,
+    first_true,
+    largest,
+)
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, Whitened, whiten
+from gdbls_jax._preconditioners.finite_differences import denoised
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
 
 _MOST_POINTS = 8
@@ -52,9 +60,8 @@ class NewtonCheck:
         x, none, no = self.criteria.x, xp.int32(0), xp.False_
         identity, known = Basis.diagonal(xp.ones_like(x)), self.criteria.evidence.basis
         known = known if known is not None and known.is_matrix else identity
-        return State(
-            none, none, identity, x, xp.zeros((), x.dtype), _AtEstimate(no, x, known, no, no)
-        )
+        first = xp.select(self.criteria.takes_differences, known, identity)
+        return State(none, none, first, x, xp.zeros((), x.dtype), _AtEstimate(no, x, known, no, no))
 
     def basis(self, state: State) -> Basis:
         """The best that is known at the estimate."""
@@ -64,7 +71,7 @@ class NewtonCheck:
         criteria, yes = self.criteria, xp.True_
         points = xp.concatenate([criteria.beyond().points, criteria.x0[None]])
         used = xp.where(state.points == 0, xp.where(criteria.had_stopped, 2, 1), 0).astype(xp.int32)
-        return Query(
+        query = Query(
             state.x,
             ZERO,
             criteria.samples,
@@ -73,6 +80,7 @@ class NewtonCheck:
             curvature=Curvature(criteria.samples, is_matrix=yes),
             axes=state.basis.restricted(self._face(state)),
         )
+        return criteria.with_differences(query, criteria.takes_differences)
 
     def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
         face, squares = self._face(state), answer.squares
@@ -84,11 +92,11 @@ class NewtonCheck:
         moment = found.moment
         if self.box.lower is not None:
             moment = moment + state.basis.across(face, xp.where(squares > 0, squares, 1))
-        whitened = whiten(
-            state.basis, found.hessian, moment, squares, state.refinements == 0, self.eps
-        )
+        differs = self.criteria.takes_differences
+        hessian = either(differs, lambda: denoised(found.hessians), lambda: found.hessian)
+        whitened = whiten(state.basis, hessian, moment, squares, state.refinements == 0, self.eps)
         is_finite = xp.isfinite(found.hessians).all()
-        refines = ~whitened.is_resolved & (state.refinements < REFINEMENTS) & is_finite
+        refines = ~whitened.is_resolved & (state.refinements < REFINEMENTS) & is_finite & ~differs
         refined = state._replace(refinements=state.refinements + 1, basis=whitened.basis)
 
         is_singular = whitened.is_singular | ~whitened.is_resolved | is_unused.any()
@@ -161,6 +169,7 @@ class NewtonCheck:
             )
             rounding = rounding + 16 * self.eps * xp.abs(inverse) @ xp.abs(balanced)
         is_inexact = (xp.abs(left) > criteria.exact_in_errors * settled + rounding).any()
+        is_loose = (xp.abs(left) > LOOSE_IN_ERRORS * settled + rounding).any()
         is_far = criteria.is_far(left, settled, evidence.is_strict)
         # A stream's gradient is a mean along its path, so it is only a reason to use all samples.
         is_far = is_far & (~evidence.is_streamed | criteria.is_subsample)
@@ -179,6 +188,8 @@ class NewtonCheck:
         )
         small = 0.03 * errors(n) + 0.05 * xp.abs(first.step)
         small = xp.minimum(small, xp.where(is_first, 0.01 * travel, xp.inf))
+        # Across bends Newton's steps never vanish, but toward infinity they exceed a whole error.
+        small = xp.where(criteria.takes_differences, errors(n) / 2, small)
         has_arrived = ~found.is_singular & (xp.abs(step) <= negligible + small).all()
         has_risen = ~is_first & ~(point.value <= state.last_value + 10 * point.rounding(self.eps))
         # A few outlying gradients can inflate the errors at the estimate, but not at the minimum.
@@ -227,6 +238,7 @@ class NewtonCheck:
             step=xp.where(is_first, onward, finding.step),
             blamed=xp.where(keeps_blame, finding.blamed, blamed),
             is_steep=xp.where(is_first, is_steep, finding.is_steep),
+            is_loose=xp.where(is_first, is_loose, finding.is_loose),
         )
 
     def _false_minimum(self, answer: Answer, found: Whitened) -> tuple[Array, Array]:

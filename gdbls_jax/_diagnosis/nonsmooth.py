@@ -20,6 +20,7 @@ from gdbls_jax._diagnosis.bundle import Bundle
 from gdbls_jax._diagnosis.criteria import (
     FAR_IN_ERRORS,
     FAR_IN_TRAVEL,
+    LOOSE_IN_ERRORS,
     SOUND,
     Criteria,
     Estimate,
@@ -159,7 +160,10 @@ class NonsmoothCheck:
         state = xp.select(hessian.is_done & (verdict == RUNNING), descending, state)
         # There is no Newton step to offer the method.
         finding = finding._replace(
-            verdict=verdict, step=xp.nan * finding.step, blamed=hessian.collinear
+            verdict=verdict,
+            step=xp.nan * finding.step,
+            blamed=hessian.collinear,
+            is_loose=(xp.abs(left) > LOOSE_IN_ERRORS * errors).any(),
         )
         return state._replace(hessian=hessian), finding
 

@@ -166,6 +166,10 @@ class Evidence(NamedTuple):
     has_kinks: Any = np.False_  # it has met one
     basis: Basis | None = None  # what it knows of the curvature
     noise: Any = None  # the trace of S in that basis
+    # Half-widths for central differences along that basis, if it has the units of H. They are zero
+    # if it has not, or if S is singular, which only exact Hessians can then explain.
+    widths: Any = None
+    carriers: Any = None  # With those: the share of the samples that carry the gradient.
 
 
 class Plan(abc.ABC):

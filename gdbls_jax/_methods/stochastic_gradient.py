@@ -4,8 +4,9 @@ With no optimiser it is Prodigy (Mishchenko and Defazio, 2023), which is Adam wi
 estimates from how far the iterates have moved. Over T steps that rate is multiplied by
 sqrt(400 / T), the order that is best for stochastic gradient, and falls linearly to zero.
 
-An optimiser that scales each coordinate, as Adam does, is projected in the norm of those scales.
-With linear constraints, the plain projection would come to rest away from the minimum.
+An optimiser that scales each coordinate, as Adam does, would come to rest away from the minimum if
+its steps were simply projected onto linear constraints. So it is given the gradient reduced to the
+face on which the mean of recent gradients presses, which is zero at the minimum in any scaling.
 
 The history has a stage for each doubling of the steps, and then up to 32 of equal length.
 """
@@ -77,7 +78,7 @@ class Optax(Method):
         task.require(price, self.batch_size, " or lower batch_size")
         steps = task.budget // price
         given = self.optimizer or _annealed_prodigy(steps)
-        optimizer = TracedOptimizer.of(given, task.layout, with_scales=task.has_constraints)
+        optimizer = TracedOptimizer.of(given, task.layout, finds_frozen=task.has_constraints)
         longest = Count.of(1 << ((steps - 1) // _EQUAL_STAGES).bit_length())
         plan = Steps(optimizer, Count.of(steps), longest, self.batch_size, price, task.rows)
         return plan, SampleUse(revisited=0, has_tiny_queries=True)
@@ -115,11 +116,36 @@ class State(NamedTuple):
     stage_stop: Count
     point: Point  # the last iterate, with the means of the stage's values and gradients
     inner: Any  # the optimiser's
+    guide: _Guide | None
+
+
+class _Guide(NamedTuple):
+    """What keeps the steps of any optimiser on the active constraints."""
+
+    steps: Array
+    grad: Array  # A mean over about the last tenth of the steps.
+    was_pushed: Array  # The optimiser has been given a gradient for these coordinates.
+    has_moved: Array  # It has changed these. One that it has never changed when pushed is frozen.
+
+    def step(self, update: Callable, found: Point, box: Any) -> tuple[Array, Any, _Guide]:
+        """The next point, the optimiser's state and the guide. `box` is a `Polyhedron`."""
+        x, is_frozen = found.x, self.was_pushed & ~self.has_moved
+        mean = self.grad + (found.grad - self.grad) / (1 + self.steps / 10)
+        face = box.holding(x, is_frozen).pressed(x, mean)
+        grad = jnp.where(is_frozen, found.grad, face.reduced(found.grad))
+        change, inner = update(grad)
+        after = _Guide(
+            self.steps + 1, mean, self.was_pushed | (grad != 0), self.has_moved | (change != 0)
+        )
+        is_frozen = after.was_pushed & ~after.has_moved
+        change = face._replace(free=face.free & ~is_frozen).reduced(change)
+        return box.holding(x, is_frozen).project(x + change), inner, after
 
 
 class _Iterate(NamedTuple):
     x: Array
     inner: Any
+    guide: _Guide | None
     last_finite: Array  # the last iterate before any loss that was not finite
     values: Array  # this and the next are sums over the steps
     grads: Array
@@ -143,7 +169,9 @@ class Steps(Plan):
 
     def init(self, x: Array, context: Context) -> State:
         inner = [xp.zeros(leaf.shape, leaf.dtype) for leaf in self.optimizer.state_shapes]
-        return State(xp.int32(RUNNING), ZERO, xp.int32(0), ZERO, ZERO, Point.unknown(x), inner)
+        point, none = Point.unknown(x), xp.zeros(x.size, bool)
+        guide = _Guide(point.value, point.grad, none, none) if context.box.has_constraints else None
+        return State(xp.int32(RUNNING), ZERO, xp.int32(0), ZERO, ZERO, point, inner, guide)
 
     def ask(self, state: State, context: Context) -> Query:
         """It only pays for the steps that `tell` will take."""
@@ -152,16 +180,20 @@ class Steps(Plan):
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
         state = self._opened(state)
         x, steps = state.point.x, self._next_steps(state)
-        equalities = context.box.equalities(x)
 
         def step(before: _Iterate, evaluate: Callable[[Array], Point]) -> _Iterate:
             found = evaluate(before.x)
-            grad = equalities.reduced(found.grad) if context.box.has_constraints else found.grad
-            change, scales, inner = self.optimizer.update(before.inner, found.x, grad, found.value)
+            update = lambda grad: self.optimizer.update(before.inner, found.x, grad, found.value)  # noqa: E731
+            if before.guide is None:
+                change, inner = update(found.grad)
+                moved, guide = context.box.project(found.x + change), None
+            else:
+                moved, inner, guide = before.guide.step(update, found, context.box)
             values = before.values + found.value
             return _Iterate(
-                context.box.project(found.x + change, scales),
+                moved,
                 with_types_of(before.inner, inner),
+                guide,
                 jnp.where(jnp.isfinite(values), found.x, before.last_finite),
                 values,
                 before.grads + found.grad,
@@ -169,13 +201,13 @@ class Steps(Plan):
 
         # The optimiser's first state is made here, since the host would compile each operation.
         inner = xp.select(state.steps <= ZERO, self.optimizer.init(x), state.inner)
-        start = _Iterate(x, inner, x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
+        start = _Iterate(x, inner, state.guide, x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
         end = context.minibatches.fold(step, start, state.steps, steps.split(1)[0])
         done, count = state.steps + steps, steps.approx(x.dtype)
         fresh = Point(x, end.values / count, jnp.abs(end.values) / count, end.grads / count)
         mean = state.point.extended(fresh, count / (done - state.stage_start).approx(x.dtype))
         status = jnp.where(done < self.total, RUNNING, int(Status.BUDGET_SPENT))
-        after = state._replace(status=status, steps=done, inner=end.inner)
+        after = state._replace(status=status, steps=done, inner=end.inner, guide=end.guide)
         kept = jnp.where(jnp.isfinite(end.last_finite).all(), end.last_finite, x)
         last_finite = state.point._replace(x=kept)
         failed = after._replace(status=xp.int32(Status.NONFINITE), point=last_finite)

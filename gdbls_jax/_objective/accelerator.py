@@ -180,8 +180,7 @@ class AcceleratorEvaluator(Evaluator):
 
     def _choose(self, query: Query, length: Array, needs_curvature: Any) -> Array:
         """The last kernel that has the parts needed, and is not too large for so many samples."""
-        needs_values = query.values is not None and query.values.used > 0
-        needs = {"values": needs_values, "moments": query.wants_moments}
+        needs = {"values": query.wants_values, "moments": query.wants_moments}
         needs["curvature"] = needs_curvature
         choice, sizes = jnp.int32(0), self.workload.chunks
         for place, (size, parts) in enumerate(self.kernels[1:], start=1):

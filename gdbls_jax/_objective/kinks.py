@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -91,12 +92,13 @@ class Search(NamedTuple):
 
 
 def central_difference(
-    grad: Callable[[Array], Array], x: Array, box: Box, count: Array
+    grad: Callable[[Array], Array], x: Array, box: Box, count: Array, is_cheap: bool
 ) -> Callable:
     """A stand-in for the Hessian-vector product, as a function of a vector and two widths.
 
     With a `count` of 4 gradients, the change within the inner width is left out, since the
     minimiser of F_n sits on kinks that would be counted in full. With 2 it is not.
+    If a gradient `is_cheap` beside a test of a loop, all four are taken, and spare ones cancel.
     """
 
     def product(vector: Array, widths: Array) -> Array:
@@ -109,7 +111,12 @@ def central_difference(
             found = grad(box.clip(x + offsets[k] * vector))
             return total + jnp.where(k % 2 == 0, found, -found)
 
+        if is_cheap:
+            found = jax.vmap(lambda offset: grad(box.clip(x + offset * vector)))(offsets)
+            change = (found[0] - found[1]) + (found[2] - found[3])
+        else:
+            change = lax.fori_loop(0, count, add, jnp.zeros_like(x))
         length = (ahead + behind) * (1 - share)
-        return jnp.where(length > 0, lax.fori_loop(0, count, add, jnp.zeros_like(x)) / length, 0)
+        return jnp.where(length > 0, change / length, 0)
 
     return product

@@ -38,6 +38,7 @@ class Moments(NamedTuple):
     is_matrix: Any = None  # the whole of S too
     clipping: Any = None  # weights w: each gradient is first shortened until sum(w g^2) <= 1
     segment: Any = None  # two points; unless they are equal, look for a kink between them
+    centre: Any = None  # What is subtracted for `absolute_grad` and `centred_squares`.
 
 
 class Curvature(NamedTuple):
@@ -61,6 +62,10 @@ class Query(NamedTuple):
     curvature: Curvature | None = None
     axes: Any = None  # the columns of a square matrix, or the diagonal of one
     in_file_order: Any = None  # the positions are row numbers, and not those of the shuffle
+
+    @property
+    def wants_values(self) -> Any:
+        return np.False_ if self.values is None else self.values.used > 0
 
     @property
     def wants_moments(self) -> Any:
@@ -159,7 +164,7 @@ class Point(NamedTuple):
 class MomentSums(NamedTuple):
     """Sums over per-sample gradients. What is not compiled is None."""
 
-    powers: Any  # of the gradients, and of their squares
+    powers: Any  # of the gradients, of their squares, and of their absolute values
     kinks: Any  # two counts; see `kinks.Search.findings`
     outer: Any  # of the outer products of their slopes along the axes
     sizes: Any  # of the absolute values of those slopes
@@ -198,6 +203,19 @@ class Answer:
         return self._mean(self.moments.powers[0])
 
     @property
+    def absolute_grad(self) -> Array:
+        """The mean of |g - centre|, which comes with `squares`."""
+        return self._mean(self.moments.powers[2])
+
+    @property
+    def centred_squares(self) -> Array:
+        """The mean of (g - centre)^2. Its two terms may cancel, so rounding is given a floor."""
+        centre, squares = self.query.moments.centre, self.squares  # type: ignore[union-attr]
+        if centre is not None:
+            squares = squares - centre * (2 * self.accurate_grad - centre)
+        return xp.maximum(squares, self.absolute_grad**2)
+
+    @property
     def second_moment(self) -> Array:
         """A'SA, for the axes A."""
         return self._mean(self.moments.outer)
@@ -218,7 +236,8 @@ class Answer:
 
     @property
     def hessian_times_directions(self) -> Array:
-        return self._mean(self.products[:, :2].sum(axis=0))
+        sums = self.over_devices(self.products[:, :2].sum(axis=0))
+        return sums / xp.maximum(self.curvature_samples, 1)
 
     @property
     def hessian_times_axes(self) -> Array:
@@ -231,11 +250,14 @@ class Answer:
         return (self.query.stop - self.query.start).approx(self.query.x.dtype)
 
     @property
-    def hessian_samples(self) -> Array:
+    def curvature_samples(self) -> Array:
         query = self.query
         assert query.curvature is not None
-        count = (query.curvature.stop - query.start).approx(query.x.dtype)
-        return xp.where(query.wants_hessian, count, 0)
+        return (query.curvature.stop - query.start).approx(query.x.dtype)
+
+    @property
+    def hessian_samples(self) -> Array:
+        return xp.where(self.query.wants_hessian, self.curvature_samples, 0)
 
     @property
     def _divisor(self) -> Array:

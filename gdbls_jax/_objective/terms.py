@@ -48,7 +48,7 @@ def zero_moments(query: Query, with_kinks: bool) -> MomentSums:
     if query.moments is None:
         return MomentSums(None, None, None, None)
     d, has_matrix = query.x.size, query.moments.is_matrix is not None
-    shapes = (2, d), (2,), (d, d), (d,)
+    shapes = (3, d), (2,), (d, d), (d,)
     are_used = True, query.moments.segment is not None, has_matrix, has_matrix and with_kinks
     pairs = zip(shapes, are_used, strict=True)
     return MomentSums(*(jnp.zeros(shape, query.x.dtype) if used else None for shape, used in pairs))
@@ -99,7 +99,10 @@ class Terms:
         if moments.clipping is not None:
             rows = rows * lax.rsqrt(jnp.maximum(rows**2 @ moments.clipping, 1))[:, None]
         ones = jnp.ones_like(rows[:, 0])  # XLA's own sum of a few long rows can be far slower
-        sums = sums._replace(powers=sums.powers + jnp.stack([ones @ rows, ones @ rows**2]))
+        is_centred = moments.centre is not None and not self.tiling.buckets
+        gaps = rows - self.weights[:, None] * moments.centre if is_centred else rows
+        powers = jnp.stack([ones @ rows, ones @ rows**2, ones @ jnp.abs(gaps)])
+        sums = sums._replace(powers=sums.powers + powers)
         if search is not None:
             sums = sums._replace(kinks=sums.kinks + search.findings().astype(rows.dtype))
 
@@ -233,7 +236,8 @@ class Terms:
 
             count = jnp.where(curvature.widths[1].any(), 4, 2)
             widths = jnp.pad(curvature.widths.T, ((0, max(padded - d, 0)), (0, 0)), mode="edge")
-            return multiply(kinks.central_difference(grad, self.x, self.box, count), widths)
+            product = kinks.central_difference(grad, self.x, self.box, count, self.tiling.is_cheap)
+            return multiply(product, widths)
 
         has_widths = curvature.widths is not None and (curvature.widths > 0).any()
         return either(

@@ -41,6 +41,16 @@ class Basis(NamedTuple):
     def as_matrices(self) -> Basis:
         return self if self.is_matrix else Basis(*map(xp.diag, self))
 
+    def triangular(self) -> tuple[Basis, Array]:
+        """The same metric with triangular axes, and the rotation that leads to them.
+
+        Where eigenvalues tie, rounding has rotated the axes at will, and any difference along them
+        would follow. The QR decomposition undoes any rotation.
+        """
+        rotation, triangle = xp.qr(self.axes.T)
+        rotation = xp.where(xp.diag(triangle) < 0, -rotation, rotation)
+        return Basis(self.axes @ rotation, self.dual @ rotation), rotation
+
     def transposed(self) -> Basis:
         """What this basis is to steps, the transposed one is to gradients."""
         return Basis(self.dual, self.axes)

@@ -3,10 +3,14 @@
 1. The diagonal of S, as in AdaGrad. It costs no budget.
 2. The diagonal of row norms of H, from the mean of (Hv)^2 over vectors v of random signs. This is
    the equilibration preconditioner of Dauphin, de Vries and Bengio (2015).
-3. A whole matrix: H, shrunk toward S if its samples are few.
+3. A whole matrix. Without a limit on the budget, that is the Hessian of the subsample.
 
-A run starts with the first, and refines it to one of the others once it has proved slow. Each grade
-also keeps S in its basis, which is the noise that the stopping rule measures the gradient against.
+Under a budget, and among kinks, there are too few sample Hessians to go by. Then the basis first
+whitens S, differences of the gradient fit the models of `secants`, and last the better model is
+mixed with as many Hessians by differences as are affordable.
+
+A run starts with the first grade, and refines it once it has proved slow. Each grade also keeps S
+in its basis, which is the noise that the stopping rule measures the gradient against.
 """
 
 from __future__ import annotations
@@ -15,21 +19,34 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from gdbls_jax._core.backend import either, xp
-from gdbls_jax._core.box import Face, usable
+from gdbls_jax._core import linalg
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.box import Box, Face, usable
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._objective.query import Answer
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
+from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
 
 NUM_PRODUCTS = 16  # behind a diagonal of row norms, two to a pass
-DIFFERENCE_WIDTH = 0.3  # among kinks, a difference changes the slope by this share of its noise
-_MOST_PASSES = 5  # for an estimate that is repeated until it is steady
+_MOST_PASSES = 5  # Secants are repeated until their model is steady, or so many times.
+_MOST_CHANGE = 30.0  # One pass changes it no more, since an exponential's secant has any size.
+_SATURATED = 1.4  # A step that crosses every kink raises an entry of h by more than this factor.
+_FADE = 0.1  # The secants of the last measurement were taken elsewhere, and count for this much.
+_MOST_CLIPPINGS = 3  # More passes would clip rare events out of S altogether.
+_RIDGE = 0.3  # Up to this share of its diagonal is added to an S that has missed directions.
 _OVERFITTED = 200  # times larger squared gradients on held-out samples
-_SAMPLES_PER_PARAMETER = 10
-_LEAST_OWN_RATIO = 4.0  # a coordinate whose relative ratio is less shares the common scale
-_MOST_INFLATION = 4.0  # of variances: collinear coordinates cannot be scaled one by one
+_SAMPLES_PER_PARAMETER = 10  # With fewer, the steps on a loss that is not convex are damped.
 _DIAGONAL_ERROR = 0.35  # about the relative error of a row norm: sqrt(2 / NUM_PRODUCTS)
+
+
+class Matrices(NamedTuple):
+    """What has been measured along the basis."""
+
+    curvature: Array
+    moment: Array  # S
+    shrinkage: Array
+    is_singular: Array  # S is, before any ridge.
 
 
 class Preconditioner(NamedTuple):
@@ -38,19 +55,18 @@ class Preconditioner(NamedTuple):
     squares: Array  # the diagonal of S
     imputed: Array  # the part of `squares` that stands in for rows outside the subsample
     samples: Array  # behind S
-    shrinkage: Array  # the weight of S; NaN if the basis whitens S alone, and so has S's units
+    shrinkage: Array  # The weight of the simpler model; NaN if the basis has the units of S.
     is_refined: Array  # it is past the first grade
     has_matrix: Array
     passes: Array  # made by the measurement under way; 0 once it is complete
     squared_products: Array  # summed over those passes
-    # For a loss that can have kinks: S over H, in the units of the loss, or 0 until a kink is met;
-    # the stage in which that was last measured; and each coordinate's own ratio, relative to it.
-    noise_to_curvature: Any
-    calibrated_stage: Array
-    relative_ratios: Any
+    has_kinks: Any
+    is_singular: Array  # S is, to working precision.
+    spread: Spread
+    model: SecantModel  # Its ratio is zero until S is first measured.
 
     @staticmethod
-    def identity(x: Array, fits_matrix: bool, can_kink: bool) -> Preconditioner:
+    def identity(x: Array, fits_matrix: bool) -> Preconditioner:
         ones, zeros, zero = xp.ones_like(x), xp.zeros_like(x), xp.zeros((), x.dtype)
         return Preconditioner(
             basis=Basis.diagonal(ones, fits_matrix),
@@ -63,19 +79,16 @@ class Preconditioner(NamedTuple):
             has_matrix=xp.False_,
             passes=xp.int32(0),
             squared_products=zeros,
-            noise_to_curvature=zero if can_kink else None,
-            calibrated_stage=xp.int32(0),
-            relative_ratios=ones if can_kink else None,
+            has_kinks=xp.False_,
+            is_singular=xp.False_,
+            spread=Spread(zeros, zeros),
+            model=SecantModel(zero, zeros, xp.append(ones, ones[0]), zero),
         )
 
     @property
     def is_calibrated(self) -> Array:
         """Whether the basis has the units of H."""
         return ~xp.isnan(self.shrinkage)
-
-    @property
-    def has_kinks(self) -> Any:
-        return xp.False_ if self.noise_to_curvature is None else self.noise_to_curvature > 0
 
     def clipping(self, samples: Array) -> Array:
         """For the next measurement of S, so that no gradient outweighs one parameter's share of it.
@@ -91,22 +104,28 @@ class Preconditioner(NamedTuple):
         """Take in the diagonal of S. If it `resets`, the basis goes back to the first grade."""
         # A rare category may be missing from the subsample. One row of n would give it this much.
         imputed = xp.where(answer.squares == 0, n * grad**2, 0)
-        new, old = answer.squares + imputed, self.squares
-        # The old squares set the clipping of the new ones, so repeat until they agree.
-        is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() | (self.passes >= _MOST_PASSES)
+        new, old, spread = answer.squares + imputed, self.squares, Spread.of(answer)
+        # Each pass sets the clipping of the next, so repeat until two agree.
+        is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() & (self.passes > 0)
+        is_steady = is_steady | (self.passes >= _MOST_CLIPPINGS)
         is_steady = is_steady | (answer.query.moments.clipping is None)  # type: ignore[union-attr]
+        model = self.model.moved(self.spread, spread, _FADE, 1)
+        # S over H has the units of the loss, whose size is the first guess at it.
+        ratio = xp.where(model.ratio > 0, model.ratio, 1 / usable(answer.point.magnitude, n))
+        diagonal = xp.where(model.diagonal > 0, model.diagonal, ratio * new)
         after = self._replace(
             squares=new,
             imputed=imputed,
             samples=answer.samples,
             passes=xp.where(is_steady, 0, self.passes + 1),
+            spread=spread,
+            model=model._replace(ratio=ratio, diagonal=diagonal),
         )
 
         def first_grade() -> Preconditioner:
             is_known = (new > 0) & xp.isfinite(new)
             largest = xp.where(is_known.any(), xp.where(is_known, new, 0).max(), 1)
             entries = _smoothed(xp.where(is_known, new, largest))
-            entries = entries if self.relative_ratios is None else entries / self.relative_ratios
             basis = Basis.diagonal(xp.sqrt(entries), self.basis.is_matrix)
             return after._replace(
                 basis=basis, noise=new / entries, shrinkage=xp.nan * self.shrinkage
@@ -125,8 +144,7 @@ class Preconditioner(NamedTuple):
 
     def random_directions(self, free: Array, seed: Array) -> Array:
         random = signs(seed * NUM_PRODUCTS + self.passes, (2, free.size), self.noise.dtype)
-        lengths = 1 if self.relative_ratios is None else xp.sqrt(self.relative_ratios)
-        return xp.where(free, self.basis.step(random) * lengths, 0)
+        return xp.where(free, self.basis.step(random), 0)
 
     def with_products(self, answer: Answer, has_few_samples: Array) -> Preconditioner:
         """The second grade. A row's norm stays positive where H is indefinite."""
@@ -154,116 +172,106 @@ class Preconditioner(NamedTuple):
         under_way = self._replace(passes=self.passes + 1, squared_products=squared)
         return xp.cond(2 * under_way.passes >= NUM_PRODUCTS, finish, lambda: under_way)
 
-    def with_matrices(
-        self,
-        answer: Answer,
-        face: Face,
-        rebuilds: Array,
-        damps: Array,
-        has_hessians: bool,
-        population: Array | None,
-        eps: float,
-    ) -> Preconditioner:
-        """The third grade: take in S, and give a new basis if it `rebuilds`.
-
-        Without Hessians that basis whitens S. With a `population`, they may be too few for the mean
-        over so many samples, and are shrunk toward S.
-        """
+    def sample_matrices(
+        self, answer: Answer, face: Face, damps: Array, has_hessians: bool
+    ) -> Matrices:
+        """The sample Hessian if there is one, and else S."""
         basis, free, d = self.basis, face.free, face.free.size
-        # Among kinks, as in a tail risk, few samples may have much of a gradient. In a loss that is
-        # not convex, a direction may be flat only nearby. Either way a ridge `damps` the steps.
-        ridge = xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
-        added = xp.where(free, self.imputed, 0) + xp.where(damps, ridge * self.squares, 0)
-        found, is_usable, shrinks = SampleMatrices.of(answer, has_hessians), xp.False_, xp.False_
+        found, is_usable = SampleMatrices.of(answer, has_hessians), xp.False_
         if has_hessians:
             is_curved = ~has_no_curvature(answer) & free
             found = found.with_curvature_across(basis, face._replace(free=is_curved), self.squares)
             is_usable = is_curved.any() & xp.isfinite(found.hessians).all()
-        filled = basis.express(added + xp.where(free, 0, self.squares))
-        if face.normals is not None:
-            filled = basis.express(added) + basis.across(face, usable(self.squares, added))
-        found = found._replace(moment=found.moment + filled)
-        moment = found.regular_moment()
+        added, eps = xp.where(free, self.imputed, 0), xp.finfo(self.noise.dtype).eps
+        across = basis.across(face, usable(self.squares, added))
+        moment = found.moment + basis.express(added) + across
+        factor, slopes = linalg.cholesky(moment), answer.accurate_grad @ answer.query.axes
+        is_singular = ~(linalg.has_full_rank(factor[0], eps) & (factor[1] > 0).all())
+        # S misses directions if fewer samples carry the gradient than there are parameters. It also
+        # does where the loss is linear, and there g'S^-1 g nears 1. Either way it gets a ridge.
+        agreement = slopes @ linalg.cho_solve(factor, slopes)
+        scarcity = d / (answer.samples * self.spread.carriers.mean())
+        ridge = _RIDGE * xp.minimum(xp.fmax(agreement**2, scarcity), 1) ** 4
+        # A slight one would only hide that columns are collinear.
+        ridge = xp.where(is_usable | (ridge**2 < eps), 0, ridge)
+        # In a loss that is not convex, a direction may be flat only nearby.
+        ridge = ridge + damps * xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
+        moment = moment + basis.express(ridge * self.spread.squared)
+        moment = found._replace(moment=moment).regular_moment()
+        weight = xp.where(is_usable, 0, xp.nan).astype(moment.dtype)
+        return Matrices(xp.where(is_usable, found.hessian, moment), moment, weight, is_singular)
 
-        def unshrunk() -> tuple[Array, Array]:
-            matrix = xp.where(is_usable, found.hessian, self._with_own_scales(moment))
-            weight = xp.where(is_usable, 0, xp.nan).astype(moment.dtype)
-            kept = xp.eye(d, dtype=moment.dtype), self.shrinkage
-            return xp.select(rebuilds, (matrix, weight), kept)
+    def modelled_matrices(self, answer: Answer, has_hessians: bool) -> Matrices:
+        """The secants' model, mixed with any Hessians by differences."""
+        moment = xp.diag(self.noise)
+        matrix, weight = self.model.matrix(self.basis, moment), xp.ones_like(self.shrinkage)
+        if has_hessians:
+            found, axes = SampleMatrices.of(answer), answer.query.axes
+            found = found.completed(self.basis, axes, matrix, moment)
+            matrix, weight = found.shrunk(matrix, self.spread)
+        return Matrices(matrix, moment, weight, self.is_singular)
 
-        if has_hessians and population is not None:
-            shrinks = is_usable & (found.hessian_samples < found.moment_samples)
-        matrix, weight = either(shrinks, lambda: found.shrunk(population)[:2], unshrunk)
+    def whitened(self, matrices: Matrices, rebuilds: Array, eps: float) -> Preconditioner:
+        """The third grade: take in S, and give a new basis if it `rebuilds`."""
+        matrix, moment, weight, is_singular = matrices
+        kept = xp.eye(len(moment), dtype=moment.dtype), self.shrinkage
+        is_first = rebuilds & (self.passes == 0)
+        matrix, weight = xp.select(rebuilds, (matrix, weight), kept)
         # Only a coordinate that no sample has touched is left with nothing on the diagonal.
         matrix = matrix + xp.diag((matrix == 0).all(axis=0).astype(matrix.dtype))
-        whitened = whiten(basis, matrix, moment, self.squares, rebuilds & (self.passes == 0), eps)
-        is_finite = xp.isfinite(whitened.basis.axes).all() & xp.isfinite(matrix).all()
-        repeats = is_finite & ~whitened.is_resolved & (self.passes < REFINEMENTS)
+        found = whiten(self.basis, matrix, moment, self.squares, is_first, eps)
+        is_finite = xp.isfinite(found.basis.axes).all() & xp.isfinite(matrix).all()
+        repeats = is_finite & ~found.is_resolved & (self.passes < REFINEMENTS)
         return self._replace(
-            basis=xp.select(is_finite, whitened.basis, basis),
-            noise=xp.where(xp.isfinite(moment).all() & is_finite, whitened.noise, xp.nan),
+            basis=xp.select(is_finite, found.basis, self.basis),
+            noise=xp.where(xp.isfinite(moment).all() & is_finite, found.noise, xp.nan),
             shrinkage=xp.where(is_finite, weight, self.shrinkage),
             is_refined=xp.True_,
             has_matrix=xp.True_,
+            is_singular=xp.where(is_first, is_singular, self.is_singular),
             passes=xp.where(repeats, self.passes + 1, 0),
         )
 
-    # Among kinks a step crosses too few of them to show the curvature. So the basis keeps the shape
-    # of S, and its scale is measured by finite differences along `random_directions`. S says
-    # nothing of the units of unrelated coordinates, such as the orders of several products, so
-    # those that prove far less curved than the rest get scales of their own.
+    def untied(self) -> Preconditioner:
+        """For a matrix that is a multiple of S, which leaves all the eigenvalues tied."""
+        is_tied = ~self.is_calibrated | (self.shrinkage == 1) & ~self.model.is_diagonal
+        basis, rotation = self.basis.triangular()
+        turned = self._replace(basis=basis, noise=self.noise @ rotation**2)
+        return xp.select(is_tied & ~self.is_singular, turned, self)
 
-    def _with_own_scales(self, moment: Array) -> Array:
-        """S along the axes, with each coordinate's curvature divided by its relative ratio."""
-        if self.relative_ratios is None:
-            return moment
-        change = self.basis.dual.T @ ((self.relative_ratios**-0.5 - 1)[:, None] * self.basis.axes)
-        moment = moment + moment @ change
-        return moment + change.T @ moment
+    def secant_directions(self, face: Face, seed: Array) -> Array:
+        random = signs(seed * _MOST_PASSES + self.passes, self.noise.shape, self.noise.dtype)
+        white = self.basis.step(random / xp.sqrt(random.size * usable(self.noise, random)))
+        return self.model.directions(random, white, self.spread, face)
 
-    @property
-    def _level(self) -> Array:
-        """The noise along an axis, if no coordinate had a scale of its own."""
-        return self.noise.mean() / self.relative_ratios.mean()
+    def hessian_widths(self) -> Array:
+        curvatures = xp.diag(self.model.matrix(self.basis, xp.diag(self.noise)))
+        return self.spread.widths(self.noise) / curvatures
 
-    def difference_width(self) -> Array:
-        """Zero if no kink has been met."""
-        return DIFFERENCE_WIDTH * self.noise_to_curvature / xp.sqrt(self._level * self.noise.size)
-
-    def with_differences(self, answer: Answer, stage: Array) -> Preconditioner:
-        """Correct `noise_to_curvature`, and with it the width, until the two agree."""
-        directions = answer.query.curvature.directions  # type: ignore[union-attr]
-        products, basis = answer.hessian_times_directions, self.basis
-        curvature = xp.mean(directions / self.relative_ratios * products)
-        ratio = xp.nan_to_num(xp.abs(curvature) * self.scale_among_kinks(), nan=30)
-        expected = basis.transposed().step(basis.coordinates(directions)) * curvature
-        shares = xp.sqrt(xp.sum(products**2, axis=0) / xp.sum(expected**2, axis=0))
-        is_apart = (directions != 0).any(axis=0) & xp.isfinite(shares) & (self.squares > 0)
-        is_apart = is_apart & (basis.inflation() < _MOST_INFLATION)
-        # A small share may be chance. None at all means that it has kinks of its own, further off.
-        is_among_kinks = answer.point.grad**2 < 0.9 * answer.squares
-        is_apart = is_apart & ((shares < 1e-5) & is_among_kinks | (self.relative_ratios > 1))
-        is_apart = is_apart & (answer.samples >= 4 * shares.size)
-        own = self.relative_ratios / xp.clip(shares, 1 / 8, 8)
-        own = xp.where(is_apart, xp.where(own > _LEAST_OWN_RATIO, own, 1), self.relative_ratios)
-        stretch = xp.sqrt(own / self.relative_ratios)
-        # Differences that are too wide cross every kink, and hide how much too wide they are.
-        most = 30 ** (1 / xp.maximum(self.passes, 1).astype(ratio.dtype))
-        factor = 1 / xp.clip(ratio * xp.maximum(ratio / 1.5, 1) ** 2, 1 / most, most)
-        is_settled = (ratio > 0.4) & (ratio < 1.8) & (xp.abs(xp.log(stretch)) < 0.5).all()
-        is_settled = is_settled | (self.passes >= _MOST_PASSES)
-        return self._replace(
-            basis=basis.stretched(stretch),
-            noise=self.noise * (own.mean() / self.relative_ratios.mean()),
-            relative_ratios=own,
-            noise_to_curvature=self.noise_to_curvature * factor,
-            calibrated_stage=xp.where(is_settled, stage, self.calibrated_stage),
-            passes=xp.where(is_settled, 1, self.passes + 1),
+    def with_secants(self, answer: Answer, box: Box) -> Preconditioner:
+        """Correct the model, and with it the length of its steps, until the two agree."""
+        basis, old = self.basis, self.model
+        steps, changes = central_secants(answer, box)
+        images = basis.transposed().step(self.noise * basis.coordinates(steps))
+        # Across a kink the corrections would swing back and forth, so they are made to shrink.
+        most = _MOST_CHANGE ** (1 / xp.maximum(self.passes, 1).astype(steps.dtype))
+        after = old.updated(steps, changes, images, answer.samples, self.spread, most)
+        # A difference that is too wide crosses every kink, and hides how much too wide it is.
+        rises = xp.nan_to_num(after.diagonal / old.diagonal, nan=1)
+        rises = xp.where(rises > _SATURATED, xp.minimum(rises**3, most), rises)
+        after = after._replace(diagonal=old.diagonal * rises)
+        factors = xp.where(after.is_diagonal, rises, after.ratio / old.ratio)
+        repeats = ((factors > 2) | (factors < 0.5)).any() & (self.passes < _MOST_PASSES)
+        new = self._replace(model=after, passes=xp.where(repeats, self.passes + 1, 0))
+        # Without a matrix, the model's diagonal is the preconditioner.
+        entries = xp.where(after.is_diagonal, after.diagonal, after.ratio * self.squares)
+        entries = xp.where(entries > 0, entries, entries.max())
+        diagonal = new._replace(
+            basis=Basis.diagonal(xp.sqrt(entries), basis.is_matrix),
+            noise=self.squares / entries,
+            shrinkage=xp.ones_like(self.shrinkage),
         )
-
-    def scale_among_kinks(self) -> Array:
-        """The multiple of B B' that is near H^-1."""
-        return self.noise_to_curvature / self._level
+        return xp.select(~self.has_matrix & (entries > 0).all(), diagonal, new)
 
 
 def _smoothed(entries: Array) -> Array:

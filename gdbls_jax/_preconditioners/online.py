@@ -1,8 +1,9 @@
 """Streaming's preconditioner M, which starts from the pilot's and is updated from each block.
 
-`Dense` is the shrinkage estimate (1 - w) H + w c S. S takes in each block before the step is made,
-so an outlying gradient shortens its own step. The multiple c comes from Hessian-vector products,
-which cost d times less than Hessians.
+`Dense` is the shrinkage estimate (1 - w) H + w T, where T is the model of `secants`. S takes in
+each block before the step is made, so an outlying gradient shortens its own step. T is corrected by
+central differences on a few samples, and by the gradients of the blocks themselves, which cost
+nothing: a step that overshoots raises the curvature before the next one is taken.
 
 `Diagonal` serves where no matrix is affordable. It tracks the row norms of H. Since it misses the
 correlations, its products also run the power method, which gives the longest stable step.
@@ -13,19 +14,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from gdbls_jax._core.backend import either, update_if, xp
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.box import Box, Face
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Answer, Point
 from gdbls_jax._preconditioners.basis import Basis
-from gdbls_jax._preconditioners.batch import DIFFERENCE_WIDTH, Preconditioner
+from gdbls_jax._preconditioners.batch import Preconditioner
+from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
-_PRIOR_SAMPLES = 16  # what the pilot's value of c is worth, against products
-_PRIOR_DIFFERENCES = 128  # and the last M against differences, few of which cross a kink
+_LEAST_INFORMATION = 8.0  # With less, the model of H would follow the noise of single blocks.
+_MOST_CHANGE = 3.0  # One block changes that model by no larger a factor, whatever its outliers.
 _RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions along which a diagonal takes products
 _RATE = 0.2  # of the moving averages of those products
 
@@ -37,46 +40,31 @@ class Dense(NamedTuple):
     means: SampleMatrices
     hessian_part: Array  # (1 - w) H
     shrinkage: Array  # w
-    # Two estimates of c, each as sums of v'Hv and of v'Sv on the same samples so that chance
-    # cancels: from products, and from the change of the gradient between the points visited.
-    by_products: Array
-    by_secants: Array
-    noise: Array  # about the trace of M^-1 S
+    model: SecantModel
+    spread: Spread
     clipping: Array  # for the next block's part in S
     matrix: Array  # M
     factor: tuple[Array, Array]  # Cholesky's
-    directions: Array  # for the next products
-    has_own_scale: Any  # per coordinate, for a loss that can have kinks; see `batch`
+    signs: Array  # Random ones, for the next differences.
+    white: Array  # A random step with s'Ss = 1, likewise.
 
     @staticmethod
-    def of(pilot: Preconditioner, scale: Array) -> Dense:
-        """From a preconditioner for which `scale` B B' is near H^-1."""
-        # Where eigenvalues tie, rounding has rotated the axes at will, and the directions would
-        # follow. The QR decomposition undoes any rotation.
-        rotation, triangle = xp.qr(pilot.basis.axes.T)
-        rotation = xp.where(xp.diag(triangle) < 0, -rotation, rotation)
-        axes, dual = pilot.basis.axes @ rotation, pilot.basis.dual @ rotation
-        basis, noise = Basis(axes * scale**0.5, dual / scale**0.5), pilot.noise * scale
-        d, ones = noise.size, xp.ones_like(noise)
-        eye, none = xp.eye(d, dtype=noise.dtype), xp.zeros((2, d, d), noise.dtype)
-        shrinkage = xp.where(pilot.is_calibrated, pilot.shrinkage, 1)
-        has_own_scale = None if pilot.relative_ratios is None else pilot.relative_ratios > 1
-        if has_own_scale is not None:  # the pilot's basis then knows what S does not
-            shrinkage = xp.where(has_own_scale.any(), 0, shrinkage)
-        prior = _PRIOR_SAMPLES * xp.stack([ones[0], noise.mean()])
+    def of(pilot: Preconditioner) -> Dense:
+        basis, rotation = pilot.basis.triangular()
+        moment, d = rotation.T * pilot.noise @ rotation, pilot.noise.size
+        eye, none = xp.eye(d, dtype=moment.dtype), xp.zeros((2, d, d), moment.dtype)
         return Dense(
             basis=basis,
-            means=SampleMatrices(rotation.T * noise @ rotation, pilot.samples, none, 0 * scale),
-            hessian_part=(1 - shrinkage) * eye,
-            shrinkage=shrinkage,
-            by_products=prior,
-            by_secants=prior,
-            noise=noise.sum(),
+            means=SampleMatrices(moment, pilot.samples, none, 0 * pilot.samples),
+            hessian_part=(1 - pilot.shrinkage) * eye,
+            shrinkage=pilot.shrinkage,
+            model=pilot.model,
+            spread=pilot.spread,
             clipping=pilot.clipping(pilot.samples),
             matrix=eye,
-            factor=(eye, ones),
-            directions=basis.step(_unit_signs(ones, 0)),
-            has_own_scale=has_own_scale,
+            factor=(eye, xp.ones_like(pilot.noise)),
+            signs=none[0, 0],
+            white=none[0, 0],
         )
 
     def solve(self, grad: Array) -> Array:
@@ -99,99 +87,71 @@ class Dense(NamedTuple):
             lambda: box.newton_point(x, grad, dual @ self.matrix @ dual.T),
         )
 
-    def difference_widths(self) -> Array:
-        """Along each axis, among kinks."""
-        return DIFFERENCE_WIDTH * xp.sqrt(xp.diag(self.means.moment)) / xp.diag(self.matrix)
+    def whitened(self) -> tuple[Basis, Array]:
+        """A basis in which M is the identity, and the diagonal of S along it."""
+        root, factors = self.factor
+        change = xp.solve_lower(root, xp.diag(factors)).T
+        basis = Basis(self.basis.axes @ change, self.basis.dual / factors @ root)
+        return basis, xp.sum(change * (self.means.moment @ change), axis=0)
 
-    def updated(self, answer: Answer, mean: Point, has_hessians: bool, has_products: bool) -> Dense:
+    def trusted(self, grad: Array) -> Array:
+        """The share of the step for this gradient that stays where the curvature was measured.
+
+        That is as far as changes the gradient by E|g|.
+        """
+        slopes = self.basis.slopes(grad) ** 2 / xp.diag(self.means.moment)
+        return 1 / xp.sqrt(xp.fmax(slopes.sum() / self.spread.carriers.mean(), 1))
+
+    def directions(self, face: Face) -> Array:
+        return self.model.directions(self.signs, self.white, self.spread, face)
+
+    def hessian_widths(self) -> Array:
+        return self.spread.widths(xp.diag(self.means.moment)) / xp.diag(self.matrix)
+
+    def updated(self, answer: Answer, mean: Point, has_hessians: bool, box: Box) -> Dense:
         """After a block. `mean` holds the averages of the points and gradients before it."""
         query: Any = answer.query
-        fresh, dtype = SampleMatrices.of(answer, has_hessians), query.x.dtype
+        fresh, dtype, d = SampleMatrices.of(answer, has_hessians), query.x.dtype, query.x.size
+        if box.lower is not None:
+            fresh = fresh.completed(self.basis, query.axes, self.matrix, self.means.moment)
         size = xp.where(xp.isfinite(fresh.moment).all(), fresh.moment_samples, 0)
         hessians = xp.where(xp.isfinite(fresh.hessians).all(), fresh.hessian_samples, 0)
         fresh = fresh._replace(moment_samples=size, hessian_samples=hessians)
         # Early gradients were taken far from here, so they fade.
         decay = (query.start.approx(dtype) / query.stop.approx(dtype)) ** 2
         means = self.means._replace(moment_samples=self.means.moment_samples * decay).pooled(fresh)
-        after = either(
-            has_hessians and hessians > 0,
-            lambda dense: dense._shrunk(query.curvature.widths),
-            lambda same: same,
-            self._replace(means=means),
-        )
-        if has_products:
-            by_products = decay * after.by_products + size * self._products(answer, fresh.moment)
-            by_secants = decay * after.by_secants + size * self._secant(answer.point, mean, means)
-            after = after._replace(by_products=by_products, by_secants=by_secants)
-        after = after._factorised(query.stop.words[1], has_products)
-        return xp.select(xp.isfinite(after.directions).all(), after, self)
+        share, moment = size / means.moment_samples, means.regular_moment()
+        spread = jax.tree.map(lambda a, b: a + share * (b - a), self.spread, Spread.of(answer))
 
-    def _shrunk(self, widths: Array | None) -> Dense:
-        """With as much of the Hessians as cross-validation supports. They also measure c."""
-        means = self.means
-        matrix, weight, ratio = means.shrunk(xp.inf)
-        sums = means.hessian_samples * xp.stack([xp.ones_like(ratio), 1 / ratio])
-        after = self._replace(
-            hessian_part=matrix - weight * ratio * means.regular_moment(),
-            shrinkage=weight,
-            by_products=self.by_products / 2 + xp.where(ratio > 0, sums, 0),
-        )
-        if widths is not None:
-            # Differences on few samples may cross no kink along an axis, and so show no curvature.
-            kept = (
-                _PRIOR_DIFFERENCES
-                / (_PRIOR_DIFFERENCES + means.hessian_samples)
-                * (widths[0, 0] > 0)
-            )
-            after = after._replace(
-                hessian_part=kept * self.matrix + (1 - kept) * after.hessian_part,
-                shrinkage=(1 - kept) * weight,
-            )
-        return xp.select(xp.isnan(weight), self, after)
+        # Two secants are the central differences, and a third leads from the means to this block.
+        steps, changes = central_secants(answer, box)
+        steps = xp.concatenate([steps, (query.x - mean.x)[None]])
+        changes = xp.concatenate([changes, (answer.point.grad - mean.grad)[None]])
+        images = self.basis.transposed().step(self.basis.coordinates(steps) @ moment)
+        paired = answer.curvature_samples - answer.hessian_samples
+        samples = xp.stack([paired, paired, size])[:, None]
+        model = self.model.moved(self.spread, spread, decay, _LEAST_INFORMATION)
+        model = model.updated(steps, changes, images, samples, spread, _MOST_CHANGE)
+        target = model.matrix(self.basis, moment)
 
-    def _products(self, answer: Answer, moment: Array) -> Array:
-        query: Any = answer.query
-        along, widths = self.basis.coordinates(self.directions), query.curvature.widths
-        curvature = xp.sum(self.directions * answer.hessian_times_directions)
-        sums = xp.stack([curvature, xp.sum(along @ moment * along)])
-        may_be_zero = widths is not None and widths[0, 0] > 0  # if it has crossed no kink
-        counts = query.wants_curvature & ~query.wants_hessian & xp.isfinite(sums).all()
-        # M predicts a curvature of 2. No block may count for many times that.
-        sums = xp.abs(sums) / xp.maximum(2, xp.abs(curvature) / 2)
-        return xp.where(counts & ((curvature != 0) | may_be_zero), sums, 0)
+        def shrunk() -> tuple[Array, Array]:
+            matrix, weight = means.shrunk(target, spread)
+            return matrix - weight * target, weight
 
-    def _secant(self, found: Point, mean: Point, means: SampleMatrices) -> Array:
-        """Where the loss flattens out, the Hessian alone would allow ever longer steps."""
-        gap = found.x - mean.x
-        along = self.basis.coordinates(gap)
-        sums = xp.stack([(found.grad - mean.grad) @ gap, along @ means.moment @ along])
-        sums = sums / xp.maximum(along @ self.matrix @ along, xp.abs(sums[0]) / 8)
-        return xp.where(xp.isfinite(sums).all(), sums, 0)
-
-    def _factorised(self, seed: Array, has_secants: bool) -> Dense:
-        moment, dual, d = self.means.regular_moment(), self.basis.dual, len(self.matrix)
-        ratio = self.by_products[0] / self.by_products[1]
-        if has_secants:
-            ratio = xp.fmax(ratio, 0.7 * self.by_secants[0] / self.by_secants[1])
-        matrix = self.hessian_part + self.shrinkage * ratio * moment
-        if self.has_own_scale is not None:
-            # Their kinks are their own, and chance links would pass their large errors to others.
-            is_link = (self.has_own_scale[:, None] | self.has_own_scale) & ~xp.eye(d, dtype=bool)
-            links = xp.where(is_link, dual @ matrix @ dual.T, 0)
-            matrix = matrix - self.basis.axes.T @ links @ self.basis.axes
+        known = self.hessian_part, self.shrinkage
+        part, weight = either(has_hessians and hessians > 0, shrunk, lambda: known)
+        matrix = part + weight * target
         # Along a direction in which nothing changes, rounding must not be magnified into steps.
-        matrix = matrix + 1e-6 * xp.diag(matrix).mean() * xp.eye(d, dtype=matrix.dtype)
-        root, factors = cholesky(matrix)
-        random = xp.solve_lower(root, _unit_signs(factors, seed).T, trans=1).T * factors
-        squares = xp.sum(dual @ moment * dual, axis=1)
-        most = xp.maximum(self.means.moment_samples / 2, 2 * d) * squares
-        return self._replace(
-            clipping=xp.where(squares > 0, 1 / most, 0),
-            noise=d * xp.sum(random @ moment * random) / 2,  # Hutchinson's estimate of a trace
-            matrix=matrix,
-            factor=(root, factors),
-            directions=self.basis.step(random),
-        )
+        matrix = matrix + 1e-6 * xp.diag(matrix).mean() * xp.eye(d, dtype=dtype)
+        (root, factors), random = cholesky(moment), signs(query.stop.words[1], (2, d), dtype)
+        white = self.basis.step(xp.solve_lower(root, random[0], trans=1) * factors) / d**0.5
+        squares = xp.sum(self.basis.dual @ moment * self.basis.dual, axis=1)
+        # No gradient may add more to S than about a quarter of what all the others have.
+        most = xp.maximum(means.moment_samples / 2, 2 * d) * d / 2 * squares
+        clipping, factor = xp.where(most > 0, 1 / most, 0), cholesky(matrix)
+        estimates = means, part, weight, model, spread
+        after = Dense(self.basis, *estimates, clipping, matrix, factor, random[1], white)
+        return xp.select(xp.isfinite(factor[0] + white).all(), after, self)
 
 
 class Diagonal(NamedTuple):
@@ -302,10 +262,9 @@ class OnlinePreconditioner(NamedTuple):
         """About the roots of M's diagonal."""
         return self.pick(lambda dense: dense.basis.scales(), lambda diagonal: diagonal.scales)
 
-    def updated(self, answer: Answer, mean: Point, has_hessians: bool) -> OnlinePreconditioner:
-        """`has_hessians` says whether any block may bring them."""
-        dense, diagonal = self.dense, self.diagonal
-        parts = answer, mean, has_hessians, diagonal is not None
+    def updated(self, *parts: Any) -> OnlinePreconditioner:
+        """The arguments are those of `Dense.updated`."""
+        dense, diagonal, answer = self.dense, self.diagonal, parts[0]
         if dense is not None:
             is_due = diagonal is None or self.is_dense
             dense = update_if(is_due, lambda old: old.updated(*parts), dense)
@@ -317,7 +276,3 @@ class OnlinePreconditioner(NamedTuple):
 
 def _unit(vector: Array) -> Array:
     return vector / xp.norm(vector)
-
-
-def _unit_signs(like: Array, seed: Array | int) -> Array:
-    return signs(seed, (2, like.size), like.dtype) / like.size**0.5

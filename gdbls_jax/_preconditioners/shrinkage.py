@@ -1,18 +1,17 @@
-"""Sample estimates of H and S, and the shrinkage of the first toward the second.
+"""Sample estimates of H and S, and the shrinkage of the first toward a simpler model.
 
-S costs no budget, since its gradients are paid for. It has the geometry of the data, and for a
-likelihood it equals H. A sample's Hessian costs d products, so under a budget they are few and
-their mean is noisy. The preconditioner is then
+A sample's Hessian costs d products, so under a budget they are few and their mean is noisy. The
+preconditioner is then
 
-    M = (1 - w) H + w c S,    with c = trace(S^-1 H) / d,
+    M = (1 - w) H + w T,
 
-and w chosen by two-fold cross-validation under Stein's loss. This is linear shrinkage as in Ledoit
-and Wolf (2004), with S as the target.
+where T is the model of H that `secants` has fitted, and w is chosen by two-fold cross-validation
+under Stein's loss. This is linear shrinkage as in Ledoit and Wolf (2004).
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -21,8 +20,9 @@ from gdbls_jax._core.box import Face
 from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Answer
 from gdbls_jax._preconditioners.basis import Basis
+from gdbls_jax._preconditioners.secants import WIDTH, Spread
 
-_WEIGHTS = (0.0, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0)
+_HALVINGS = 16  # The weights that are tried are 1, 1/2, 1/4 and so on, and 1 less each of those.
 
 
 class SampleMatrices(NamedTuple):
@@ -58,6 +58,12 @@ class SampleMatrices(NamedTuple):
         fill = basis.across(face, xp.where(xp.isfinite(level) & (level > 0), level, 1) * squares)
         return self._replace(hessians=self.hessians + fill)
 
+    def completed(self, basis: Basis, axes: Array, hessian: Array, moment: Array) -> SampleMatrices:
+        """These were measured along `axes`, the basis on a face. The rest is from the two given."""
+        along = basis.dual.T @ axes
+        hessian, moment = (known - along.T @ known @ along for known in (hessian, moment))
+        return self._replace(moment=self.moment + moment, hessians=self.hessians + hessian)
+
     def pooled(self, fresh: SampleMatrices) -> SampleMatrices:
         return SampleMatrices(*_pool(*self[:2], *fresh[:2]), *_pool(*self[2:], *fresh[2:]))
 
@@ -66,24 +72,24 @@ class SampleMatrices(NamedTuple):
         is_full_rank = self.moment_samples >= 2 * len(self.moment)
         return self.moment + xp.where(is_full_rank, 0, xp.diag(xp.diag(self.moment)))
 
-    def shrunk(self, population: Any) -> tuple[Array, Array, Array]:
-        """M, w and c, for the Hessian of so many samples. If H is of no use, M is S and w NaN."""
-        moment = self.regular_moment()
-        root, factors = cholesky(moment)
+    def shrunk(self, target: Array, spread: Spread) -> tuple[Array, Array]:
+        """M and w. If the Hessians are of no use, M is the target."""
+        root, factors = cholesky(target)
         halves = xp.map(
             lambda half: xp.solve_lower(root, xp.solve_lower(root, half.T).T),
             self.hessians * factors[:, None] * factors,
         )
-        ratio = xp.trace(halves[0] + halves[1]) / 2 / xp.sum(factors > 0).astype(moment.dtype)
-        weight = _cross_validate(halves / ratio + xp.diag(factors == 0).astype(moment.dtype))
-        # Both halves together have half the variance, and none if they are the whole population.
-        variance = weight * xp.maximum(1 - self.hessian_samples / population, 0) / 2
-        weight = xp.where(variance > 0, variance / (variance + 1 - weight), 0)
-        mixed = (1 - weight) * self.hessian + weight * ratio * moment
-        mixed = mixed + xp.diag(xp.where(xp.diag(mixed) == 0, ratio * xp.diag(moment), 0))
+        weight = _cross_validate(halves + xp.diag(factors == 0).astype(target.dtype))
+        weight = weight / (2 - weight)  # Both halves together have half the variance.
+        # Both halves may have missed every bend along some axis, and agree that it is flat. So w is
+        # no less than their noise, unless many samples cross a bend along every axis.
+        noise = 2 * xp.norm(halves[0] - halves[1]) / xp.norm(halves[0] + halves[1])
+        crossings = WIDTH * spread.carriers.min() * self.hessian_samples / 2
+        weight = xp.maximum(weight, xp.fmin(noise, 1 / (1 + crossings)))
+        mixed = (1 - weight) * self.hessian + weight * target
+        mixed = mixed + xp.diag(xp.where(xp.diag(mixed) == 0, xp.diag(target), 0))
         is_usable = (self.hessian_samples > 0) & xp.isfinite(cholesky(mixed)[0]).all()
-        is_usable = is_usable & (xp.diag(mixed).max() > 0)
-        return xp.where(is_usable, mixed, moment), xp.where(is_usable, weight, xp.nan), ratio
+        return xp.where(is_usable, mixed, target), xp.where(is_usable, weight, 1)
 
 
 def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[Array, Array]:
@@ -93,7 +99,8 @@ def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[A
 
 def _cross_validate(halves: Array) -> Array:
     """The shrinkage toward I with which each half best predicts the other, by Stein's loss."""
-    weights = xp.array(_WEIGHTS, halves.dtype)
+    powers = 0.5 ** xp.arange(_HALVINGS, dtype=halves.dtype)
+    weights = xp.concatenate([powers, 1 - powers])
     values, vectors = xp.map(xp.eigh, xp.where(xp.isfinite(halves), halves, 0))
     held_out = xp.sum(vectors * (halves[::-1] @ vectors), axis=1).ravel()
     values = values.ravel()

@@ -25,6 +25,7 @@ class Fact(enum.IntFlag):
     ABOVE_START = 256  # the loss ended there
     NOT_CONVEX = 512
     EARLIER = 1024  # theta is an earlier estimate than the last
+    LOOSE = 2048  # theta is several standard errors from the minimiser of its samples
 
 
 _ROLES = {
@@ -58,7 +59,15 @@ _FINDINGS: list[tuple[str, int, int]] = [
         0,
     ),
 ]
+_BETTER = (
+    "Theta is several standard errors short of the minimum of its own samples. On this budget "
+    "method=gb.QuasiNewton() or gb.Streaming() would do far better.",
+    Fact.LOOSE,
+    Fact.SCALE_FREE,
+)
 _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
+    Status.BUDGET_SPENT: [_BETTER],
+    Status.CONVERGED: [_BETTER],
     Status.NONFINITE: [("A smaller learning rate may avoid it.", Fact.OPTAX, 0)],
     Status.RUNAWAY: [
         (
@@ -95,6 +104,7 @@ _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
         ("Keep theta inside with bounds, or use a logarithm as the parameter.", 0, Fact.BOUNDS),
         ("Move the bounds inside that region.", Fact.BOUNDS, 0),
     ],
+    Status.INFEASIBLE: [("If they are nearly parallel, turn on x64.", 0, Fact.FLOAT64)],
     Status.DISCONTINUOUS: [
         ("Take the expectation of the jump in closed form, or smooth it with a sigmoid.", 0, 0)
     ],
@@ -110,6 +120,9 @@ def explain(result: Any) -> str:
         parts.append(f"The first row with {fault} is row {details.bad_row}, counting from 0.")
     if status in _ROLES and np.any(details.blamed):
         parts.append(f"{_ROLES[status]}: {_names(result, details.blamed)}.")
+    if status == Status.INFEASIBLE and details.constraints is not None:
+        rows = np.flatnonzero(np.isnan(details.constraints[2]))  # Their multipliers are unknown.
+        parts += [f"Rows at fault: {_listed(rows.astype(str))}."] if rows.size else []
     facts = 0 if details.facts is None else int(details.facts)
     findings = [] if result.success else _FINDINGS
     for advice, needed, barred in findings + _ADVICE.get(status, []):
@@ -134,7 +147,10 @@ def explain(result: Any) -> str:
 
 
 def _names(result: Any, chosen: Any) -> str:
-    names = np.array(result._layout.names())[np.asarray(chosen)]
+    return _listed(np.array(result._layout.names())[np.asarray(chosen)])
+
+
+def _listed(names: Any) -> str:
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more
 

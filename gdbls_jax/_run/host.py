@@ -72,7 +72,7 @@ def _kernel(
     query = Query(fields["x"], ZERO, fields.get("length", ZERO), axes=fields.get("axes"))
     is_matrix, pieces = np.True_ if "axes" in fields else None, shape.size // size
     if "moments" in parts:
-        moments = Moments(np.True_, is_matrix, fields.get("clipping"), fields.get("segment"))
+        moments = Moments(np.True_, is_matrix, *map(fields.get, ("clipping", "segment", "centre")))
         query = query._replace(moments=moments)
     if "products" in parts:
         curvature = Curvature(ZERO, is_matrix, fields.get("directions"), fields.get("widths"))
@@ -142,7 +142,7 @@ class HostEvaluator:
         self.job, self.pool, self.run_pass, self.dtype = job, pool, run_pass, job.x0.dtype
         self.windows = Windows(job.source, job.key, tiling.slot_size, tiling.slots, _sampler(job))
         zeros = functools.partial(np.broadcast_to, self.dtype.type(0))  # which take no memory
-        self.no_moments = MomentSums(zeros((2, d)), zeros(2), zeros((d, d)), zeros(d))
+        self.no_moments = MomentSums(zeros((3, d)), zeros(2), zeros((d, d)), zeros(d))
         self.no_products = zeros((2, max(d, 2), d))
         self.last: tuple[Any, Any] = None, None  # a point and range, and its first-order sums
 
@@ -172,6 +172,11 @@ class HostEvaluator:
             pairs = zip(moments, sums.get("moments", moments), strict=True)
             moments = MomentSums(*(zero if new is None else new for zero, new in pairs))
             products = sums.get("products", products)
+            if query.curvature and query.curvature.is_matrix is not None:
+                # A method may read the products both ways, and select between them afterwards.
+                missing = np.subtract(self.no_products.shape, products.shape).clip(min=0)
+                if missing.any():
+                    products = np.pad(products, [(0, k) for k in missing])
         return Answer(query, first_order, moments, products, lambda sums: sums), True, None
 
     def has_nan(self) -> Any:
@@ -214,6 +219,7 @@ class HostEvaluator:
             fields = {
                 "x": query.x,
                 "clipping": moments.clipping,
+                "centre": moments.centre,
                 "segment": _unless_zero(moments.segment),
             }
             axes = query.axes if query.wants_moment_matrix else None

@@ -68,9 +68,11 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
 
     constraints = None
     if isinstance(box := job.box, Polyhedron):
-        is_outside = box.is_empty | box.violated_rows(x).any()
-        status = xp.where(is_outside, int(Status.INFEASIBLE), status)
-        constraints = box.active_rows(x, grad, Check.of(job, state).criteria.scales)
+        scales = Check.of(job, state).criteria.scales
+        is_at_fault = box.violated_rows(x) | box.unresolved_rows(x, scales)
+        status = xp.where(box.is_empty | is_at_fault.any(), int(Status.INFEASIBLE), status)
+        sides, limits, multipliers = box.active_rows(x, grad, scales)
+        constraints = sides, limits, xp.where(is_at_fault, xp.nan, multipliers)
 
     shortfall = None
     if inference is not None:
@@ -123,6 +125,7 @@ def _facts(job: Job, spent: Count, state: Any) -> Array:
         Fact.FLOAT64: job.settings.eps < 1e-10,
         Fact.SAMPLER: job.source.rows is None,
         Fact.KINKS: state.has_kinks | (evidence.is_validated & evidence.has_kinks),
+        Fact.LOOSE: state.finding.is_loose,
         Fact.OPTAX: job.plan.batch_size is not None,
     }
     if job.is_judged_by_loss:

@@ -74,9 +74,9 @@ def evaluate_with_state(
     return [*last, *stacked], state
 
 
-def needed(jaxpr: Any) -> tuple[list[Any], list[bool]]:
+def needed(jaxpr: Any, outputs: list[Any] | None = None) -> tuple[list[Any], list[bool]]:
     """The equations on which the outputs depend; and for each input, whether they do on it."""
-    variables, equations = set(map(id, jaxpr.outvars)), []
+    variables, equations = set(map(id, outputs or jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
         if variables.intersection(map(id, equation.outvars)):
             is_call = equation.primitive.name == "jit"

@@ -7,19 +7,19 @@ nothing, and a rate that it closes over may be batched by `vmap`.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from gdbls_jax._core.arrays import is_key, plain
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.validation import usual_promotion
+from gdbls_jax._tracing.interpreter import needed
 from gdbls_jax._tracing.program import Traced, trace
 
-_SQUARES = "nu_max", "nu", "exp_avg_sq", "sum_of_squares"  # Optax's names for them
 _REFUSALS = TypeError, ValueError, AttributeError
 
 
@@ -29,10 +29,11 @@ class TracedOptimizer:
     """Its state is a list of plain arrays, which NumPy can hold."""
 
     init: Traced  # x -> state
-    update: Traced  # state, x, gradient, value -> the change of x, the scales or None, state
+    update: Traced  # state, x, gradient, value -> the change of x, state
+    frozen: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # for each leaf
 
     @staticmethod
-    def of(optimizer: Any, layout: Layout, with_scales: bool) -> TracedOptimizer:
+    def of(optimizer: Any, layout: Layout, finds_frozen: bool) -> TracedOptimizer:
         numbers, like = layout.without_fixed(), []  # `like` gets the optimiser's own state
 
         def init(x: Array) -> list[Array]:
@@ -40,7 +41,7 @@ class TracedOptimizer:
             like.append(jax.tree.map(jax.typeof, state))
             return _plain(state)
 
-        def update(arrays: list[Array], x: Array, grad: Array, value: Array) -> tuple:
+        def step(arrays: list[Array], x: Array, grad: Array, value: Array) -> tuple:
             types, structure = jax.tree.flatten(like[0])
             state = jax.tree.unflatten(structure, map(_restored, arrays, types))
             inputs = numbers.unflatten(grad), state, numbers.unflatten(x)
@@ -51,15 +52,20 @@ class TracedOptimizer:
             parts = numbers.parts(updates)
             if tuple(map(jnp.shape, parts)) != layout.shapes:
                 raise ValueError("its updates are not shaped like theta")
-            scales = _scales(state, numbers) if with_scales else None
-            return numbers.flatten(parts), scales, _plain(state)
+            return parts, _plain(state)
+
+        def update(*inputs: Any) -> tuple:
+            parts, state = step(*inputs)
+            return numbers.flatten(parts), state
 
         x, value = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
         try:
             with usual_promotion():
                 first = trace(init, (x,), is_differentiated=False)
                 shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in first.program.output]
-                return TracedOptimizer(first, trace(update, (shapes, x, x, value), False))
+                inputs = shapes, x, x, value
+                frozen = _frozen_leaves(step, inputs, len(layout.shapes)) if finds_frozen else ()
+                return TracedOptimizer(first, trace(update, inputs, False), frozen)
         except _REFUSALS as error:
             raise TypeError(
                 "optimizer must work from theta, the batch's mean gradient and its loss alone, "
@@ -71,15 +77,10 @@ class TracedOptimizer:
         return self.init.program.output
 
 
-def _scales(state: Any, layout: Layout) -> Array | None:
-    """The fourth roots of the squared gradients that an optimiser of Adam's kind keeps."""
-    for name in _SQUARES:
-        for _, squares in optax.tree.get_all_with_path(state, name):
-            leaves = jax.tree.leaves(squares)
-            if tuple(map(jnp.shape, leaves)) == layout.shapes:
-                roots = jnp.sqrt(jnp.sqrt(layout.flatten(leaves)))
-                return jnp.maximum(roots / roots.max(), 1e-3)
-    return None
+def _frozen_leaves(step: Callable, inputs: tuple, count: int) -> tuple[bool, ...]:
+    """Whether each leaf's update depends on none of the inputs, as under `optax.set_to_zero`."""
+    jaxpr = jax.make_jaxpr(step)(*inputs).jaxpr
+    return tuple(not any(needed(jaxpr, [update])[1]) for update in jaxpr.outvars[:count])
 
 
 def _plain(state: Any) -> list[Array]:

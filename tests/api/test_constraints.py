@@ -12,7 +12,8 @@ from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
 from experiments import constraints as cases
-from experiments.constraints import squared
+from experiments.suite import programmes
+from experiments.suite.programmes import squared
 from gdbls_jax._api.constraints import with_constraints
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.box import flatten_bounds
@@ -34,7 +35,7 @@ def distance(theta, z, shift=0.0):
 
 @given(st.integers(0, 10**6))
 def test_the_quadratic_programme_finds_a_planted_solution(seed):
-    (x, y), options, solution, _ = cases.programme(seed)
+    (x, y), options, solution, _ = programmes.programme(seed)
     layout, x0 = flatten_start(np.zeros(len(solution)))
     box = flatten_bounds(options["bounds"], layout)
     polyhedron, start = with_constraints(options["constraints"], box, x0, layout)
@@ -47,7 +48,7 @@ def test_the_quadratic_programme_finds_a_planted_solution(seed):
 @pytest.mark.parametrize("is_double", [True, *slowly(False)])
 def test_random_programmes(is_double):
     with jax.enable_x64(is_double):
-        outcomes = {cases.judge(cases.programme(seed, (8,))) for seed in range(12)}
+        outcomes = {programmes.judge(programmes.programme(seed, (8,)))[0] for seed in range(12)}
     assert outcomes == {"right", "right, with multipliers"}
 
 

@@ -21,7 +21,9 @@ OUTSIDE = []
 @jax.jit  # or its callback would be a new one in every trace
 def watched(theta, z, lower, upper):
     is_outside = ((theta < lower) | (theta > upper)).any()
-    jax.lax.cond(is_outside, lambda: jax.debug.callback(lambda: OUTSIDE.append(1)), lambda: None)
+    # Differences map over theta, which runs both branches, so the callback must test it again.
+    record = lambda: jax.debug.callback(lambda flag: OUTSIDE.extend([1] * int(flag)), is_outside)  # noqa: E731
+    jax.lax.cond(is_outside, record, lambda: None)
     return squared_loss(theta, z)
 
 

@@ -100,9 +100,9 @@ def test_tied_eigenvalues_leave_the_stream_nothing_to_chance():
     rng = np.random.default_rng(0)
     axes, turn = rng.normal(size=(4, 4)), np.linalg.qr(rng.normal(size=(4, 4)))[0]
 
-    def directions(axes):
+    def stream_axes(axes):
         basis = Basis(axes, np.linalg.inv(axes.T))
-        pilot = Preconditioner.identity(np.zeros(4), fits_matrix=True, can_kink=False)
-        return Dense.of(pilot._replace(basis=basis), 2.0).directions
+        pilot = Preconditioner.identity(np.zeros(4), fits_matrix=True)
+        return Dense.of(pilot._replace(basis=basis)).basis.axes
 
-    np.testing.assert_allclose(directions(axes @ turn), directions(axes), atol=1e-10)
+    np.testing.assert_allclose(stream_axes(axes @ turn), stream_axes(axes), atol=1e-10)

@@ -74,15 +74,15 @@ def test_a_mesh():
 
 @pytest.mark.slow
 def test_decisions_grow_with_the_steps_and_not_with_the_samples():
-    """There are about 300 blocks, which the CPU's path reads in 5,000 chunks."""
+    """There are about 220 blocks, which the CPU's path reads in 5,000 chunks."""
     options = {"budget": 1e7, "method": gb.Streaming()}
     with accelerator_path():
         result, counts = decisions.count(
             poisson_loss, lambda f: gb.minimize(f, START, sampler, **options)
         )
     assert result.success and np.abs(result.theta - 1).max() < 0.005
-    assert counts.decisions <= 9 * result.history.iterations.sum()
-    assert result.num_samples <= counts.samples <= 2.5 * result.num_samples
+    assert counts.decisions <= 12 * result.history.iterations.sum()
+    assert result.num_samples <= counts.samples <= 2.75 * result.num_samples
 
 
 def test_the_path_follows_the_device_that_does_the_work(monkeypatch):

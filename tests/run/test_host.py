@@ -125,7 +125,8 @@ def test_samples_may_be_keys(is_drawn):
 
     source = jax.random.split if is_drawn else jax.random.split(jax.random.key(1), 20_000)
     result = gb.minimize(f, 0.0, source, budget=1e6, covariance=True)
-    assert result.stderr == pytest.approx(int(result.num_samples) ** -0.5, rel=0.1)
+    left = result.grad_norm / 2  # The error includes the Newton step that the run has left.
+    assert result.stderr == pytest.approx(np.hypot(int(result.num_samples) ** -0.5, left), rel=0.03)
     assert abs(result.theta - 3) < 4 * result.stderr
 
 

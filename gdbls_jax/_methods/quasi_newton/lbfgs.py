@@ -35,8 +35,14 @@ class Memory(NamedTuple):
         none = xp.zeros((PAIRS, x.size), x.dtype)
         return Memory(none, none, xp.full((), scale, x.dtype))
 
-    def after(self, step: Array, change: Array) -> Memory:
-        """A pair without positive curvature is left out."""
+    def after(self, step: Array, change: Array, grad: Array) -> Memory:
+        """A pair with negative curvature is left out.
+
+        If the slope has not changed at all, a quarter of it is taken to be gone, as in Powell's
+        damping. Otherwise the steps along a linear piece of the loss would never grow.
+        """
+        is_linear = xp.abs(step @ change) < -1e-3 * (step @ grad)
+        change = xp.where(is_linear & (step @ change <= 0), change - grad / 4, change)
         is_convex = step @ change > 0
 
         def push(rows: Array, row: Array) -> Array:

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import by_phase, either, update_if, xp
+from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import RUNNING, Status
@@ -28,9 +29,11 @@ from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.quasi_newton.state import (
     CURVATURE,
     HELD_OUT,
+    HESSIANS,
     MAX_STAGES,
     MEASURED,
     NEW_SAMPLES,
+    SECANTS,
     SQUARES,
     STEPPED,
     TRIAL,
@@ -38,10 +41,8 @@ from gdbls_jax._methods.quasi_newton.state import (
     State,
 )
 from gdbls_jax._methods.quasi_newton.transitions import Transitions
-from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
+from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
 from gdbls_jax._preconditioners.batch import Preconditioner
-
-_DIFFERENCED_SAMPLES = Count.of(1024)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Stages(Plan):
 
     def init(self, x: Array, context: Context) -> State:
         solver = Solver.begin(x, self.sizes.first, context.sharpness)
-        return State(solver, Preconditioner.identity(x, self.sizes.fits_matrix, context.can_kink))
+        return State(solver, Preconditioner.identity(x, self.sizes.fits_matrix))
 
     def ask(self, state: State, context: Context) -> Query:
         (solver, preconditioner), sizes, rules = state, self.sizes, Transitions(self.sizes, context)
@@ -94,16 +95,16 @@ class Stages(Plan):
             start = solver.samples.where(phase == HELD_OUT, start)
             stop = (solver.samples * 2).minimum(sizes.enough).where(phase == HELD_OUT, stop)
             is_paid = is_paid | (phase == HELD_OUT)
-        # After a hard stage, its start is evaluated on the new samples too.
-        compares = opens & solver.progress.was_hard()
+        values = rules.other_points(solver, preconditioner.passes == 0)
         price = ((stop - start) * sizes.price).where(is_paid, ZERO)
-        price = price + ((stop - start) * sizes.cost.value).where(compares, ZERO)
-        query = Query(
+        each = (stop - start) * sizes.cost.value
+        price = price + each.where(values.used > 0, ZERO) + each.where(values.used > 1, ZERO)
+        query: Any = Query(
             xp.where(steps, context.box.project(x + solver.region.step(), solver.region.scales), x),
             start,
             stop,
             price,
-            Values(solver.stage_start.x[None], compares.astype(xp.int32)),
+            values,
             Moments((phase == SQUARES) | (phase == HELD_OUT)),
         )
         if context.can_kink:
@@ -111,63 +112,61 @@ class Stages(Plan):
             step = solver.memory.steps[0] + 0.01 * x * signs(0, x.shape, x.dtype)
             looks = (phase == SQUARES) & (preconditioner.samples > 0) & ~preconditioner.has_kinks
             segment = xp.where(looks, context.box.clip(xp.stack([x - step, x + step])), 0)
-            query = query._replace(moments=query.moments._replace(segment=segment))  # type: ignore[union-attr]
-        return self._with_curvature(query, state, rules)
-
-    def _with_curvature(self, query: Any, state: State, rules: Transitions) -> Query:
-        (solver, preconditioner), sizes, context = state, self.sizes, rules.context
-        wants_matrix = rules.wants_matrix(solver)
-        is_matrix = (solver.phase == CURVATURE) & wants_matrix
-        has_directions = (solver.phase == CURVATURE) & ~wants_matrix
-        curvature, moments, d = Curvature(query.stop), query.moments, query.x.size
-        if context.handles_kinks:
-            # The estimate sits on kinks of the samples that it was fitted to, so use later ones.
-            half, differences = Count.floor(solver.samples.approx() / 2), _takes_differences(state)
-            stop = solver.samples.minimum(half + _DIFFERENCED_SAMPLES).where(
-                differences, query.stop
-            )
-            query = query._replace(start=half.where(differences, query.start), stop=stop)
-            has_directions = has_directions | differences
-            outer = xp.where(has_directions, preconditioner.difference_width(), 0) * xp.ones_like(
-                query.x
-            )
-            curvature = curvature._replace(widths=xp.stack([outer, 0 * outer]))
-        count, price = ZERO, query.price
-        if sizes.may_lack_matrix or context.handles_kinks:
-            count = (query.stop - query.start).where(has_directions, ZERO)
-            price = price + count * (2 * sizes.cost.hvp)
-            directions = preconditioner.random_directions(
-                rules.face(state).free, solver.progress.iterations
-            )
-            curvature = curvature._replace(directions=directions)
+            query = query._replace(moments=query.moments._replace(segment=segment))
+        # Under constraints, finding the face is slow enough to need a branch.
+        is_read = phase >= SQUARES if context.box.has_constraints else True
+        face = either(is_read, lambda: rules.face(state), lambda: context.box.equalities(x))
         if sizes.uses_matrix(context):
-            subsample = rules.subsample(solver)
-            if sizes.stage_hessians:
-                hessians = sizes.hessians(subsample, solver.samples, context.remaining)
-                hessians = hessians.where(
-                    is_matrix & solver.refines & ~preconditioner.has_kinks, ZERO
-                )
-                count, price = count + hessians, price + hessians * (d * sizes.cost.hvp)
-                curvature = curvature._replace(is_matrix=is_matrix)
-            moments = moments._replace(is_wanted=moments.is_wanted | is_matrix, is_matrix=is_matrix)
+            wants_matrix, moments = rules.wants_matrix(solver), query.moments
+            is_matrix, clipping = (phase == CURVATURE) & wants_matrix, None
             if not sizes.is_unlimited:  # S is then most of the preconditioner
-                is_known = wants_matrix & ~sizes.is_few(Count.floor(preconditioner.samples))
-                clipping = preconditioner.clipping(subsample.approx(query.x.dtype))
-                clipping = xp.where(is_known & ~preconditioner.has_kinks, clipping, 0)
-                moments = moments._replace(clipping=clipping)
-            basis = preconditioner.basis
-            # Under constraints, restricting the axes is slow enough to need a branch.
-            is_read = is_matrix if context.box.has_constraints else True
-            axes = either(is_read, lambda: basis.restricted(rules.face(state)), lambda: basis.axes)
-            query = query._replace(axes=axes)
-        query = query._replace(price=price, moments=moments)
-        if curvature.is_matrix is None and curvature.directions is None:
+                clips = wants_matrix & (is_matrix | (preconditioner.passes > 0))
+                clipping = preconditioner.clipping(subsample.approx(x.dtype))
+                clipping = xp.where(clips & ~preconditioner.has_kinks, clipping, 0)
+            moments = Moments(moments.is_wanted | is_matrix, is_matrix, clipping, moments.segment)
+            query = query._replace(moments=moments, axes=preconditioner.basis.restricted(face))
+        return self._with_curvature(query, state, rules, face)
+
+    def _with_curvature(self, query: Any, state: State, rules: Transitions, face: Face) -> Query:
+        """With the Hessian-vector products or the differences that are due, and their price."""
+        (solver, preconditioner), sizes, context = state, self.sizes, rules.context
+        phase, x, seed = solver.phase, query.x, solver.progress.iterations
+        has_directions = (phase == CURVATURE) & ~rules.wants_matrix(solver)
+        products, hessians = query.stop.where(has_directions, ZERO), ZERO
+        is_matrix = directions = widths = None
+        if sizes.may_lack_matrix:
+            directions = preconditioner.random_directions(face.free, seed)
+        if sizes.uses_matrix(context) and sizes.stage_hessians:
+            is_exact = query.wants_moment_matrix & solver.refines & ~preconditioner.has_kinks
+            is_matrix = is_exact if sizes.is_unlimited else phase == HESSIANS
+            hessians = sizes.hessians(rules.subsample(solver), solver.samples, context.remaining)
+            hessians = hessians.where(is_matrix, ZERO)
+        if rules.has_secants:
+            is_secant, seed = phase == SECANTS, seed + solver.stage
+            own = preconditioner.secant_directions(face, seed)
+            directions = own if directions is None else xp.where(is_secant, own, directions)
+            widths = xp.where(is_secant, xp.ones_like(x), 0)
+            if is_matrix is not None:
+                widths = xp.where(phase == HESSIANS, preconditioner.hessian_widths(), widths)
+            widths, wanted = xp.stack([widths, 0 * x]), preconditioner.spread.secant_samples
+            secants = sizes.secants(wanted, solver.samples, context.remaining)
+            products = secants.where(is_secant, products)
+            # The estimate sits on kinks of the samples that it was fitted to, so use later ones.
+            later = sizes.after(solver.samples, products + hessians)
+            start, stop = xp.select(phase >= SECANTS, later, (query.start, query.stop))
+            query = query._replace(start=start, stop=stop)
+            if context.box.has_constraints:
+                centre = face.balanced(solver.here.grad, preconditioner.basis.scales())
+                query = query._replace(moments=query.moments._replace(centre=centre))
+        if is_matrix is None and directions is None:
             return query
-        return query._replace(curvature=curvature._replace(stop=query.start + count))
+        curvature = Curvature(query.start + products + hessians, is_matrix, directions, widths)
+        price = query.price + (products * 2 + hessians * x.size) * sizes.cost.hvp
+        return query._replace(price=price, curvature=curvature)
 
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
         solver, rules = state.solver, Transitions(self.sizes, context)
-        has_measured = (solver.phase == SQUARES) | (solver.phase == CURVATURE)
+        has_measured = (solver.phase >= SQUARES) & (solver.phase != HELD_OUT)
         preconditioner = update_if(
             has_measured,
             lambda old: self._measured(State(solver, old), answer, rules),
@@ -177,7 +176,7 @@ class Stages(Plan):
         updates = {
             NEW_SAMPLES: lambda: rules.after_new_samples(solver, answer),
             TRIAL: lambda: rules.after_trial(state, answer.point),
-            SQUARES: lambda: rules.after_measurement(state),
+            SQUARES: lambda: rules.after_measurement(state, answer),
         }
         if self.sizes.is_tight:
             updates[HELD_OUT] = lambda: rules.after_held_out(state, answer)
@@ -197,27 +196,26 @@ class Stages(Plan):
                 # Slight kinks, which rounding can make too, only get in the way of an exact answer.
                 is_exact = sizes.is_unlimited | sizes.is_all(solver.samples)
                 matters = xp.where(is_exact, answer.has_kink, answer.is_mostly_kinks)
-                guess = xp.where(matters, solver.here.magnitude, 0)
-                ratio = xp.where(old.has_kinks, old.noise_to_curvature, guess)
-                new = new._replace(noise_to_curvature=ratio)
-            if not context.handles_kinks:
-                return new
-            return xp.select(
-                _takes_differences(state), old.with_differences(answer, solver.stage), new
-            )
+                new = new._replace(has_kinks=old.has_kinks | matters)
+            return new
 
         def by_matrices() -> Preconditioner:
-            face = rules.face(state)
-            population = None if sizes.is_unlimited else n
-            damps = old.has_kinks | solver.is_nonconvex & (not sizes.is_unlimited)
-            return old.with_matrices(
-                answer, face, solver.refines, damps, sizes.stage_hessians, population, context.eps
+            damps = solver.is_nonconvex & (not sizes.is_unlimited)
+            has_differences = sizes.stage_hessians and not sizes.is_unlimited
+            matrices = either(
+                rules.has_secants and solver.phase == HESSIANS,
+                lambda: old.modelled_matrices(answer, has_differences),
+                lambda: old.sample_matrices(answer, rules.face(state), damps, sizes.is_unlimited),
             )
+            new = old.whitened(matrices, solver.refines, context.eps)
+            return xp.select(solver.refines, new.untied(), new) if rules.has_secants else new
 
         updates = {SQUARES: by_squares}
         by_products = lambda: old.with_products(answer, sizes.is_few(solver.samples))  # noqa: E731
         updates[CURVATURE] = lambda: either(wants_matrix, by_matrices, by_products)
-        return by_phase(solver.phase, updates, old)
+        if rules.has_secants:
+            updates[SECANTS] = lambda: old.with_secants(answer, context.box)
+        return by_phase(xp.where(solver.phase == HESSIANS, CURVATURE, solver.phase), updates, old)
 
     def report(self, state: State) -> Report:
         solver, needs_more = state.solver, state.preconditioner.has_kinks
@@ -234,7 +232,13 @@ class Stages(Plan):
         n, is_exact = solver.samples.approx(), solver.status == Status.CONVERGED
         basis, noise = preconditioner.basis, preconditioner.noise.sum()
         has_kinks, grad = preconditioner.has_kinks, solver.here.grad
-        return Evidence(grad, n, n, is_exact, has_kinks=has_kinks, basis=basis, noise=noise)
+        evidence = Evidence(grad, n, n, is_exact, has_kinks=has_kinks, basis=basis, noise=noise)
+        if self.sizes.is_unlimited or not self.sizes.fits_matrix:
+            return evidence
+        is_known = preconditioner.has_matrix & ~preconditioner.is_singular & ~is_exact
+        widths = preconditioner.spread.widths(preconditioner.noise, n)
+        widths = xp.where(is_known & preconditioner.is_calibrated, widths, 0)
+        return evidence._replace(widths=widths, carriers=preconditioner.spread.carriers.min())
 
     def resume(self, state: State, step: Array, context: Context) -> tuple[State, Array]:
         solver, progress = state.solver, state.solver.progress
@@ -261,10 +265,3 @@ class Stages(Plan):
         units = 4.0 * sizes.price * xp.maximum(factor, 1.5) * solver.samples.approx()
         is_over = sizes.is_all(solver.samples) & (solver.status == Status.CONVERGED)
         return state._replace(solver=resumed), xp.where(is_over, xp.nan, units)
-
-
-def _takes_differences(state: State) -> Array:
-    """Among kinks, a stage begins by measuring the scale of the curvature."""
-    solver, preconditioner = state
-    is_new = (solver.progress.iterations == 0) & (preconditioner.calibrated_stage < solver.stage)
-    return (solver.phase == SQUARES) & preconditioner.has_kinks & is_new

@@ -4,7 +4,8 @@ Stages grow geometrically, as in retrospective approximation (Pasupathy, 2010), 
 sized to use what remains. A budget is
 
     unlimited   if it pays for very many Hessians on all the rows, so that only time matters;
-    tight       if it pays for few passes over a first stage of the usual size.
+    tight       if it pays for few passes over a first stage of the usual size, and for few
+                samples per parameter.
 
 A tight run starts from four samples. That is enough where each sample informs every parameter, as
 in an ELBO. A regression would only interpolate them, which a test on held-out samples shows.
@@ -21,16 +22,21 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.linalg import LARGEST_MATRIX
+from gdbls_jax._core.linalg import LARGEST_MATRIX, SMALL_MATRIX
 from gdbls_jax._methods.protocol import Context, Cost, SampleUse, Task
 from gdbls_jax._preconditioners.batch import NUM_PRODUCTS
 
 HESSIAN_SHARE = 0.03  # of a stream's budget
 _STAGE_HESSIAN_SHARE = 0.01  # of what remains, for one measurement
+# One pass of secants may cost this share of what remains. It tells nothing on fewer samples.
+_SECANT_SHARE, _FEWEST_SECANTS = 0.005, 8
 _GROWTH = 4
 _FEWEST_SAMPLES = 4
+_SAMPLES_PER_PARAMETER = 5  # in a first stage. With fewer, a regression would interpolate them.
 _FEWEST_HESSIANS = 8  # that can be cross-validated
 _TIGHT_PASSES = 3000  # over a usual first stage: a tenth of them solves a hard problem
+# With so many samples for each of a few parameters, a start from four would only waste budget.
+_AMPLE_SAMPLES = 500
 _NEARLY_ALL = 6  # a stage within this factor of all rows takes all: a whole pass needs no shuffle
 _AMPLE_PASSES = 20  # enough to solve an easy problem
 _UNLIMITED_HESSIANS = 1000
@@ -60,17 +66,20 @@ class SampleSizes:
     def of(task: Task) -> SampleSizes:
         price, d, rows = task.cost.value + task.cost.grad, task.size, task.rows or math.inf
         affordable = task.budget // (price * _AMPLE_PASSES)
-        enough = max(100, min(5 * d, affordable, 1024))
+        usual = _SAMPLES_PER_PARAMETER * d
+        enough = max(100, min(usual, affordable, 1024))
         is_ample = affordable >= rows
-        is_tight = not is_ample and task.budget < _TIGHT_PASSES * price * enough and rows > enough
+        is_short = not is_ample and task.budget < _TIGHT_PASSES * price * enough and rows > enough
+        is_tight = is_short and (d > SMALL_MATRIX or task.budget < _AMPLE_SAMPLES * price * d)
         # A matrix needs many samples per parameter, and must not cost more time than they do.
         has_use = is_ample or task.budget >= task.cost.grad * d * max(100, d // 4)
         fits_matrix = d <= LARGEST_MATRIX and has_use
         if rows <= max(enough, min(2048, affordable // 10)):
             enough = int(rows)
-        elif is_tight:
-            enough = int(min(max(32, min(5 * d, affordable if fits_matrix else enough)), rows))
-        first = _FEWEST_SAMPLES if is_tight else enough
+        elif is_short:
+            enough = int(min(max(32, min(usual, affordable if fits_matrix else enough)), rows))
+        first = min(enough, max(usual, affordable // 5)) if is_short else enough
+        first = _FEWEST_SAMPLES if is_tight else first
         task.require(2 * price * first, first)
         is_unlimited = task.budget >= _UNLIMITED_HESSIANS * rows * d * task.cost.hvp
         if is_unlimited:  # smaller stages would save a sliver of a pass, and take many steps
@@ -131,6 +140,12 @@ class SampleSizes:
             return known
         return ZERO.where(self.is_all(samples) & (samples * (8 * self.price) <= remaining), known)
 
+    def after(self, samples: Count, count: Count) -> tuple[Count, Count]:
+        """The range of so many samples after a stage's, or else of the last rows."""
+        stop = samples + count
+        stop = stop if self.rows is None else stop.minimum(Count.of(self.rows))
+        return stop - count, stop
+
     def following(self, samples: Count, remaining: Array, steps: Array, was_hard: Array) -> Count:
         """The next stage's size; `samples` itself if no larger one is worth opening."""
         n = samples.approx()
@@ -161,6 +176,18 @@ class SampleSizes:
             Count.floor(base * 2 ** xp.minimum(doublings, 40).astype(base.dtype))
         )
 
+    def spare(self, samples: Count, remaining: Count) -> Array:
+        """What a measurement may cost without taking away one of the run's last few steps."""
+        left, step = remaining.approx(), self.price * samples.approx()
+        return xp.where(left < _GROWTH * step, 0.99 * (left - step * xp.floor(left / step)), step)
+
+    def secants(self, wanted: Array, samples: Count, remaining: Count) -> Count:
+        """The samples for one pass of secants, which costs at most as much as a step."""
+        price = 2.0 * self.cost.hvp
+        affordable = xp.maximum(_SECANT_SHARE * remaining.approx() / price, _FEWEST_SECANTS)
+        count = xp.minimum(xp.minimum(wanted, affordable), self.spare(samples, remaining) / price)
+        return Count.floor(count).minimum(samples)
+
     def hessians(self, subsample: Count, samples: Count, remaining: Count) -> Count:
         """The part of that subsample on which a Hessian is affordable."""
         if self.is_unlimited:
@@ -169,14 +196,11 @@ class SampleSizes:
         allowance = xp.clip(
             2.0 * self.price * samples.approx(), left / 1000, _STAGE_HESSIAN_SHARE * left
         )
+        allowance = xp.minimum(allowance, self.spare(samples, remaining))
         affordable = allowance / float(self.size * self.cost.hvp)
         return subsample.minimum(Count.floor(affordable)).where(
             affordable >= _FEWEST_HESSIANS, ZERO
         )
-
-    def affords_hessians(self, budget: Array) -> Array:
-        """Whether a stream can have enough of them to cross-validate."""
-        return HESSIAN_SHARE * budget >= float(_FEWEST_HESSIANS * self.size * self.cost.hvp)
 
     def prefers_matrix(self, budget: Array) -> Array:
         return _prefers_matrix(self.size, self.cost, budget)
@@ -188,7 +212,7 @@ class SampleSizes:
         """The cost of one step over that of measuring a matrix."""
         d = self.size
         if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps cost
-            return xp.where(2 * subsample >= d, 1 / (3 + d // 32), 0).astype(samples.dtype)
+            return xp.where(2 * subsample >= d, 1 / (5 + d // 32), 0).astype(samples.dtype)
         # In time: a few products of matrices per sample, then two eigendecompositions. A step's
         # quadratic programmes cost about as much as those.
         step = samples * d + (2 * _OVERHEAD + 3.0 * d**3 * self.has_constraints)

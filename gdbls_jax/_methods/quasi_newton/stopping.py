@@ -18,7 +18,11 @@ from gdbls_jax._preconditioners.batch import Preconditioner
 EXACT_SCORE = 0.007**2  # a little inside the 0.01 standard errors that `fit` promises
 _SMALL_SCORE = 0.25  # per parameter: the next stage's samples will move the minimiser further
 _STAGE_ITERATIONS = 25  # a small sample may have no minimum
-_FIRST_REVIEW, _FIRST_REVIEW_AMONG_KINKS = 128, 16  # iterations
+# A slow stage may spend so much of the budget, and must leave the rest for more samples. A tight
+# budget gives a larger share to a stage of the usual size, or that could not take enough steps.
+_STAGE_SHARE, _TIGHT_STAGE_SHARE = 0.1, 0.25
+_FIRST_REVIEW, _FIRST_REVIEW_AMONG_KINKS = 128, 32  # trials
+_MOST_TRIALS = 2**14  # A stage that creeps on for ever must end too.
 
 
 class Score(NamedTuple):
@@ -52,12 +56,14 @@ class Progress(NamedTuple):
     """How the current stage is going."""
 
     iterations: Array
+    trials: Array  # Steps that were tried, whether or not they were accepted.
     doublings: Array  # of the subsample on which the preconditioner is measured
     rejections: Array  # since the last step
     flat_steps: Array  # in a row, whose gain was lost in rounding
+    reviewed_trials: Array  # The stage is reviewed whenever its trials have doubled.
     first_score: Array
     best_score: Array
-    reviewed_value: Array  # when the iterations were last a power of two
+    reviewed_value: Array
     reviewed_score: Array
     is_stagnant: Array
     budget: Array  # what remained when the stage began
@@ -65,9 +71,8 @@ class Progress(NamedTuple):
     @staticmethod
     def begin(x: Array, budget: Array) -> Progress:
         none, unknown = xp.int32(0), x.dtype.type(np.inf)
-        return Progress(
-            none, none, none, none, unknown, unknown, unknown, unknown, xp.False_, budget
-        )
+        counts = none, none, none, none, none, none
+        return Progress(*counts, unknown, unknown, unknown, unknown, xp.False_, budget)
 
     def after_step(self, is_flat: Array) -> Progress:
         return self._replace(
@@ -76,23 +81,26 @@ class Progress(NamedTuple):
             flat_steps=xp.where(is_flat, self.flat_steps + 1, 0),
         )
 
+    def is_review_due(self, has_kinks: Array) -> Array:
+        first = xp.where(has_kinks, _FIRST_REVIEW_AMONG_KINKS, _FIRST_REVIEW)
+        return self.trials >= xp.maximum(first, 2 * self.reviewed_trials)
+
     def after_score(
-        self, score: Score, value: Array, has_stepped: Array, has_kinks: Array
+        self, score: Score, value: Array, rounding: Array, has_kinks: Array
     ) -> Progress:
-        """A stage is stagnant if the later half of its steps got nowhere, by value or by score."""
+        """A stage is stagnant if the later half of its trials got nowhere, by value or by score."""
         count, best = self.iterations, xp.fmin(score.statistic, self.best_score)
-        first_review = xp.where(has_kinks, _FIRST_REVIEW_AMONG_KINKS, _FIRST_REVIEW)
-        reviews = has_stepped & (count >= first_review) & (count & (count - 1) == 0)
-        gains = (
-            self.reviewed_value - value > EXACT_SCORE * score.unit * count.astype(value.dtype) / 2
-        )
+        reviews = self.is_review_due(has_kinks)
+        least_gain = EXACT_SCORE * score.unit * count.astype(value.dtype) / 2 + rounding
+        gains = (self.reviewed_value - value > least_gain) | (best < self.reviewed_score / 4)
         return self._replace(
             flat_steps=xp.where(score.statistic < 0.8 * self.best_score, 0, self.flat_steps),
             first_score=xp.where(count == 0, score.statistic, self.first_score),
             best_score=best,
+            reviewed_trials=xp.where(reviews, self.trials, self.reviewed_trials),
             reviewed_value=xp.where(reviews, value, self.reviewed_value),
             reviewed_score=xp.where(reviews, best, self.reviewed_score),
-            is_stagnant=self.is_stagnant | (reviews & ~gains & ~(best < self.reviewed_score / 4)),
+            is_stagnant=self.is_stagnant | reviews & (~gains | (self.trials >= _MOST_TRIALS)),
         )
 
     def steps_to(self, score: Array) -> Array:
@@ -111,7 +119,8 @@ class Progress(NamedTuple):
     def is_stalled(self, has_matrix: Array) -> Array:
         return self.is_stagnant | (self.flat_steps > xp.where(has_matrix, 6, 40))
 
-    def has_had_its_share(self, remaining: Array, has_few_samples: Array) -> Array:
+    def has_had_its_share(self, remaining: Array, has_few_samples: Array, is_tight: bool) -> Array:
         """Whether a stage that has not converged should make way for the next."""
-        is_long = (self.iterations >= _STAGE_ITERATIONS) | (remaining < 0.75 * self.budget)
-        return xp.where(has_few_samples, remaining < 0.9 * self.budget, is_long)
+        is_long = (self.iterations >= _STAGE_ITERATIONS) & ~has_few_samples
+        share = xp.where(is_tight & ~has_few_samples, _TIGHT_STAGE_SHARE, _STAGE_SHARE)
+        return is_long | (remaining < (1 - share) * self.budget)

@@ -1,6 +1,6 @@
 """What QuasiNewton makes of each evaluation, and what it evaluates next.
 
-NEW_SAMPLES -> SQUARES -> [CURVATURE] -> decide
+NEW_SAMPLES -> SQUARES -> [CURVATURE] -> [SECANTS] -> [HESSIANS] -> decide
 TRIAL -> decide if the step is accepted, else TRIAL again with a smaller radius
 decide -> TRIAL, SQUARES, HELD_OUT, NEW_SAMPLES or the end
 """
@@ -18,14 +18,16 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.quasi_newton.dogleg import Region, Step
-from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS, Memory
+from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.quasi_newton.state import (
     CURVATURE,
     HELD_OUT,
+    HESSIANS,
     MAX_STAGES,
     MEASURED,
     NEW_SAMPLES,
+    SECANTS,
     SQUARES,
     STEPPED,
     TRIAL,
@@ -33,10 +35,12 @@ from gdbls_jax._methods.quasi_newton.state import (
     State,
 )
 from gdbls_jax._methods.quasi_newton.stopping import Progress, Score
-from gdbls_jax._objective.query import Answer, Point
+from gdbls_jax._objective.query import Answer, Point, Values
 
-_PAIRS_BESIDE_S = 4  # kept when a new matrix is mostly S, and so leaves L-BFGS something to add
+_OLD_PAIRS = 4  # So many are kept beside a new matrix that is mostly a model, to correct its scale.
+_LEAST_CROSSINGS = 32  # A pair whose step crossed fewer bends says little of the curvature.
 _MOST_REJECTIONS = 20
+_FAR = 30  # A loss that still falls so many times as far as the run has come has no minimum.
 
 
 class Transitions:
@@ -47,8 +51,11 @@ class Transitions:
         return self.sizes.subsample(solver.samples, solver.progress.doublings)
 
     def face(self, state: State) -> Face:
-        here = state.solver.here
-        return self.context.box.pressed(here.x, here.grad, state.preconditioner.basis.scales())
+        """The face on which the gradient presses. A difference must not cross any bound."""
+        (x, _, _, grad), box = state.solver.here, self.context.box
+        face = box.pressed(x, grad, state.preconditioner.basis.scales())
+        is_difference = (state.solver.phase == SECANTS) | (state.solver.phase == HESSIANS)
+        return face._replace(free=face.free & (box.inside(x) | ~is_difference))
 
     def wants_matrix(self, solver: Solver) -> Any:
         """S has the geometry of a regression, but says little if a few samples determine theta."""
@@ -58,6 +65,12 @@ class Transitions:
         is_preferred = sizes.prefers_matrix((context.spent + context.remaining).approx())
         return ~sizes.is_few(solver.samples) & (is_preferred | ~solver.few_suffice)
 
+    @property
+    def has_secants(self) -> bool:
+        """Whether this program holds the code for them."""
+        sizes, context = self.sizes, self.context
+        return context.handles_kinks or (sizes.uses_matrix(context) and not sizes.is_unlimited)
+
     def rounding(self, state: State) -> Array:
         """Of the value. Terms that cancel inside `f` show in how x's own rounding would move it."""
         here, eps = state.solver.here, self.context.eps
@@ -65,7 +78,7 @@ class Transitions:
         return here.rounding(eps) + xp.minimum(through_x, 0.01 * here.magnitude)
 
     def after_new_samples(self, solver: Solver, answer: Answer) -> Solver:
-        """Open the stage; or undo the last one, if its result is worse than its start on them."""
+        """Open the stage; or undo the last one, if its result is worse than its fallback there."""
         fresh, query, sizes = answer.point, answer.query, self.sizes
         share = answer.samples / solver.next_samples.approx(fresh.x.dtype)
         here = xp.select(share == 1, fresh, solver.here.extended(fresh, share))
@@ -75,11 +88,10 @@ class Transitions:
             stage=xp.minimum(solver.stage + 1, MAX_STAGES),
             samples=solver.next_samples,
             here=here,
-            stage_start=here,
+            fallback=here,
+            is_undone=xp.False_,
+            first=xp.select(solver.stage == 0, here, solver.first),
             held_out_at=xp.int32(0),
-            first_rounding=xp.where(
-                solver.stage == 0, here.rounding(self.context.eps), solver.first_rounding
-            ),
             region=Region.unknown(here.x, xp.where(solver.is_settled, xp.inf, xp.nan)),
             progress=progress,
         )
@@ -116,25 +128,34 @@ class Transitions:
     def after_trial(self, state: State, trial: Point) -> Solver:
         (solver, preconditioner), here = state, state.solver.here
         step, progress = Step(here, trial, self.rounding(state), self.context.eps), solver.progress
+        progress = progress._replace(trials=progress.trials + 1)
         if (box := self.context.box).has_constraints:
             step = step.along(box.touched(here.x), box.touched(trial.x), solver.region.scales)
         # A loss that has fallen to nearly zero may still be the difference of large terms.
-        rounding = xp.maximum(step.rounding, solver.first_rounding)
+        rounding = xp.maximum(step.rounding, solver.first.rounding(self.context.eps))
         is_nonconvex = solver.is_nonconvex | here.refutes_convexity(trial, rounding)
         solver = solver._replace(region=solver.region.after(step), is_nonconvex=is_nonconvex)
+        n = solver.samples.approx(here.x.dtype)
+        # The fallback follows the steps until one gains less than a single further sample could
+        # take away, if that had the loss of theta0. Later gains may come from missing a rare event.
+        # It does not follow a loss that grows in size, which may be on its way to minus infinity.
+        follows = (solver.fallback.x == here.x).all() & ~self.sizes.is_few(solver.samples)
+        follows = follows & (n * -step.rise > solver.first.value - trial.value)
+        follows = follows & (trial.magnitude < here.magnitude)
         accepted = solver._replace(
+            fallback=xp.select(follows, trial, solver.fallback),
             phase=xp.int32(STEPPED),
             here=trial,
-            memory=solver.memory.after(trial.x - here.x, trial.grad - here.grad),
+            memory=solver.memory.after(trial.x - here.x, trial.grad - here.grad, here.grad),
             progress=progress.after_step(step.is_flat()),
         )
         # So poor a step suggests that the subsample has missed a direction.
-        n = solver.samples.approx(here.x.dtype)
         widens = (progress.rejections >= 2) & (preconditioner.samples < n)
         # On a kink, no step along the gradient may be short enough.
         is_stuck = (progress.rejections >= _MOST_REJECTIONS) & (xp.abs(step.rise) <= step.rounding)
+        decides = is_stuck | progress.is_review_due(preconditioner.has_kinks)
         rejected = solver._replace(
-            phase=xp.where(widens, SQUARES, xp.where(is_stuck, MEASURED, TRIAL)),
+            phase=xp.where(widens, SQUARES, xp.where(decides, MEASURED, TRIAL)),
             slow_cost=xp.where(widens & preconditioner.has_matrix, 1, solver.slow_cost),
             progress=progress._replace(
                 rejections=xp.where(widens, 0, progress.rejections + 1),
@@ -144,24 +165,50 @@ class Transitions:
         )
         return xp.select(step.is_acceptable(), accepted, rejected)
 
-    def after_measurement(self, state: State) -> Solver:
+    def other_points(self, solver: Solver, is_first_pass: Array) -> Values:
+        """The points with which the estimate of a hard stage is compared.
+
+        The fallback is tested on the next stage's samples. Before that, a small stage is tested at
+        two points far ahead, since its samples may have no minimum.
+        """
+        x, sizes, was_hard = solver.here.x, self.sizes, solver.progress.was_hard()
+        fallback = Values(xp.stack([solver.fallback.x, x]), was_hard.astype(xp.int32))
+        far = x + _FAR * xp.stack([x - solver.first.x, 2 * (x - solver.first.x)])
+        n = solver.samples
+        is_small = (n <= self.subsample(solver)) & (n < solver.next_samples)
+        is_due = was_hard & is_first_pass & (solver.phase == SQUARES) & is_small
+        is_due = is_due & (self.context.box.clip(far) == far).all()
+        # A fit has the check for this, and a tight budget cannot pay for it.
+        is_due = is_due & (not (sizes.is_unlimited or sizes.is_tight))
+        ahead = Values(far, 2 * is_due.astype(xp.int32))
+        return xp.select(solver.phase == NEW_SAMPLES, fallback, ahead)
+
+    def after_measurement(self, state: State, answer: Answer) -> Solver:
         """Go on with a measurement that is incomplete, or on from one that is complete."""
         solver, preconditioner = state
-        has_curvature = solver.phase == CURVATURE
-        # The better the new preconditioner, the fewer old pairs can add to it.
-        pairs = xp.where(preconditioner.shrinkage < 0.5, 0, _PAIRS_BESIDE_S)
-        memory = solver.memory.latest(xp.where(preconditioner.has_matrix, pairs, PAIRS))
-        memory = memory._replace(
-            scale=xp.where(preconditioner.is_calibrated, 1, preconditioner.shrinkage)
-        )
-        refined = solver._replace(slow_cost=xp.float32(0), memory=memory)
-        after = xp.select(has_curvature & solver.refines, refined, solver)
-        if self.context.can_kink:
-            fresh = Memory.empty(solver.here.x)._replace(scale=preconditioner.scale_among_kinks())
-            after = after._replace(memory=xp.select(preconditioner.has_kinks, fresh, after.memory))
-        wants_curvature = ~has_curvature & (solver.refines | preconditioner.has_matrix)
-        after = after._replace(phase=xp.where(wants_curvature, CURVATURE, MEASURED))
-        return xp.select(preconditioner.passes > 0, solver, after)
+        phase, has_kinks = solver.phase, preconditioner.has_kinks
+        wants_matrix = self.wants_matrix(solver)
+        refines = solver.refines | has_kinks  # A step crosses too few kinks to show the curvature.
+        by_secants = has_kinks | wants_matrix & (not self.sizes.is_unlimited)
+        wants_curvature = xp.where(has_kinks, wants_matrix, refines | preconditioner.has_matrix)
+        following = xp.where(refines & by_secants & (phase < SECANTS), SECANTS, MEASURED)
+        following = xp.where((phase == SECANTS) & wants_matrix, HESSIANS, following)
+        following = xp.where((phase == SQUARES) & wants_curvature, CURVATURE, following)
+
+        # This is about the share of the samples that crossed a bend in the last step.
+        change = preconditioner.basis.slopes(solver.memory.changes[0]) ** 2 / preconditioner.noise
+        crossing = xp.sqrt(preconditioner.spread.carriers.mean() * change.sum())
+        is_short = solver.samples.approx() * crossing < _LEAST_CROSSINGS
+        pairs = xp.where((preconditioner.shrinkage < 0.5) | is_short, 0, _OLD_PAIRS)
+        memory = solver.memory.latest(xp.where(preconditioner.has_matrix | has_kinks, pairs, PAIRS))
+        scale = xp.where(preconditioner.is_calibrated, 1, preconditioner.shrinkage)
+        refined = solver._replace(slow_cost=xp.float32(0), memory=memory._replace(scale=scale))
+        unfinished = solver._replace(slow_cost=xp.where(refines, 1, solver.slow_cost))
+        after = xp.select(refines & (following == MEASURED), refined, unfinished)
+        after = xp.select(preconditioner.passes > 0, solver, after._replace(phase=following))
+        near, far = answer.values[:2]
+        has_no_minimum = answer.query.wants_values & (far <= near) & (near <= solver.here.value)
+        return xp.select(has_no_minimum, solver.undone(), after)
 
     def decide(self, state: State) -> Solver:
         """Take another step, measure again, open the next stage, or end."""
@@ -176,7 +223,7 @@ class Transitions:
         least_unit = xp.where(preconditioner.has_kinks, here.magnitude / n, 0)
         score = score._replace(unit=xp.maximum(score.unit / context.sharpness, least_unit))
         progress = solver.progress.after_score(
-            score, here.value, has_stepped, preconditioner.has_kinks
+            score, here.value, here.rounding(context.eps), preconditioner.has_kinks
         )
         is_slow = has_stepped & ~(score.statistic < solver.progress.best_score / 4)
         slow_cost = self._slow_cost(solver, progress, is_slow)
@@ -192,7 +239,7 @@ class Transitions:
         )
         steps = progress.expected_steps(is_settled)
         following = sizes.following(solver.samples, remaining, steps, progress.was_hard())
-        is_over = is_settled | progress.has_had_its_share(remaining, is_few)
+        is_over = is_settled | progress.has_had_its_share(remaining, is_few, sizes.is_tight)
         grows = (solver.samples < following) & is_over
         is_done = ~grows & is_exact  # the last stage that the budget allows goes on while it can
 

@@ -3,29 +3,35 @@
 With t and g the weighted means of the points visited and of the gradients found there, and M the
 preconditioner, the estimate is
 
-    t - M^-1 g.
+    t - (3/4) M^-1 g.
 
 The averaging is that of Polyak and Juditsky (1992), and the correction is Le Cam's one-step
-estimator. If M is the true Hessian, the estimate is as good as the exact minimiser on all the
-samples. An error in M enters only through its product with g. So the steps are several times longer
-than Newton's would be, which drives g toward zero and lets a rough M do.
+estimator. With the true Hessian and the whole step, it is as good as the exact minimiser on all
+the samples. An error in M enters only through its product with g. So the steps are several times
+longer than Newton's would be, which drives g toward zero and lets a rough M do.
+
+Such steps are not tested one by one, so they are kept within a trust region around an anchor. A
+point outside it is compared with the anchor on the block's fresh samples. If its loss is lower it
+becomes the anchor, and if that is clearly higher the stream goes back. An estimate outside it
+loses its correction. A stream that is sent back too often has failed.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from gdbls_jax._core.backend import xp
+from gdbls_jax._core.backend import either, xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.streaming.blocks import Position, next_block
-from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query
-from gdbls_jax._preconditioners.batch import DIFFERENCE_WIDTH
+from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query, Values
 from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
+from gdbls_jax._preconditioners.secants import WIDTH
 
 # Dense steps, over those that would track the minimiser of the samples so far. Long ones make up
 # for a rough M, but spread the points out, which leaves a bias if the loss is not quadratic.
@@ -34,8 +40,12 @@ _EARLY_GAIN, _GAIN = 6.0, 2.0
 _BURN_IN, _TIGHT_BURN_IN, _DIAGONAL_BURN_IN = 0.1, 0.2, 0.4
 # In typical lengths. A longer gradient moves the point no further; early on, it also counts less.
 _EARLY_CLIP, _CLIP = 1.5, 3.0
-_OUTLIER = 50.0  # a block with so long a gradient is evaluated again at the mean point
-_STALE = 3.0  # a correction of so many standard errors shows that the means hold stale terms
+_STALE = 5.0  # A mean gradient so many variances beyond chance shows that the means are stale.
+_CORRECTION = 0.75  # of Newton's step. All of it would overshoot wherever M is too small.
+_MOST_WASTE = 0.02  # A stream fails once rejected blocks have cost this share of what is left.
+# The trust region reaches so many times as far as changes each slope by its mean size. In a smaller
+# one, sound runs would pay for comparisons.
+_RADIUS = 2.0
 
 
 class Checkpoint(NamedTuple):
@@ -50,7 +60,6 @@ class SGDState(NamedTuple):
     blocks: Array  # in this stage
     is_retry: Array
     samples: Count
-    first_samples: Array  # the pilot's
     with_products: Array  # samples that have had Hessian-vector products
     x: Array  # where the next block is evaluated
     last_step: Array
@@ -61,10 +70,14 @@ class SGDState(NamedTuple):
     noise: Array  # the mean of g_i' M^-1 g_i over single samples
     estimate: Array
     is_stale: Array
+    anchor: Array  # The latest point that the loss has borne out.
+    squared_radius: Array  # of the trust region, in the norm of the pilot's M
+    wasted: Array  # the samples of the blocks that were rejected
+    has_failed: Array
     checkpoints: tuple[Checkpoint, Checkpoint]  # the starts of this stage and of the one before
 
     @staticmethod
-    def begin(here: Point, samples: Count, stage: Array, noise: Array) -> SGDState:
+    def begin(here: Point, samples: Count, stage: Array, noise: Array, carriers: Array) -> SGDState:
         """The pilot's samples are the first block."""
         n, zeros = samples.approx(), xp.zeros_like(here.x)
         start = Checkpoint(here.x, n, noise)
@@ -74,7 +87,6 @@ class SGDState(NamedTuple):
             blocks=xp.int32(0),
             is_retry=xp.False_,
             samples=samples,
-            first_samples=n,
             with_products=xp.float32(0),
             x=here.x,
             last_step=zeros,
@@ -85,12 +97,20 @@ class SGDState(NamedTuple):
             noise=noise,
             estimate=here.x,
             is_stale=xp.False_,
+            anchor=here.x,
+            squared_radius=_RADIUS**2 * noise * carriers,
+            wasted=0 * n,
+            has_failed=xp.False_,
             checkpoints=(start, start),
         )
 
     @property
     def starts_stage(self) -> Array:
         return (self.blocks == 0) | (self.samples.approx() >= 2 * self.checkpoints[0].samples)
+
+    def is_outside(self, x: Array, dense: Dense) -> Array:
+        """Whether x is outside the trust region."""
+        return xp.sum(dense.basis.coordinates(x - self.anchor) ** 2) > self.squared_radius
 
     @property
     def drift(self) -> Array:
@@ -113,77 +133,88 @@ class AveragedSGD:
         self.sizes, self.context = sizes, context
 
     def ask(self, state: SGDState, preconditioner: OnlinePreconditioner, has_kinks: Any) -> Query:
-        start, dense = state.samples, preconditioner.dense
-        position = Position(start, state.first_samples, state.with_products, state.starts_stage)
+        start, dense, box = state.samples, preconditioner.dense, self.context.box
+        compares = dense is not None and preconditioner.is_dense & state.is_outside(state.x, dense)
+        position = Position(start, state.with_products, state.starts_stage, state.blocks, compares)
         block = next_block(self.sizes, preconditioner, position, self.context)
+
+        def by_dense(dense: Dense) -> tuple[Array, Array]:
+            widths = xp.where(block.has_hessians, dense.hessian_widths(), 1)
+            return dense.directions(box.touched(state.x)), widths
+
+        def by_diagonal(diagonal: Diagonal) -> tuple[Array, Array]:
+            width = WIDTH * xp.sqrt(state.noise / state.x.size) / diagonal.mean_curvature
+            widths = xp.where(has_kinks, width, 0) * xp.ones_like(state.x)
+            return diagonal.next_directions(state.drift), widths
+
+        directions, widths = preconditioner.pick(by_dense, by_diagonal)
+        curvature = Curvature(start + block.curvature, directions=directions)
         query = Query(state.x, start, start + block.size, block.price)
-        curvature = Curvature(start + block.curvature)
+        if dense is not None or self.context.handles_kinks:
+            curvature = curvature._replace(widths=xp.stack([widths, 0 * state.x]))
         if dense is not None:
-            moments = Moments(block.has_moment, block.has_moment, dense.clipping)
-            query = query._replace(moments=moments, axes=dense.basis.axes)
+            centre = self.balanced(state, preconditioner) if box.has_constraints else None
+            moments = Moments(block.has_moment, block.has_moment, dense.clipping, centre=centre)
+            values = Values(state.anchor[None], xp.asarray(compares, xp.int32))
+            query = query._replace(values=values, moments=moments, axes=dense.basis.axes)
         if dense is not None and self.sizes.stream_hessians:
             curvature = curvature._replace(is_matrix=block.has_hessians)
-        if self.sizes.may_lack_matrix:
-            directions = preconditioner.pick(
-                lambda dense: dense.directions,
-                lambda diagonal: diagonal.next_directions(state.drift),
-            )
-            curvature = curvature._replace(directions=directions)
-        if self.context.handles_kinks:
-            size = preconditioner.pick(lambda _: 1, lambda diagonal: diagonal.mean_curvature)
-            outer = (
-                DIFFERENCE_WIDTH
-                * xp.sqrt(state.noise / state.x.size)
-                / size
-                * xp.ones_like(state.x)
-            )
-            if dense is not None:
-                outer = xp.where(block.has_hessians, dense.difference_widths(), outer)
-            widths = xp.where(has_kinks, xp.stack([outer, xp.zeros_like(outer)]), 0)
-            curvature = curvature._replace(widths=widths)
-        is_used = curvature.is_matrix is not None or curvature.directions is not None
-        return query._replace(curvature=curvature if is_used else None)
+            if box.lower is not None:  # A difference across a bound would have no length.
+                along = lambda: dense.basis.restricted(box.touched(state.x))  # noqa: E731
+                query = query._replace(axes=either(block.has_hessians, along, lambda: query.axes))
+        return query._replace(curvature=curvature)
+
+    def balanced(self, state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
+        """The part of the mean gradient that the active constraints balance."""
+        face = self.context.box.touched(state.estimate)
+        return face.balanced(state.mean.grad, preconditioner.scales)
 
     def tell(
         self, state: SGDState, preconditioner: OnlinePreconditioner, answer: Answer
     ) -> SGDState:
         """The preconditioner must have taken in this block already, if it `has_news`."""
-        found = answer.point
-        solved = preconditioner.apply(lambda kind: kind.solve(found.grad))
-        squared = answer.samples * (found.grad @ solved)
-        if (box := self.context.box).has_constraints:  # what they balance is no outlier
-            reduced = box.touched(state.estimate).reduced(state.mean.grad, preconditioner.scales)
-            grad = found.grad - state.mean.grad + reduced
-            squared = answer.samples * (grad @ preconditioner.apply(lambda kind: kind.solve(grad)))
-        length = xp.sqrt(xp.where(squared > 0, squared / state.noise, 0))  # over a typical one
-        is_usable = _is_finite(found) & (state.is_retry | (length <= _OUTLIER))
-        stepped = self._step(state, preconditioner, answer, solved, length)
-        retried = state._replace(
-            status=xp.where(state.is_retry, int(Status.NONFINITE), state.status),
+        found, is_refuted, anchor = answer.point, xp.False_, state.anchor
+        if (dense := preconditioner.dense) is not None:
+            is_compared = answer.query.wants_values
+            rise, along = found.value - answer.values[0], dense.basis.coordinates(state.x - anchor)
+            error = xp.sqrt(along @ dense.means.moment @ along / answer.samples)
+            is_refuted = is_compared & (rise > 2 * error)
+            anchor = xp.where(is_compared & (rise < 0), state.x, anchor)
+        # A block that is not finite gets a second try, at the mean of the points so far.
+        fails = state.is_retry & ~_is_finite(found)
+        wasted = state.wasted + answer.samples.astype(state.wasted.dtype)
+        left = self.context.remaining
+        # With less than half of the budget left, another method would do worse still.
+        gives_up = (wasted > _MOST_WASTE * left.approx()) & (self.context.spent < left)
+        rejected = state._replace(
+            status=xp.where(fails, int(Status.NONFINITE), state.status),
             is_retry=xp.True_,
-            x=box.project(state.mean.x),
+            x=xp.where(is_refuted, anchor, self.context.box.project(state.mean.x)),
             last_step=xp.zeros_like(state.x),
+            wasted=wasted,
+            has_failed=is_refuted & gives_up,
         )
-        return xp.select(is_usable, stepped, retried)
+        stepped = self._step(state._replace(anchor=anchor), preconditioner, answer)
+        return xp.select(_is_finite(found) & ~is_refuted, stepped, rejected)
 
     def is_over(self, state: SGDState) -> Array:
-        is_spent = self.context.remaining <= Count.of(2 * self.sizes.cost.grad)
+        is_spent = self.context.remaining <= Count.of(self.sizes.cost.grad + self.sizes.price)
         return is_spent | self.sizes.is_all(state.samples)
 
     def _step(
-        self,
-        state: SGDState,
-        preconditioner: OnlinePreconditioner,
-        answer: Answer,
-        solved: Array,
-        length: Array,
+        self, state: SGDState, preconditioner: OnlinePreconditioner, answer: Answer
     ) -> SGDState:
         query, found, box, dtype = answer.query, answer.point, self.context.box, state.x.dtype
         before, n, size = (c.approx() for c in (query.start, query.stop, query.stop - query.start))
         is_dense, d = preconditioner.is_dense, state.x.size
+        balanced = self.balanced(state, preconditioner)  # It is no outlier, however large.
+        grads = found.grad, found.grad - balanced
+        solved, reduced = preconditioner.apply(lambda kind: [kind.solve(grad) for grad in grads])
+        squared = answer.samples * (grads[1] @ reduced)
+        length = xp.sqrt(xp.where(squared > 0, squared / state.noise, 0))  # over a typical one
 
         # Add the block to the means. A diagonal's pilot leaves more to forget.
-        is_stale = state.is_stale & is_dense & self.sizes.is_tight
+        is_stale = state.is_stale & is_dense
         is_early = is_stale | (n < self._burn_in(n, is_dense))
         ratio = xp.where(is_early, before / n, 1)
         decay = xp.where(is_stale, ratio**6, xp.where(is_dense, ratio, ratio**2))
@@ -199,12 +230,11 @@ class AveragedSGD:
             gain = _GAIN + (_EARLY_GAIN - _GAIN) * xp.where(is_stale, 1, 1 / (1 + n / (20 * d)))
             # One sample's Hessian may be d times the mean, so the first steps are held back.
             rate = xp.minimum(gain * size / (n + gain * d), 1).astype(dtype) * clipped
+            rate = rate * dense.trusted(rate * grads[1])
             x = dense.newton_point(state.x, rate * found.grad, rate * solved, box)
-            return (
-                x,
-                state.overshoot,
-                dense.newton_point(centre, mean.grad, dense.solve(mean.grad), box),
-            )
+            left = _CORRECTION * dense.trusted(mean.grad - balanced) * mean.grad
+            estimate = dense.newton_point(centre, left, dense.solve(left), box)
+            return x, state.overshoot, xp.where(state.is_outside(estimate, dense), centre, estimate)
 
         def by_diagonal(diagonal: Diagonal) -> tuple[Array, Array, Array]:
             # These steps stay long, and noise would bounce them off a bound that the gradient
@@ -221,18 +251,17 @@ class AveragedSGD:
         estimate = xp.where(is_finite, estimate, state.estimate)
         pace = xp.clip(2 * size / n, 0.02, 0.5).astype(dtype)
         noise = state.noise * (1 + pace * (xp.minimum(length, _CLIP) ** 2 - 1))
-        if self.sizes.is_tight:  # steps that have diverged must not become the standard
-            noise = preconditioner.pick(
-                lambda dense: xp.fmin(noise, 3 * dense.noise), lambda _: noise
-            )
         grad = box.touched(estimate).reduced(mean.grad, preconditioner.scales)
-        correction = weight.astype(dtype) * (
-            grad @ preconditioner.apply(lambda kind: kind.solve(grad))
+        # The largest of d squared normal numbers is about 2 log d.
+        chance = _STALE + 2 * math.log(d)
+        is_stale = preconditioner.pick(
+            lambda dense: (weight * grad**2 > chance * dense.spread.squared).any(),
+            lambda diagonal: weight * (grad @ diagonal.solve(grad)) > 2 * _STALE * noise,
         )
         is_new, started = state.starts_stage, Checkpoint(state.estimate, before, state.noise)
         had_products = query.wants_curvature & ~query.wants_hessian
         return state._replace(
-            status=xp.where(is_finite, state.status, int(Status.NONFINITE)),
+            has_failed=~is_finite,
             stage=xp.where(is_new, state.stage + 1, state.stage),
             blocks=xp.where(is_new, 1, state.blocks + 1),
             is_retry=xp.False_,
@@ -246,7 +275,7 @@ class AveragedSGD:
             weight_squares=decay**2 * state.weight_squares + each**2 * size,
             noise=noise,
             estimate=estimate,
-            is_stale=correction > _STALE**2 * noise,
+            is_stale=is_stale,
             checkpoints=xp.select(is_new, (started, state.checkpoints[0]), state.checkpoints),
         )
 

@@ -1,8 +1,8 @@
 """How a stream shares out its budget: the size of each block, and what is measured on it.
 
-With a dense preconditioner a block is 3% of the n samples so far, and the first block of each
-doubling of n also gets Hessians. A diagonal preconditioner needs many more steps, so its blocks
-grow only as n^(2/3). They do grow, or the noise of the steps would leave a bias.
+With a dense preconditioner a block is 3% of the n samples so far. The first block of each doubling
+of n also gets Hessians, and a few others get secants. A diagonal preconditioner needs many more
+steps, so its blocks grow only as n^(2/3). They do grow, or the noise of the steps would bias them.
 """
 
 from __future__ import annotations
@@ -20,16 +20,18 @@ from gdbls_jax._preconditioners.online import OnlinePreconditioner
 _BLOCK_SHARE = 0.03
 _LEAST_BLOCK = 8
 _PRODUCT_SHARE = 0.06  # of the budget
-_MOST_DENSE_PRODUCTS = 1024  # samples; a dense preconditioner learns only one number from them
+_SECANT_PERIOD = 8  # With a matrix, one block in so many has secants, for three in a doubling.
+_SECANT_BLOCKS = 25  # A stream has about so many of those, which divide the products' share.
 
 
 class Position(NamedTuple):
     """How far the stream has come."""
 
     samples: Count
-    first: Array  # the samples when it began
     with_products: Array  # samples that have had Hessian-vector products
     starts_stage: Array
+    blocks: Array  # in this stage
+    is_compared: Any  # The next block also takes the loss at an earlier point.
 
 
 class Block(NamedTuple):
@@ -45,56 +47,44 @@ def next_block(
 ) -> Block:
     cost, d, used, is_dense = sizes.cost, sizes.size, position.samples, preconditioner.is_dense
     n, left = used.approx(), context.remaining.approx() * (1 - 1e-6)  # so rounding cannot overspend
-    budget = context.spent.approx() + left
+    budget = xp.minimum(context.spent.approx() + left, float(sizes.price * (sizes.rows or xp.inf)))
+    total = _PRODUCT_SHARE * budget / float(2 * cost.hvp)  # The samples that may have products.
     wanted, has_products = xp.where(is_dense, _BLOCK_SHARE * n, n ** (2 / 3) / 64), xp.False_
     if sizes.may_lack_matrix:
-        has_products, due = _products_due(sizes, is_dense, position, wanted, left, budget)
-        wanted = xp.where(has_products, xp.minimum(wanted, due - _LEAST_BLOCK), wanted)
+        # A diagonal needs a quarter of its products at once, and gets the rest evenly.
+        done, progress = position.with_products, n / (n + left / float(cost.grad))
+        due = total * (1 + 3 * progress) / 4 + xp.where(done == 0, wanted, 0) - done
+        has_products = ~is_dense & (due >= wanted) & (~position.starts_stage | (done == 0))
     size = (used + Count.floor(wanted + _LEAST_BLOCK)).round_down(_LEAST_BLOCK) - used
     if sizes.rows is not None:
         size = size.minimum(Count.of(sizes.rows) - used)
 
+    products = size.where(has_products, ZERO)
     hessians, has_hessians, has_moment = ZERO, xp.False_, xp.False_
     if preconditioner.dense is not None:
         # Beyond this, S gains little and costs d^2 a sample.
         most = min(max(2**17, 4000 * d), (5e10 if sizes.is_tight else 2e10) / d**2)
-        means = preconditioner.dense.means
-        has_moment = is_dense & (
-            (means.moment_samples < most) | position.starts_stage | has_products
-        )
+        means, spread = preconditioner.dense.means, preconditioner.dense.spread
+        has_secants = is_dense & (position.blocks % _SECANT_PERIOD == 1)
+        is_due = (means.moment_samples < most) | position.starts_stage
+        has_moment = is_dense & is_due | has_secants
+        secants = Count.floor(xp.minimum(spread.secant_samples, total / _SECANT_BLOCKS) + 1)
+        # Secants need their block's S. If nothing else does, the block is no longer than they are.
+        short = (secants + Count.of(_LEAST_BLOCK)).round_down(_LEAST_BLOCK)
+        size = size.minimum(short).where(has_secants & ~is_due, size)
+        products = secants.minimum(size).where(has_secants, products)
     if preconditioner.dense is not None and sizes.stream_hessians:
         # Each doubling takes half of the Hessians that are left.
         price = float(d * cost.hvp)
-        total = xp.minimum(HESSIAN_SHARE * budget / price, 2**17)
-        count = xp.minimum((total - means.hessian_samples.astype(n.dtype)) / 2, left / 10 / price)
-        has_hessians = (
-            position.starts_stage & is_dense & sizes.affords_hessians(budget) & (count >= 2)
-        )
+        allowed = xp.minimum(HESSIAN_SHARE * budget / price, 2**17)
+        count = xp.minimum((allowed - means.hessian_samples.astype(n.dtype)) / 2, left / 10 / price)
+        has_hessians = position.starts_stage & is_dense & (count >= 2)
         hessians = Count.floor(count).minimum(size).round_down(2).where(has_hessians, ZERO)
-    products = size * (2 * cost.hvp)
-    has_products = has_products & ~has_hessians & ((products + size * cost.grad).approx() <= left)
-    extra = products.where(has_products, hessians * (d * cost.hvp))
-    size = size.minimum(Count.floor((left - extra.approx()) / float(cost.grad)))
-    curvature = size.where(has_products, hessians.minimum(size))
+    each = cost.grad + cost.value * xp.asarray(position.is_compared, n.dtype)
+    is_affordable = (products * (2 * cost.hvp)).approx() + size.approx() * each <= left
+    products = products.where(~has_hessians & is_affordable, ZERO)
+    extra = (products * 2 + hessians * d) * cost.hvp
+    size = size.minimum(Count.floor((left - extra.approx()) / each))
+    extra = extra + (size * cost.value).where(position.is_compared, ZERO)
+    curvature = (products + hessians).minimum(size)
     return Block(size, has_moment, has_hessians, curvature, size * cost.grad + extra)
-
-
-def _products_due(
-    sizes: SampleSizes,
-    is_dense: Array,
-    position: Position,
-    block: Array,
-    left: Array,
-    budget: Array,
-) -> tuple[Array, Array]:
-    """Whether the next block gets products, and how many samples they are behind their schedule."""
-    n, done = position.samples.approx(), position.with_products
-    total = _PRODUCT_SHARE * budget / float(2 * sizes.cost.hvp)
-    total = xp.where(is_dense, xp.minimum(total, _MOST_DENSE_PRODUCTS), total)
-    length = n + left / float(sizes.cost.grad)
-    # A matrix gets as many in each doubling. A diagonal needs a good part of them at once.
-    by_doublings = xp.log(n / position.first) / xp.log(length / position.first)
-    due = total * xp.where(is_dense, by_doublings, (1 + 3 * n / length) / 4)
-    due = due + (_LEAST_BLOCK + xp.where(done == 0, block, 0) - done)
-    is_due = due >= xp.where(is_dense, xp.minimum(block / 4, total / 64), block) + _LEAST_BLOCK
-    return is_due & (~position.starts_stage | (done == 0)), due

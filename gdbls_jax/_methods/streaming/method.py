@@ -2,7 +2,7 @@
 
 Stochastic gradient reaches the statistical limit, but only from near the minimum and with a good
 preconditioner. The pilot supplies both, for a small share of the budget. This file decides when it
-has.
+has. If the stream fails, the pilot goes on with the rest of the budget.
 """
 
 from __future__ import annotations
@@ -28,7 +28,8 @@ from gdbls_jax._objective.query import Answer, Query, query_of_phase
 from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
 
 _PILOT, _STREAM, _VALIDATION, _IDLE = range(4)
-_PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35  # of a tight budget
+_PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35  # of the budget
+_FEWEST_CARRIERS = 20  # A hard stage with fewer samples that carry the gradient may have run away.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,20 +101,24 @@ class PilotThenStream(Plan):
         sgd, whole = AveragedSGD(self.pilot.sizes, context), state.preconditioner
 
         def run_pilot(state: State) -> State:
-            pilot = self.pilot.tell(state.pilot, answer, context)[0]
-            is_ready, stream = self._is_ready(pilot, context), (state.sgd, state.preconditioner)
+            # After a stream has failed, the pilot's stages follow that one's in the history.
+            solver = state.pilot.solver
+            solver = solver._replace(stage=xp.maximum(solver.stage, state.sgd.stage))
+            pilot = self.pilot.tell(state.pilot._replace(solver=solver), answer, context)[0]
+            is_ready = self._is_ready(pilot, context) & ~state.sgd.has_failed
+            stream = state.sgd, state.preconditioner
             stream = update_if(is_ready, lambda _: self._begin_stream(pilot, context), stream)
             phase = xp.where(is_ready, _STREAM, state.phase)
             return state._replace(phase=phase, pilot=pilot, sgd=stream[0], preconditioner=stream[1])
 
         def learn(state: State) -> State:
-            parts = answer, state.sgd.mean, self.pilot.sizes.stream_hessians
+            parts = answer, state.sgd.mean, self.pilot.sizes.stream_hessians, context.box
             return state._replace(preconditioner=state.preconditioner.updated(*parts))
 
         def step(state: State) -> State:
             after = sgd.tell(state.sgd, state.preconditioner, answer)
             phase = xp.where(sgd.is_over(after), _VALIDATION, state.phase)
-            return state._replace(phase=phase, sgd=after)
+            return state._replace(phase=xp.where(after.has_failed, _PILOT, phase), sgd=after)
 
         def validate(state: State) -> State:
             passes = validation.passes(state.sgd, state.preconditioner, state.x0, answer, context)
@@ -132,17 +137,14 @@ class PilotThenStream(Plan):
     def report(self, state: State) -> Report:
         sgd, pilot = state.sgd, self.pilot.report(state.pilot)
         point = sgd.mean._replace(x=sgd.estimate)
-        streamed = pilot._replace(
-            status=sgd.status,
-            point=point,
-            samples=sgd.samples,
-            stage=sgd.stage,
-            iterations=sgd.blocks,
-        )
+        streamed = Report(sgd.status, point, sgd.samples, sgd.stage, sgd.blocks, *pilot[-2:])
+        pilot = pilot._replace(stage=xp.maximum(pilot.stage, sgd.stage))
         return xp.select(state.phase == _PILOT, pilot, streamed)
 
     def evidence(self, state: State) -> Evidence:
-        sgd, (basis, noise) = state.sgd, validation.known_curvature(state.sgd, state.preconditioner)
+        sgd, dense = state.sgd, state.preconditioner.dense
+        basis, noise, widths = validation.known_curvature(sgd, state.preconditioner)
+        is_singular = state.pilot.preconditioner.is_singular & ~state.is_validated
         streamed = Evidence(
             residual=validation.residual(sgd, state.preconditioner),
             effective_samples=sgd.weight * (sgd.weight / sgd.weight_squares),
@@ -152,6 +154,8 @@ class PilotThenStream(Plan):
             has_kinks=state.pilot.preconditioner.has_kinks,
             basis=basis,
             noise=noise,
+            widths=dense and xp.where(is_singular, 0, widths),
+            carriers=dense and dense.spread.carriers.min(),
         )
         return xp.select(state.phase == _PILOT, self.pilot.evidence(state.pilot), streamed)
 
@@ -161,11 +165,8 @@ class PilotThenStream(Plan):
         return state._replace(pilot=pilot), helps
 
     def extend(self, state: State, factor: Array) -> tuple[State, Array]:
-        (pilot, by_pilot), sgd, sizes = (
-            self.pilot.extend(state.pilot, factor),
-            state.sgd,
-            self.pilot.sizes,
-        )
+        pilot, by_pilot = self.pilot.extend(state.pilot, factor)
+        sgd, sizes = state.sgd, self.pilot.sizes
         units = (factor - 1) * sgd.samples.approx() * float(sizes.cost.grad)
         units = xp.where(sizes.is_all(sgd.samples), xp.nan, units)
         resumed = state._replace(
@@ -180,46 +181,37 @@ class PilotThenStream(Plan):
         return whole if self.pilot.sizes.uses_matrix(context) else whole._replace(dense=None)
 
     def _is_ready(self, state: quasi_newton.State, context: Context) -> Array:
-        """Whether the pilot can hand over."""
-        (solver, preconditioner), sizes = state, self.pilot.sizes
-        n, progress = solver.samples.approx(), solver.progress
+        """Whether the pilot can hand over. The more it has spent, the less is asked of it."""
+        (solver, preconditioner), sizes, d = state, self.pilot.sizes, self.pilot.sizes.size
+        n, spent, progress = solver.samples.approx(), context.spent.approx(), solver.progress
+        budget = spent + context.remaining.approx()
+        steps = solver.phase == quasi_newton.TRIAL
+        opens = (solver.phase == quasi_newton.NEW_SAMPLES) & ~solver.is_undone
         # A stage that began near its minimiser confirms the one before it, on fresh samples.
         # Each further stage costs more to wait for, so each may have taken more steps.
         was_quick = (solver.stage > 1 + sizes.is_tight) & (progress.iterations < 2 * solver.stage)
-        is_ready = (solver.phase == quasi_newton.NEW_SAMPLES) & was_quick & solver.is_settled
-        is_ready = is_ready & (n >= self.least_pilot) & (preconditioner.squares > 0).all()
-        is_ready = is_ready & ~sizes.is_few(solver.samples)
-        if sizes.may_lack_matrix:
-            is_ready = is_ready | self._has_had_its_share(state, context)
-        else:  # the stream takes no products, so it relies on the pilot for the scale of H
-            is_ready = is_ready & (
-                preconditioner.is_calibrated | (preconditioner.calibrated_stage > 0)
-            )
-        # Where the loss has flattened out, a small gradient hides an enormous Newton step.
-        reach = 10 * (xp.norm(solver.here.x) + xp.norm(solver.stage_start.x))
-        is_ready = (
-            is_ready & (xp.norm(solver.region.newton) <= reach) & (progress.best_score < xp.inf)
-        )
-        has_more = (context.remaining.approx() >= float(sizes.price) * n) & ~sizes.is_all(
-            solver.samples
-        )
-        return is_ready & has_more & (solver.status == RUNNING)
+        is_ready = opens & was_quick & solver.is_settled & (n >= self.least_pilot)
+        is_ready = is_ready & (preconditioner.squares > 0).all()
 
-    def _has_had_its_share(self, state: quasi_newton.State, context: Context) -> Array:
-        """Under a tight budget: the more the pilot has spent, the less is asked of it."""
-        (solver, preconditioner), sizes, d = state, self.pilot.sizes, self.pilot.sizes.size
-        n, spent = solver.samples.approx(), context.spent.approx()
-        budget = spent + context.remaining.approx()
-        opens, steps = solver.phase == quasi_newton.NEW_SAMPLES, solver.phase == quasi_newton.TRIAL
         has_all = preconditioner.has_matrix & (n >= 4 * d) | (not sizes.fits_matrix)
         ahead = 3.0 * sizes.price * solver.next_samples.approx()  # about what the next stage costs
-        is_late = opens & has_all & (spent + ahead >= _PILOT_SHARE * budget)
-        is_late = is_late | (opens | steps) & (spent >= _MOST_PILOT_SHARE * budget)
-        # A few samples have done what they can, and no matrix is to come.
-        grown = solver._replace(samples=sizes.enough)
-        is_done = opens & solver.few_suffice & (solver.stage > 1) & sizes.is_tight
-        is_done = is_done & ~Transitions(sizes, context).wants_matrix(grown)
-        return is_done | (is_late & ~sizes.is_few(solver.samples))
+        is_late = has_all & (spent + ahead >= _PILOT_SHARE * budget)
+        if sizes.is_tight:
+            is_spent = (opens | steps) & (spent >= _MOST_PILOT_SHARE * budget)
+            is_ready = (is_ready | is_late & opens | is_spent) & ~sizes.is_few(solver.samples)
+            # A few samples have done what they can, and no matrix is to come.
+            grown = solver._replace(samples=sizes.enough)
+            wants_matrix = Transitions(sizes, context).wants_matrix(grown)
+            is_ready = is_ready | opens & solver.few_suffice & (solver.stage > 1) & ~wants_matrix
+        else:
+            # A stage that may have run away must first pass the test of the next one's samples.
+            has_carriers = n * preconditioner.spread.carriers.mean() >= _FEWEST_CARRIERS
+            is_tested = steps & (solver.stage > 1) & (progress.iterations == 0)
+            is_tested = is_tested & (spent >= _PILOT_SHARE * budget)
+            is_settled = opens & (has_carriers | ~progress.was_hard())
+            is_ready = is_ready | is_late & (is_settled | is_tested)
+        has_more = (budget - spent >= sizes.price * n) & ~sizes.is_all(solver.samples)
+        return is_ready & has_more & (progress.best_score < xp.inf) & (solver.status == RUNNING)
 
     def _begin_stream(
         self, pilot: quasi_newton.State, context: Context
@@ -228,10 +220,10 @@ class PilotThenStream(Plan):
         face = Transitions(sizes, context).face(pilot)
         grad = face.reduced(solver.here.grad, known.basis.scales())
         scale = solver.memory.gamma(solver.here, grad, known.basis, context.box)
-        if context.can_kink:
-            scale = xp.where(known.has_kinks, known.scale_among_kinks(), scale)
-        sgd = SGDState.begin(solver.here, solver.samples, solver.stage, known.noise.sum() * scale)
-        dense, diagonal = Dense.of(known, scale) if sizes.uses_matrix(context) else None, None
+        scale = xp.where(known.has_matrix | known.has_kinks, 1, scale)
+        noise, carriers = known.noise.sum() * scale, known.spread.carriers.mean()
+        sgd = SGDState.begin(solver.here, solver.samples, solver.stage, noise, carriers)
+        dense, diagonal = Dense.of(known) if sizes.uses_matrix(context) else None, None
         if sizes.may_lack_matrix:
             allows_momentum = solver.few_suffice & sizes.is_tight
             diagonal = Diagonal.of(known.basis.scales() / scale**0.5, allows_momentum)

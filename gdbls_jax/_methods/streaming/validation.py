@@ -8,6 +8,8 @@ a sixteenth of its samples, outside the budget,
 - the loss rises beyond the estimate, so that it is not still falling toward infinity.
 """
 
+from typing import Any
+
 from jax import Array
 
 from gdbls_jax._core.backend import xp
@@ -17,7 +19,7 @@ from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.streaming.averaged_sgd import SGDState
 from gdbls_jax._objective.query import Answer, Moments, Query, Values
 from gdbls_jax._preconditioners.basis import Basis
-from gdbls_jax._preconditioners.online import OnlinePreconditioner
+from gdbls_jax._preconditioners.online import Dense, OnlinePreconditioner
 
 _SHARE = 1 / 16
 _SCORE = 6.0**2  # in variances
@@ -55,7 +57,7 @@ def passes(
         is_small = is_small & has_full_rank(root, context.eps)
     # The loss must rise beyond the estimate, unless the run has hardly moved.
     rises = answer.values[0] > point.value + point.rounding(context.eps)
-    basis, noise = known_curvature(state, preconditioner)
+    basis, noise, _ = known_curvature(state, preconditioner)
     has_stayed = n * xp.sum(basis.coordinates(point.x - x0) ** 2) < _SCORE * noise
 
     limit = xp.where(is_dense, _DRIFT, _DIAGONAL_DRIFT).astype(n.dtype)
@@ -70,12 +72,19 @@ def residual(state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
     return xp.where(size > _DRIFT**2 * state.noise, grad, 0)
 
 
-def known_curvature(state: SGDState, preconditioner: OnlinePreconditioner) -> tuple[Basis, Array]:
-    """A basis, and the trace of S along it."""
+def known_curvature(
+    state: SGDState, preconditioner: OnlinePreconditioner
+) -> tuple[Basis, Array, Any]:
+    """A basis, the trace of S along it, and the widths of differences; see `Evidence`."""
     as_matrices = preconditioner.dense is not None
+
+    def of_dense(dense: Dense) -> tuple[Basis, Array, Array]:
+        basis, noise = dense.whitened()
+        return basis, noise.sum(), dense.spread.widths(noise, state.samples.approx())
+
+    none = 0 * state.x if as_matrices else None
     return preconditioner.pick(
-        lambda dense: (dense.basis, xp.trace(dense.means.moment)),
-        lambda diagonal: (Basis.diagonal(diagonal.scales, as_matrices), state.noise),
+        of_dense, lambda diagonal: (Basis.diagonal(diagonal.scales, as_matrices), state.noise, none)
     )
 
 

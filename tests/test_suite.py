@@ -1,0 +1,75 @@
+"""A slice of the generated suite, and a test of the truths by which it judges."""
+
+import jax
+import numpy as np
+import pytest
+
+from experiments.suite import losses, problems, programmes, runs
+from experiments.suite.problems import Setting
+from tests.models import may_be_flagged, slowly
+
+BENDS = "rare_events", "smooth_quantile", "smooth_stocks", "smooth_tail_risk"
+KINKS = "huber", "quantile", "stocks", "tail_risk"
+
+
+def solved(families, setting, method, seeds, restate=None):
+    group = tuple(dict.fromkeys(problems.draw(name, setting, 0).standard.loss for name in families))
+    pairs = [(name, seed) for name in families for seed in range(seeds)]
+    outcomes = [runs.run(name, setting, method, seed, restate, group=group) for name, seed in pairs]
+    return [each for each in outcomes if each.is_regular]
+
+
+def assert_sound(outcomes, ratio):
+    assert not [each for each in outcomes if each.is_flagged or each.is_wrong]
+    # At worst a run's coordinates err together, and its squared error is one chi-square.
+    margin = 3 * np.sqrt(2 / len(outcomes))
+    assert np.nanmean([each.squared_error for each in outcomes]) < ratio**2 * (1 + margin)
+    covered = np.nanmean([each.covered for each in outcomes])
+    assert covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(outcomes))
+
+
+@pytest.mark.parametrize("family", [name for name in losses.FAMILIES if name != "heavy_tails"])
+def test_the_stated_minimiser_and_matrices_agree_with_a_simulation(family):
+    standard, n = losses.FAMILIES[family](np.random.default_rng(1), 3), 400_000
+    numbers = losses.Numbers(*(np.ones(3) * number for number in standard.numbers))
+    z = np.random.default_rng(2).normal(size=(n, 4))
+    grads = jax.jit(lambda u: jax.vmap(jax.grad(standard.loss), (None, 0, None))(u, z, numbers))
+
+    def assert_mean(values, expected, bias=0.0):
+        values = np.asarray(values)
+        assert (abs(values.mean(0) - expected) <= 4.5 * values.std(0) / n**0.5 + bias).all()
+
+    at_best, step = np.asarray(grads(numbers.best)), np.array([0.02, -0.01, 0.015])
+    assert_mean(at_best, 0)
+    assert_mean(at_best[:, :, None] * at_best[:, None], standard.noise)
+    change, expected = (
+        grads(numbers.best + step) - grads(numbers.best - step),
+        2 * standard.hessian @ step,
+    )
+    assert_mean(change, expected, bias=0.01 * abs(expected).max())
+
+
+@may_be_flagged
+@pytest.mark.parametrize("families", [BENDS, *slowly(KINKS)])
+def test_streaming_is_near_the_limit_in_any_units(families):
+    setting = Setting(5, 1e5)
+    assert_sound(solved(families, setting, "Streaming", 6), ratio=1.25)
+    restate = lambda problem: problem.restated(1e3 ** np.array([1, -1, 0, 1, -1.0]), loss=1e-3)  # noqa: E731
+    assert_sound(solved(families, setting, "Streaming", 4, restate), ratio=1.25)
+
+
+@pytest.mark.slow
+@may_be_flagged
+@pytest.mark.parametrize(
+    ("method", "setting", "ratio"),
+    [("Streaming", Setting(5, 1e5, "bounds"), 1.25), ("QuasiNewton", Setting(5, 1e5, "rows"), 3.5)],
+)
+def test_narrow_bends_on_feasible_sets(method, setting, ratio):
+    assert_sound(solved(BENDS[1:], setting, method, 8), ratio)
+
+
+def test_fits_on_hard_sets_are_right_in_float32(float32):
+    words, passes = zip(
+        *(programmes.judge(programmes.on_a_hard_set(seed, (5,))) for seed in range(16)), strict=True
+    )
+    assert set(words) == {"right"} and max(passes) < 500
