@@ -21,6 +21,7 @@ STANDARD = {
 FURTHER = {
     "robust regression": more_problems.robust_regression,
     "newsvendor": more_problems.newsvendor,
+    "newsvendor, ten times the demand": functools.partial(more_problems.newsvendor, 10),
 }
 METHODS = {"GDBLS": gb.GDBLS(), "QuasiNewton": gb.QuasiNewton(), "Streaming": gb.Streaming()}
 

@@ -32,9 +32,9 @@ def robust_regression() -> gb.problems.Problem:
 
 
 @functools.cache
-def newsvendor() -> gb.problems.Problem:
+def newsvendor(scale: float = 1) -> gb.problems.Problem:
     """Stock five products against correlated log-normal demands, with a smoothed shortage cost."""
-    medians, prices = np.array([3, 5, 8, 12, 20]), np.array([1.3, 2, 3, 6, 15])
+    medians, prices = scale * np.array([3, 5, 8, 12, 20]), np.array([1.3, 2, 3, 6, 15])
 
     def f(stock: jax.Array, demand: jax.Array) -> jax.Array:
         return jnp.sum(stock + prices * jax.nn.softplus(demand - stock))
@@ -46,7 +46,7 @@ def newsvendor() -> gb.problems.Problem:
     def best_stock(median: float, price: float) -> float:
         grid = np.linspace(-8, 8, 20_001)
         weights, demand = special.softmax(-(grid**2) / 2), median * np.exp(0.5 * grid)
-        return optimize.brentq(lambda s: price * weights @ special.expit(demand - s) - 1, -50, 500)
+        return optimize.brentq(lambda s: price * weights @ special.expit(demand - s) - 1, -50, 1e4)
 
     theta_star = jnp.array([best_stock(*pair) for pair in zip(medians, prices, strict=True)])
     return gb.problems.Problem(f, jnp.ones(5), sampler, theta_star)
