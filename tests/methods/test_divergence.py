@@ -50,8 +50,7 @@ def test_smoothed_stocks_with_demands_in_the_hundreds(float32, level, width):
 
 @pytest.mark.slow
 def test_a_stream_whose_steps_go_uphill_hands_its_budget_to_quasi_newton(monkeypatch):
-    solve = Dense.solve
-    monkeypatch.setattr(Dense, "solve", lambda self, grad: -100 * solve(self, grad))
+    monkeypatch.setattr(Dense, "newton_point", lambda self, x, *_: x + 5)
 
     def f(theta, z):  # No other test has this loss, so none shares the broken program.
         return jnp.sum(jnp.cosh(theta - z)) / 7
