@@ -117,9 +117,7 @@ def compare(name: str, seeds: int, ax: Any) -> tuple:
         ax.plot(curve[0], curve[1] - floor, ".--", label=f"Adam, rate {rate}")
     ax.plot(spent, own - floor, "ko-", markersize=3, label="Streaming(), untuned")
     ax.set(title=name, yscale="log", xlabel="evaluations", ylim=(0.02, 1e4))
-    # Where Adam has not settled, its end moves by tens of nats from one seed to the next.
-    ends = [[score(solve(method=a, key=k).theta) for k in range(seeds)] for a in adams.values()]
-    gaps = ours - np.nanmin(np.median(ends, axis=1))
+    gaps = ours - np.nanmin([curve[1][-1] for curve in curves.values()])
     return (
         name,
         sum(map(np.size, jax.tree.leaves(theta0))),

@@ -46,8 +46,10 @@ def passes(
     answer: Answer,
     context: Context,
 ) -> Array:
-    point, face, n = answer.point, context.box.touched(state.estimate), answer.samples
-    grad, free = face.reduced(point.grad, xp.sqrt(answer.squares)), face.free
+    point, n, scales = answer.point, answer.samples, xp.sqrt(answer.squares)
+    # A constraint that the estimate only touches excuses no gradient that points away from it.
+    face = context.box.pressed(state.estimate, point.grad, scales)
+    grad, free = face.reduced(point.grad, scales), face.free
     is_dense = preconditioner.is_dense
     is_small = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
     if answer.query.axes is not None:
