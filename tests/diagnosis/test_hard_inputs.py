@@ -163,7 +163,9 @@ def test_errors_do_not_shrink_as_rows_are_reused():
 def test_padding_never_reaches_the_loss():
     z = np.random.default_rng(0).exponential(size=ROWS)  # not a whole number of chunks
     for result in each_method(log_loss, 1.0, (z, z)):
-        assert result.success and result.theta == pytest.approx(np.log(z).mean(), abs=1e-8)
+        # The paper's tolerance may end a run short of the minimum, but its mean is of these rows.
+        assert result.success and abs(result.theta - np.log(z).mean()) < result.stderr
+        assert abs(result.value - np.mean((result.theta - np.log(z)) ** 2)) < 1e-8
 
 
 def rare_category(rows=50_000):
