@@ -169,7 +169,7 @@ class Evidence(NamedTuple):
     # Half-widths for central differences along that basis, if it has the units of H. They are zero
     # if it has not, or if S is singular, which only exact Hessians can then explain.
     widths: Any = None
-    carriers: Any = None  # With those: the share of the samples that carry the gradient.
+    carriers: Any = None  # The least share of the samples that carry a coordinate's gradient.
 
 
 class Plan(abc.ABC):

@@ -82,11 +82,6 @@ class Basis(NamedTuple):
         """Each coordinate's variance inflation factor."""
         return (self.scales() * self.transposed().scales()) ** 2
 
-    def stretched(self, factors: Array) -> Basis:
-        """With each coordinate's steps so many times longer."""
-        factors = factors[:, None] if self.is_matrix else factors
-        return Basis(self.axes * factors, self.dual / factors)
-
     def restricted(self, face: Face) -> Array:
         """The axes, projected so that they move only along a face. With rows, they are a matrix."""
         axes = xp.where(face.free[:, None] if self.is_matrix else face.free, self.axes, 0)

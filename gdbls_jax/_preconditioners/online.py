@@ -45,8 +45,8 @@ class Dense(NamedTuple):
     clipping: Array  # for the next block's part in S
     matrix: Array  # M
     factor: tuple[Array, Array]  # Cholesky's
-    signs: Array  # Random ones, for the next differences.
-    white: Array  # A random step with s'Ss = 1, likewise.
+    signs: Array  # Random signs, which give the next difference for the diagonal model.
+    white: Array  # A random step with s'Ss = 1, which gives the next difference for the model c S.
 
     @staticmethod
     def of(pilot: Preconditioner) -> Dense:

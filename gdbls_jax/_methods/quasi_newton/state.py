@@ -25,7 +25,7 @@ SQUARES = 2  # the diagonal of S
 CURVATURE = 3  # Hessian-vector products, and the whole of S if a matrix is wanted
 HELD_OUT = 4  # the diagonal of S on samples outside the stage
 SECANTS = 5  # differences of the gradient along two directions, on samples outside the stage
-HESSIANS = 6  # and along every axis, as far as the budget allows
+HESSIANS = 6  # differences of the gradient along every axis, as far as the budget allows
 # Within `tell`: a decision is due, after a step or after a measurement.
 STEPPED, MEASURED = 7, 8
 

@@ -41,7 +41,8 @@ _BURN_IN, _TIGHT_BURN_IN, _DIAGONAL_BURN_IN = 0.1, 0.2, 0.4
 # In typical lengths. A longer gradient moves the point no further; early on, it also counts less.
 _EARLY_CLIP, _CLIP = 1.5, 3.0
 _STALE = 5.0  # A mean gradient so many variances beyond chance shows that the means are stale.
-_CORRECTION = 0.75  # of Newton's step. All of it would overshoot wherever M is too small.
+# The estimate takes this share of Newton's step, since all of it overshoots where M is too small.
+_CORRECTION = 0.75
 _MOST_WASTE = 0.02  # A stream fails once rejected blocks have cost this share of what is left.
 # The trust region reaches so many times as far as changes each slope by its mean size. In a smaller
 # one, sound runs would pay for comparisons.

@@ -69,7 +69,7 @@ def next_block(
         is_due = (means.moment_samples < most) | position.starts_stage
         has_moment = is_dense & is_due | has_secants
         secants = Count.floor(xp.minimum(spread.secant_samples, total / _SECANT_BLOCKS) + 1)
-        # Secants need their block's S. If nothing else does, the block is no longer than they are.
+        # S costs d^2 a sample, so a block that needs it only for its secants is cut to their size.
         short = (secants + Count.of(_LEAST_BLOCK)).round_down(_LEAST_BLOCK)
         size = size.minimum(short).where(has_secants & ~is_due, size)
         products = secants.minimum(size).where(has_secants, products)
