@@ -130,7 +130,8 @@ class Polyhedron(Box):
         return xp.where(step > 0, -found.step / step, 0)
 
     def newton_point(self, x: Array, grad: Array, hessian: Array, face: Any = None) -> Array:
-        limits, scales = self._limits(x), usable(xp.sqrt(xp.diag(hessian)), x)
+        # A thin wedge magnifies any gap that is left, so even one of a few roundings is closed.
+        limits, scales = self._limits(x, roundings=0), usable(xp.sqrt(xp.diag(hessian)), x)
         if face is not None:
             is_held = xp.concatenate([~face.free, (face.normals != 0).any(axis=1)])
             limits = quadratic.Limits(*(xp.where(is_held, 0, part) for part in limits))

@@ -39,6 +39,7 @@ from gdbls_jax._preconditioners.basis import Basis
 # Phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
 BEGIN, BAD_ROW, GRADIENT, KINK_SEARCH, SMOOTH, NONSMOOTH, VERDICT = range(7)
 PERTURBATION, COMPARISON, COVARIANCE, DONE = range(7, 11)
+_MOST_RESIZES = 3  # Among ties no width may be right, and each try costs a Hessian.
 
 
 class State(NamedTuple):
@@ -47,6 +48,7 @@ class State(NamedTuple):
     estimate: Estimate
     finding: Finding
     has_kinks: Array
+    resizes: Array  # How often the covariance has been measured again, with other widths.
     # The states of the parts. One that cannot be needed is None, and is not compiled.
     bad_row: Any
     smooth: Any
@@ -86,6 +88,7 @@ class Check:
             estimate=criteria.estimate,
             finding=Finding.none(criteria.x),
             has_kinks=xp.False_,
+            resizes=xp.int32(0),
             bad_row=self.rows and Bisection.begin(self.rows),
             smooth=self.smooth and self.smooth.init(),
             nonsmooth=self.nonsmooth and self.nonsmooth.init(),
@@ -307,11 +310,20 @@ class Check:
             int(Status.NOT_IDENTIFIED),
             state.finding.verdict,
         )
-        return state._replace(
-            phase=xp.int32(DONE),
-            finding=state.finding._replace(verdict=verdict),
-            inference=inference._replace(cost=inference.cost + state.inference.cost),
+        inference = inference._replace(cost=inference.cost + state.inference.cost)
+        finding, evidence = state.finding._replace(verdict=verdict), state.estimate.evidence
+        done = state._replace(phase=xp.int32(DONE), finding=finding, inference=inference)
+        if evidence.widths is None:
+            return done
+        # The method's widths rest on its own idea of H, which this pass may have refuted.
+        widths = covariance.better_widths(answer, evidence.widths, job.settings.eps)
+        again = state._replace(
+            estimate=state.estimate._replace(evidence=evidence._replace(widths=widths)),
+            resizes=state.resizes + 1,
+            inference=inference,
         )
+        repeats = self.criteria.has_widths & (widths != evidence.widths).any()
+        return xp.select(repeats & (state.resizes < _MOST_RESIZES), again, done)
 
 
 def _sound_if(is_sound: Array, state: State) -> State:

@@ -130,9 +130,8 @@ class NonsmoothCheck:
         """A stream that has diverged in one coordinate must not excuse the others by its travel."""
         criteria, evidence = self.criteria, self.criteria.evidence
         is_off = step > xp.maximum(FAR_IN_ERRORS * errors, FAR_IN_TRAVEL * xp.abs(criteria.travel))
-        return (
-            criteria.is_far(step, errors, evidence.is_strict) | evidence.is_streamed & is_off.any()
-        )
+        is_off = is_off.any() & criteria.job.settings.is_scale_free
+        return criteria.is_far(step, errors, evidence.is_strict) | is_off
 
     def _after_differences(
         self, state: State, finding: Finding, answer: Answer

@@ -115,8 +115,8 @@ class AcceleratorEvaluator(Evaluator):
         self.workload, self.slots = workload, SlotReader(self.reader, workload)
         self.kernels = _kernels(workload, searches_lines, has_covariance)
 
-    def zero_sums(self, query: Query, with_kinks: bool) -> Sums:
-        sums = super().zero_sums(query, with_kinks)
+    def zero_sums(self, query: Query) -> Sums:
+        sums = super().zero_sums(query)
         products = None if sums.products is None else sums.products[:, : max(query.x.size, 2)]
         return sums._replace(products=products, done=jnp.zeros(2, jnp.int32))
 

@@ -43,9 +43,9 @@ class Evaluator:
         self.loss, self.box, self.reader, self.units = loss, box, reader, units
         self.tiling, self.source, self.in_slices = reader.tiling, reader.source, in_slices
 
-    def zero_sums(self, query: Query, with_kinks: bool) -> Sums:
+    def zero_sums(self, query: Query) -> Sums:
         first_order = KahanSum.zeros_like(zero_first_order(query))
-        others = zero_moments(query, with_kinks), zero_products(query, self.tiling)
+        others = zero_moments(query), zero_products(query, self.tiling)
         return Sums(first_order, *others, jnp.zeros(1, jnp.int32))
 
     def answer(

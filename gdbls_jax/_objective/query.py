@@ -222,7 +222,7 @@ class Answer:
 
     @property
     def absolute_slopes(self) -> Array:
-        """The mean of |A'g|. It comes with `second_moment` for a loss that has kinks."""
+        """The mean of |A'g|. It comes with `second_moment`."""
         return self._mean(self.moments.sizes)
 
     @property

@@ -43,13 +43,13 @@ def shares_gradients(tiling: Tiling) -> bool:
     return tiling.chunk <= _TINY_CHUNK and not tiling.buckets
 
 
-def zero_moments(query: Query, with_kinks: bool) -> MomentSums:
+def zero_moments(query: Query) -> MomentSums:
     """With the parts that this query compiles in."""
     if query.moments is None:
         return MomentSums(None, None, None, None)
     d, has_matrix = query.x.size, query.moments.is_matrix is not None
     shapes = (3, d), (2,), (d, d), (d,)
-    are_used = True, query.moments.segment is not None, has_matrix, has_matrix and with_kinks
+    are_used = True, query.moments.segment is not None, has_matrix, has_matrix
     pairs = zip(shapes, are_used, strict=True)
     return MomentSums(*(jnp.zeros(shape, query.x.dtype) if used else None for shape, used in pairs))
 
@@ -108,7 +108,7 @@ class Terms:
 
         def add_matrix(sums: MomentSums) -> MomentSums:
             slopes = rows @ axes if axes.ndim == 2 else rows * axes
-            sizes = None if sums.sizes is None else sums.sizes + ones @ jnp.abs(slopes)
+            sizes = sums.sizes + ones @ jnp.abs(slopes)
             return sums._replace(outer=sums.outer + slopes.T @ slopes, sizes=sizes)
 
         is_short = self.tiling.is_cheap and self.x.size <= SMALL_MATRIX

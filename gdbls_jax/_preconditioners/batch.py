@@ -31,7 +31,6 @@ from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvatur
 NUM_PRODUCTS = 16  # behind a diagonal of row norms, two to a pass
 _MOST_PASSES = 5  # Secants are repeated until their model is steady, or so many times.
 _MOST_CHANGE = 30.0  # One pass changes it no more, since an exponential's secant has any size.
-_SATURATED = 1.4  # A step that crosses every kink raises an entry of h by more than this factor.
 _FADE = 0.1  # The secants of the last measurement were taken elsewhere, and count for this much.
 _MOST_CLIPPINGS = 3  # More passes would clip rare events out of S altogether.
 _RIDGE = 0.3  # Up to this share of its diagonal is added to an S that has missed directions.
@@ -185,19 +184,16 @@ class Preconditioner(NamedTuple):
         added, eps = xp.where(free, self.imputed, 0), xp.finfo(self.noise.dtype).eps
         across = basis.across(face, usable(self.squares, added))
         moment = found.moment + basis.express(added) + across
-        factor, slopes = linalg.cholesky(moment), answer.accurate_grad @ answer.query.axes
-        is_singular = ~(linalg.has_full_rank(factor[0], eps) & (factor[1] > 0).all())
-        # S misses directions if fewer samples carry the gradient than there are parameters. It also
-        # does where the loss is linear, and there g'S^-1 g nears 1. Either way it gets a ridge.
-        agreement = slopes @ linalg.cho_solve(factor, slopes)
-        scarcity = d / (answer.samples * self.spread.carriers.mean())
-        ridge = _RIDGE * xp.minimum(xp.fmax(agreement**2, scarcity), 1) ** 4
+        root, factors = linalg.cholesky(moment)
+        is_singular = ~(linalg.has_full_rank(root, eps) & (factors > 0).all())
+        # S misses directions if fewer samples carry the gradient than there are parameters.
+        ridge = _RIDGE * xp.minimum(d / (answer.samples * self.spread.carriers.mean()), 1) ** 4
         # A slight one would only hide that columns are collinear.
         ridge = xp.where(is_usable | (ridge**2 < eps), 0, ridge)
         # In a loss that is not convex, a direction may be flat only nearby.
         ridge = ridge + damps * xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
         moment = moment + basis.express(ridge * self.spread.squared)
-        moment = found._replace(moment=moment).regular_moment()
+        moment = found._replace(moment=moment).regular_moment(1)
         weight = xp.where(is_usable, 0, xp.nan).astype(moment.dtype)
         return Matrices(xp.where(is_usable, found.hessian, moment), moment, weight, is_singular)
 
@@ -256,11 +252,9 @@ class Preconditioner(NamedTuple):
         # Across a kink the corrections would swing back and forth, so they are made to shrink.
         most = _MOST_CHANGE ** (1 / xp.maximum(self.passes, 1).astype(steps.dtype))
         after = old.updated(steps, changes, images, answer.samples, self.spread, most)
-        # A difference that is too wide crosses every kink, and hides how much too wide it is.
-        rises = xp.nan_to_num(after.diagonal / old.diagonal, nan=1)
-        rises = xp.where(rises > _SATURATED, xp.minimum(rises**3, most), rises)
-        after = after._replace(diagonal=old.diagonal * rises)
-        factors = xp.where(after.is_diagonal, rises, after.ratio / old.ratio)
+        factors = xp.where(
+            after.is_diagonal, after.diagonal / old.diagonal, after.ratio / old.ratio
+        )
         repeats = ((factors > 2) | (factors < 0.5)).any() & (self.passes < _MOST_PASSES)
         new = self._replace(model=after, passes=xp.where(repeats, self.passes + 1, 0))
         # Without a matrix, the model's diagonal is the preconditioner.

@@ -66,7 +66,7 @@ class DifferenceHessian(NamedTuple):
         added = self.frame.across(face, xp.where(answer.squares > 0, answer.squares, 1))
         moment, is_first, n = found.moment + added, self.rotations == 0, found.hessian_samples
         sizes = xp.sqrt(answer.absolute_slopes**2 + xp.diag(added))
-        target = _target_change(sizes, xp.diag(moment), n, eps)
+        target = target_change(sizes, xp.diag(moment), n, eps)
         resized, is_sized = self._resized(xp.diag(found.hessian) * self.widths[0] / target)
 
         hessian = denoised(found.hessians)
@@ -84,7 +84,7 @@ class DifferenceHessian(NamedTuple):
         repeated = xp.select(is_first, refined, resized)
         repeats = xp.where(is_first, ~whitened.is_resolved & (self.passes < REFINEMENTS), ~is_sized)
         guess = xp.where(
-            is_first, xp.nan, _target_change(whitened.noise**0.5, whitened.noise, n, eps)
+            is_first, xp.nan, target_change(whitened.noise**0.5, whitened.noise, n, eps)
         )
         # A run that was stuck from the start has not shown the size of theta. The loss hints at it.
         hint = xp.where(answer.squares > 0, answer.point.magnitude * answer.squares**-0.5, 0)
@@ -154,7 +154,7 @@ def _correlations(matrix: Array) -> Array:
     return matrix / roots / roots[:, None]
 
 
-def _target_change(sizes: Array, variances: Array, samples: Array, eps: float) -> Array:
+def target_change(sizes: Array, variances: Array, samples: Array, eps: float) -> Array:
     """The change of slope wanted. Along a rare category, only its own samples count."""
     share = xp.minimum(1.5 * (samples * sizes**2 / variances) ** (-1 / 3), 0.5)
     return xp.fmax(share * sizes, 100 * eps * xp.sqrt(variances.max()))

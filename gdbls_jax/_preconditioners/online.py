@@ -3,7 +3,8 @@
 `Dense` is the shrinkage estimate (1 - w) H + w T, where T is the model of `secants`. S takes in
 each block before the step is made, so an outlying gradient shortens its own step. T is corrected by
 central differences on a few samples, and by the gradients of the blocks themselves, which cost
-nothing: a step that overshoots raises the curvature before the next one is taken.
+nothing: a step that overshoots raises the curvature before the next one is taken. The same secants
+test the sample Hessians, which are dropped if they fail.
 
 `Diagonal` serves where no matrix is affordable. It tracks the row norms of H. Since it misses the
 correlations, its products also run the power method, which gives the longest stable step.
@@ -24,7 +25,7 @@ from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Answer, Point
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import Preconditioner
-from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
+from gdbls_jax._preconditioners.secants import MOST_DEVIATIONS, SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
 _LEAST_INFORMATION = 8.0  # With less, the model of H would follow the noise of single blocks.
@@ -77,15 +78,17 @@ class Dense(NamedTuple):
         return self.basis.transposed().step(self.matrix @ self.basis.coordinates(step))
 
     def newton_point(self, x: Array, grad: Array, solved: Array, box: Box) -> Array:
-        """The feasible minimiser of the quadratic model at x. `solved` is M^-1 grad."""
+        """Toward the feasible minimiser of the quadratic model at x. `solved` is M^-1 grad.
+
+        The step stays where the curvature was measured, which is as far as changes g by E|g|.
+        """
         target, dual = x - solved, self.basis.dual
-        if box.lower is None:
-            return target
-        return xp.cond(
-            box.contains(target),
-            lambda: target,
-            lambda: box.newton_point(x, grad, dual @ self.matrix @ dual.T),
-        )
+        if box.lower is not None:
+            constrained = lambda _: box.newton_point(x, grad, dual @ self.matrix @ dual.T)  # noqa: E731
+            target = update_if(~box.contains(target), constrained, target)
+        changes = (self.matrix @ self.basis.coordinates(target - x)) ** 2
+        length = xp.sum(changes / xp.diag(self.means.moment)) / self.spread.carriers.mean()
+        return target + (1 - xp.fmax(length, 1) ** -0.5) * (x - target)
 
     def whitened(self) -> tuple[Basis, Array]:
         """A basis in which M is the identity, and the diagonal of S along it."""
@@ -93,14 +96,6 @@ class Dense(NamedTuple):
         change = xp.solve_lower(root, xp.diag(factors)).T
         basis = Basis(self.basis.axes @ change, self.basis.dual / factors @ root)
         return basis, xp.sum(change * (self.means.moment @ change), axis=0)
-
-    def trusted(self, grad: Array) -> Array:
-        """The share of the step for this gradient that stays where the curvature was measured.
-
-        That is as far as changes the gradient by E|g|.
-        """
-        slopes = self.basis.slopes(grad) ** 2 / xp.diag(self.means.moment)
-        return 1 / xp.sqrt(xp.fmax(slopes.sum() / self.spread.carriers.mean(), 1))
 
     def directions(self, face: Face) -> Array:
         return self.model.directions(self.signs, self.white, self.spread, face)
@@ -113,18 +108,21 @@ class Dense(NamedTuple):
         query: Any = answer.query
         fresh, dtype, d = SampleMatrices.of(answer, has_hessians), query.x.dtype, query.x.size
         if box.lower is not None:
-            fresh = fresh.completed(self.basis, query.axes, self.matrix, self.means.moment)
+            modelled = self.model.matrix(self.basis, self.means.moment)
+            fresh = fresh.completed(self.basis, query.axes, modelled, self.means.moment)
         size = xp.where(xp.isfinite(fresh.moment).all(), fresh.moment_samples, 0)
         hessians = xp.where(xp.isfinite(fresh.hessians).all(), fresh.hessian_samples, 0)
         fresh = fresh._replace(moment_samples=size, hessian_samples=hessians)
         # Early gradients were taken far from here, so they fade.
         decay = (query.start.approx(dtype) / query.stop.approx(dtype)) ** 2
         means = self.means._replace(moment_samples=self.means.moment_samples * decay).pooled(fresh)
-        share, moment = size / means.moment_samples, means.regular_moment()
+        share = size / means.moment_samples
+        moment = means.regular_moment(self.spread.carriers.mean())
         spread = jax.tree.map(lambda a, b: a + share * (b - a), self.spread, Spread.of(answer))
 
         # Two secants are the central differences, and a third leads from the means to this block.
         steps, changes = central_secants(answer, box)
+        changes = xp.where(answer.hessian_samples > 0, 0, changes)  # Those were along the axes.
         steps = xp.concatenate([steps, (query.x - mean.x)[None]])
         changes = xp.concatenate([changes, (answer.point.grad - mean.grad)[None]])
         images = self.basis.transposed().step(self.basis.coordinates(steps) @ moment)
@@ -138,20 +136,33 @@ class Dense(NamedTuple):
             matrix, weight = means.shrunk(target, spread)
             return matrix - weight * target, weight
 
-        known = self.hessian_part, self.shrinkage
+        # Hessians are kept only while the secants bear them out. New ones may then be taken.
+        is_refuted = self._refutes(steps, changes, samples[:, 0]) & (hessians == 0)
+        means = means._replace(hessian_samples=xp.where(is_refuted, 0, means.hessian_samples))
+        known = xp.where(is_refuted, 0, self.hessian_part), xp.where(is_refuted, 1, self.shrinkage)
         part, weight = either(has_hessians and hessians > 0, shrunk, lambda: known)
         matrix = part + weight * target
         # Along a direction in which nothing changes, rounding must not be magnified into steps.
         matrix = matrix + 1e-6 * xp.diag(matrix).mean() * xp.eye(d, dtype=dtype)
         (root, factors), random = cholesky(moment), signs(query.stop.words[1], (2, d), dtype)
         white = self.basis.step(xp.solve_lower(root, random[0], trans=1) * factors) / d**0.5
-        squares = xp.sum(self.basis.dual @ moment * self.basis.dual, axis=1)
-        # No gradient may add more to S than about a quarter of what all the others have.
-        most = xp.maximum(means.moment_samples / 2, 2 * d) * d / 2 * squares
-        clipping, factor = xp.where(most > 0, 1 / most, 0), cholesky(matrix)
-        estimates = means, part, weight, model, spread
-        after = Dense(self.basis, *estimates, clipping, matrix, factor, random[1], white)
+        # No gradient may add more to S than about a quarter of what all the others have. The limit
+        # never falls, or a long wait for a rare event would end with that event clipped away.
+        most = xp.maximum(means.moment_samples / 2, 2 * d) * d / 2 * spread.squared
+        most = xp.maximum(most, xp.where(self.clipping > 0, 1 / self.clipping, 0))
+        clipping = xp.where(most > 0, 1 / most, 0)
+        factor, estimates = cholesky(matrix), (means, part, weight, model, spread, clipping)
+        after = Dense(self.basis, *estimates, matrix, factor, random[1], white)
         return xp.select(xp.isfinite(factor[0] + white).all(), after, self)
+
+    def _refutes(self, steps: Array, changes: Array, samples: Array) -> Array:
+        """Whether some secant shows M to be off by a factor of two, toward the simpler model."""
+        moves, observed = self.basis.coordinates(steps), xp.sum(steps * changes, axis=1)
+        matrices = self.matrix, self.model.matrix(self.basis, self.means.moment), self.means.moment
+        by_matrix, by_model, noise = xp.sum(moves @ xp.stack(matrices) * moves, axis=2)
+        chance = MOST_DEVIATIONS * xp.sqrt(noise / samples)
+        is_low, is_high = observed - chance > 2 * by_matrix, observed + chance < by_matrix / 2
+        return xp.where(by_model > by_matrix, is_low, is_high).any() & (self.shrinkage < 1)
 
 
 class Diagonal(NamedTuple):

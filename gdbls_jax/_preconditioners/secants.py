@@ -36,7 +36,7 @@ _CARRIERS = 100  # A difference on more samples that carry the gradient would wa
 # The loss counts as a sum over the coordinates while the negative terms y_j s_j are under this
 # share of all. Secants without one make that share fade by a factor.
 _MOST_COUPLING, _COUPLING_FADE = 0.01, 0.8
-_MOST_DEVIATIONS = 3  # With heavy tails, a secant further off than this would ruin an estimate.
+MOST_DEVIATIONS = 3  # With heavy tails, a secant further off than this would ruin an estimate.
 
 
 class Spread(NamedTuple):
@@ -129,11 +129,14 @@ class SecantModel(NamedTuple):
         predicted = columns(self.diagonal * steps, self.ratio * images)
         carriers = xp.append(spread.carriers, spread.carriers.mean())
         units = xp.append(self.diagonal / spread.squared, self.ratio) / carriers
-        lengths = xp.minimum(xp.sqrt(predicted * units), 1)  # The predicted y, in units of E|g|.
+        observed, lengths = columns(changes, changes), xp.sqrt(predicted * units)
+        # A model that has collapsed predicts no change, so a clear one counts at its own size.
+        clear = lengths * observed / predicted - MOST_DEVIATIONS * (samples * carriers) ** -0.5
+        lengths = xp.minimum(xp.fmax(lengths, clear), 1)  # y, in units of E|g|.
         # On the same samples at both ends, only those that cross a bend add any noise.
         weights = xp.nan_to_num(samples * carriers * xp.where(rows < 2, lengths, lengths**2))
-        errors = xp.where(weights > 0, weights * (columns(changes, changes) / predicted - 1), 0)
-        chance, information = _MOST_DEVIATIONS * weights**0.5, self.information + weights.sum(0)
+        errors = xp.where(weights > 0, weights * (observed / predicted - 1), 0)
+        chance, information = MOST_DEVIATIONS * weights**0.5, self.information + weights.sum(0)
         errors = xp.clip(errors, -chance - weights, chance + most * weights)
         # A gradient that is not finite means that the step was far too long.
         factors = xp.clip(xp.nan_to_num(1 + errors.sum(0) / information, nan=most), 1 / most, most)

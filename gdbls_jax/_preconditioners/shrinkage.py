@@ -39,7 +39,7 @@ class SampleMatrices(NamedTuple):
         if not has_hessians:
             return SampleMatrices(moment, n, xp.zeros((2, *moment.shape), n.dtype), 0 * n)
         hessians = Basis(axes, axes).slopes(answer.hessian_times_axes)
-        return SampleMatrices(moment, n, hessians, answer.hessian_samples)
+        return SampleMatrices(moment, n, (hessians + hessians.mT) / 2, answer.hessian_samples)
 
     @property
     def hessian(self) -> Array:
@@ -67,10 +67,10 @@ class SampleMatrices(NamedTuple):
     def pooled(self, fresh: SampleMatrices) -> SampleMatrices:
         return SampleMatrices(*_pool(*self[:2], *fresh[:2]), *_pool(*self[2:], *fresh[2:]))
 
-    def regular_moment(self) -> Array:
-        """S, plus its diagonal if it has too few samples to see every direction."""
-        is_full_rank = self.moment_samples >= 2 * len(self.moment)
-        return self.moment + xp.where(is_full_rank, 0, xp.diag(xp.diag(self.moment)))
+    def regular_moment(self, carriers: Array) -> Array:
+        """S, with a ridge if too few of its samples carry the gradient to show every direction."""
+        scarcity = xp.minimum(2 * len(self.moment) / (self.moment_samples * carriers), 1)
+        return self.moment + scarcity**2 * xp.diag(xp.diag(self.moment))
 
     def shrunk(self, target: Array, spread: Spread) -> tuple[Array, Array]:
         """M and w. If the Hessians are of no use, M is the target."""
@@ -79,13 +79,12 @@ class SampleMatrices(NamedTuple):
             lambda half: xp.solve_lower(root, xp.solve_lower(root, half.T).T),
             self.hessians * factors[:, None] * factors,
         )
-        weight = _cross_validate(halves + xp.diag(factors == 0).astype(target.dtype))
+        weight, gap = _cross_validate(halves + xp.diag(factors == 0).astype(target.dtype))
         weight = weight / (2 - weight)  # Both halves together have half the variance.
         # Both halves may have missed every bend along some axis, and agree that it is flat. So w is
-        # no less than their noise, unless many samples cross a bend along every axis.
-        noise = 2 * xp.norm(halves[0] - halves[1]) / xp.norm(halves[0] + halves[1])
+        # no less than their disagreement, unless many samples cross a bend along every axis.
         crossings = WIDTH * spread.carriers.min() * self.hessian_samples / 2
-        weight = xp.maximum(weight, xp.fmin(noise, 1 / (1 + crossings)))
+        weight = xp.maximum(weight, xp.fmin(gap, 1 / (1 + crossings)))
         mixed = (1 - weight) * self.hessian + weight * target
         mixed = mixed + xp.diag(xp.where(xp.diag(mixed) == 0, xp.diag(target), 0))
         is_usable = (self.hessian_samples > 0) & xp.isfinite(cholesky(mixed)[0]).all()
@@ -97,8 +96,11 @@ def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[A
     return xp.where(new_count > 0, old + new_count / count * (new - old), old), count
 
 
-def _cross_validate(halves: Array) -> Array:
-    """The shrinkage toward I with which each half best predicts the other, by Stein's loss."""
+def _cross_validate(halves: Array) -> tuple[Array, Array]:
+    """The shrinkage toward I with which each half best predicts the other, by Stein's loss.
+
+    Also their largest relative disagreement along an eigenvector. It is NaN if both are flat there.
+    """
     powers = 0.5 ** xp.arange(_HALVINGS, dtype=halves.dtype)
     weights = xp.concatenate([powers, 1 - powers])
     values, vectors = xp.map(xp.eigh, xp.where(xp.isfinite(halves), halves, 0))
@@ -106,7 +108,8 @@ def _cross_validate(halves: Array) -> Array:
     values = values.ravel()
     shrunk = (1 - weights[:, None]) * values + weights[:, None]
     losses = xp.sum(xp.abs(held_out) / shrunk + xp.log(shrunk), axis=1)
-    return weights[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))]
+    gap = xp.max(xp.abs(held_out - values) / xp.abs(held_out + values))
+    return weights[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))], gap
 
 
 def has_no_curvature(answer: Answer) -> Array:

@@ -112,7 +112,7 @@ class Driver:
 
     def zero_sums(self, run: Run) -> Any:
         """The evaluator's part of the workspace."""
-        return self.evaluator.zero_sums(self._query(run), self.job.handles_kinks)
+        return self.evaluator.zero_sums(self._query(run))
 
     def advance(self, run: Run, workspace: Any, steps: Array | None = None) -> tuple[Run, Any]:
         """To the end; or until a new stage, and for at most about so many steps.

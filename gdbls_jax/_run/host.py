@@ -61,7 +61,6 @@ def _kernel(
     *,
     shape: WindowShape,
     tiling: Tiling,
-    with_kinks: bool,
     parts: tuple[str, ...],
     fields: dict[str, Any],
     flats: list[Array],
@@ -96,7 +95,7 @@ def _kernel(
 
     zeros = {
         "first_order": KahanSum.zeros_like(zero_first_order(query)),
-        "moments": zero_moments(query, with_kinks),
+        "moments": zero_moments(query),
         "products": zero_products(query, tiling),
     }
     first, end = lax.div(low, np.int32(size)), lax.div(high + size - 1, np.int32(size))
@@ -151,7 +150,7 @@ class HostEvaluator:
         job, box = self.job, self.job.box  # a kernel only clips, so new rows need no new kernel
         model = job.loss, Box(box.lower, box.upper) if box.has_constraints else box
         tiling = dataclasses.replace(job.settings.tiling, slots=0)
-        static: Any = {"shape": self.windows.shape, "tiling": tiling, "with_kinks": job.can_kink}
+        static: Any = {"shape": self.windows.shape, "tiling": tiling}
         program = program_for(_kernel, *model, options=eager_options(job), **static)
         return program, jax.device_put(jax.tree.leaves(model))
 

@@ -187,7 +187,7 @@ def test_slight_kinks_are_told_from_those_that_make_the_curvature():
         terms = Terms(
             loss, Box(None, None), tiling, query, Chunk(z[None], np.int32(0), jnp.ones(1))
         )
-        return terms.add_moments(zero_moments(query, with_kinks=False)).kinks > 0
+        return terms.add_moments(zero_moments(query)).kinks > 0
 
     assert found(jnp.array([1.0, 0.0])).tolist() == [False, False]
     assert found(jnp.array([1.0, 0.2])).tolist() == [True, False]

@@ -38,7 +38,6 @@ from gdbls_jax._methods.quasi_newton.stopping import Progress, Score
 from gdbls_jax._objective.query import Answer, Point, Values
 
 _OLD_PAIRS = 4  # So many are kept beside a new matrix that is mostly a model, to correct its scale.
-_LEAST_CROSSINGS = 32  # A pair whose step crossed fewer bends says little of the curvature.
 _MOST_REJECTIONS = 20
 _FAR = 30  # A loss that still falls so many times as far as the run has come has no minimum.
 
@@ -195,11 +194,7 @@ class Transitions:
         following = xp.where((phase == SECANTS) & wants_matrix, HESSIANS, following)
         following = xp.where((phase == SQUARES) & wants_curvature, CURVATURE, following)
 
-        # This is about the share of the samples that crossed a bend in the last step.
-        change = preconditioner.basis.slopes(solver.memory.changes[0]) ** 2 / preconditioner.noise
-        crossing = xp.sqrt(preconditioner.spread.carriers.mean() * change.sum())
-        is_short = solver.samples.approx() * crossing < _LEAST_CROSSINGS
-        pairs = xp.where((preconditioner.shrinkage < 0.5) | is_short, 0, _OLD_PAIRS)
+        pairs = xp.where(preconditioner.shrinkage < 0.5, 0, _OLD_PAIRS)
         memory = solver.memory.latest(xp.where(preconditioner.has_matrix | has_kinks, pairs, PAIRS))
         scale = xp.where(preconditioner.is_calibrated, 1, preconditioner.shrinkage)
         refined = solver._replace(slow_cost=xp.float32(0), memory=memory._replace(scale=scale))

@@ -12,8 +12,9 @@ longer than Newton's would be, which drives g toward zero and lets a rough M do.
 
 Such steps are not tested one by one, so they are kept within a trust region around an anchor. A
 point outside it is compared with the anchor on the block's fresh samples. If its loss is lower it
-becomes the anchor, and if that is clearly higher the stream goes back. An estimate outside it
-loses its correction. A stream that is sent back too often has failed.
+becomes the anchor. If that is clearly higher, the stream goes back to the mean of its points, and
+the second time to the anchor. An estimate outside the region loses its correction. A stream that is
+sent back too often has failed.
 """
 
 from __future__ import annotations
@@ -190,7 +191,7 @@ class AveragedSGD:
         rejected = state._replace(
             status=xp.where(fails, int(Status.NONFINITE), state.status),
             is_retry=xp.True_,
-            x=xp.where(is_refuted, anchor, self.context.box.project(state.mean.x)),
+            x=xp.where(is_refuted & state.is_retry, anchor, self.context.box.project(state.mean.x)),
             last_step=xp.zeros_like(state.x),
             wasted=wasted,
             has_failed=is_refuted & gives_up,
@@ -228,12 +229,12 @@ class AveragedSGD:
         centre = box.project(mean.x)
 
         def by_dense(dense: Dense) -> tuple[Array, Array, Array]:
-            gain = _GAIN + (_EARLY_GAIN - _GAIN) * xp.where(is_stale, 1, 1 / (1 + n / (20 * d)))
+            few = d / dense.spread.carriers.mean()  # So many samples show every direction.
+            gain = _GAIN + (_EARLY_GAIN - _GAIN) * xp.where(is_stale, 1, 1 / (1 + n / (20 * few)))
             # One sample's Hessian may be d times the mean, so the first steps are held back.
-            rate = xp.minimum(gain * size / (n + gain * d), 1).astype(dtype) * clipped
-            rate = rate * dense.trusted(rate * grads[1])
+            rate = xp.minimum(gain * size / (n + gain * few), 1).astype(dtype) * clipped
             x = dense.newton_point(state.x, rate * found.grad, rate * solved, box)
-            left = _CORRECTION * dense.trusted(mean.grad - balanced) * mean.grad
+            left = _CORRECTION * mean.grad
             estimate = dense.newton_point(centre, left, dense.solve(left), box)
             return x, state.overshoot, xp.where(state.is_outside(estimate, dense), centre, estimate)
 

@@ -1,8 +1,8 @@
 """How a stream shares out its budget: the size of each block, and what is measured on it.
 
-With a dense preconditioner a block is 3% of the n samples so far. The first block of each doubling
-of n also gets Hessians, and a few others get secants. A diagonal preconditioner needs many more
-steps, so its blocks grow only as n^(2/3). They do grow, or the noise of the steps would bias them.
+With a dense preconditioner a block is 3% of the n samples so far, or more if events are rare. The
+first block of each doubling of n also gets Hessians, and a few others get secants. A diagonal needs
+many more steps, so its blocks grow only as n^(2/3). They do grow, or their noise would bias them.
 """
 
 from __future__ import annotations
@@ -49,7 +49,10 @@ def next_block(
     n, left = used.approx(), context.remaining.approx() * (1 - 1e-6)  # so rounding cannot overspend
     budget = xp.minimum(context.spent.approx() + left, float(sizes.price * (sizes.rows or xp.inf)))
     total = _PRODUCT_SHARE * budget / float(2 * cost.hvp)  # The samples that may have products.
-    wanted, has_products = xp.where(is_dense, _BLOCK_SHARE * n, n ** (2 / 3) / 64), xp.False_
+    # Clipping would take out every rare event, if a typical block had none.
+    carriers = preconditioner.dense.spread.carriers.mean() if preconditioner.dense else 1
+    if_dense = xp.clip(2 / carriers, _BLOCK_SHARE * n, n / 4).astype(n.dtype)
+    wanted, has_products = xp.where(is_dense, if_dense, n ** (2 / 3) / 64), xp.False_
     if sizes.may_lack_matrix:
         # A diagonal needs a quarter of its products at once, and gets the rest evenly.
         done, progress = position.with_products, n / (n + left / float(cost.grad))

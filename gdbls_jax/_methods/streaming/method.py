@@ -122,7 +122,9 @@ class PilotThenStream(Plan):
 
         def validate(state: State) -> State:
             passes = validation.passes(state.sgd, state.preconditioner, state.x0, answer, context)
-            ended = state.sgd._replace(status=xp.int32(Status.BUDGET_SPENT))
+            # The mean gradient of a stream that has swung about would mislead the check.
+            mean = xp.select(passes, state.sgd.mean, answer.point)
+            ended = state.sgd._replace(status=xp.int32(Status.BUDGET_SPENT), mean=mean)
             return state._replace(sgd=ended, is_validated=passes)
 
         is_block = state.phase == _STREAM
