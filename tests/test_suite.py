@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.suite import losses, problems, programmes, runs
+from experiments.suite import losses, programmes, runs
 from experiments.suite.problems import Setting
 from tests.models import may_be_flagged, slowly
 
@@ -13,7 +13,7 @@ KINKS = "huber", "quantile", "stocks", "tail_risk"
 
 
 def solved(families, setting, method, seeds, restate=None):
-    group = tuple(dict.fromkeys(problems.draw(name, setting, 0).standard.loss for name in families))
+    group = losses.of_families(families)
     pairs = [(name, seed) for name in families for seed in range(seeds)]
     outcomes = [runs.run(name, setting, method, seed, restate, group=group) for name, seed in pairs]
     return [each for each in outcomes if each.is_regular]
@@ -62,7 +62,11 @@ def test_streaming_is_near_the_limit_in_any_units(families):
 @may_be_flagged
 @pytest.mark.parametrize(
     ("method", "setting", "ratio"),
-    [("Streaming", Setting(5, 1e5, "bounds"), 1.25), ("QuasiNewton", Setting(5, 1e5, "rows"), 3.5)],
+    [
+        ("Streaming", Setting(5, 1e5, "bounds"), 1.25),
+        ("Streaming", Setting(3, 1e5, "rows"), 1.25),
+        ("QuasiNewton", Setting(5, 1e5, "rows"), 3.5),
+    ],
 )
 def test_narrow_bends_on_feasible_sets(method, setting, ratio):
     assert_sound(solved(BENDS[1:], setting, method, 8), ratio)

@@ -281,3 +281,9 @@ FAMILIES = CONVEX | {
     "cauchy": partial(_draw_regression, cauchy),
     "welsch": partial(_draw_regression, welsch),
 }
+
+
+def of_families(names: list[str]) -> tuple[Callable, ...]:
+    """Their losses, each once. A program that holds no others is quicker to compile."""
+    rng = np.random.default_rng(0)
+    return tuple(dict.fromkeys(FAMILIES[name](rng, 1).loss for name in names))

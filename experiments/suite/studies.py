@@ -58,8 +58,8 @@ RESTATED: dict[str, Callable | None] = {
 
 def _work(families: list[str], setting: Setting, method: str, seeds: range, way: str) -> list:
     common.ignore_flags()
-    pairs = itertools.product(families, seeds)
-    return [runs.run(family, setting, method, seed, RESTATED[way]) for family, seed in pairs]
+    pairs, group = itertools.product(families, seeds), losses.of_families(families)
+    return [runs.run(f, setting, method, seed, RESTATED[way], group=group) for f, seed in pairs]
 
 
 def _work_in_all_units(families: list[str], method: str, seeds: range) -> dict:
@@ -80,8 +80,7 @@ def _in_processes(tasks: list[tuple]) -> list[Any]:
 
 
 def _by_program(families: list[str]) -> list[list[str]]:
-    rng = np.random.default_rng(0)
-    kinked = [name for name in families if losses.FAMILIES[name](rng, 1).loss in losses.KINKED]
+    kinked = [name for name in families if losses.of_families([name])[0] in losses.KINKED]
     return [group for group in ([f for f in families if f not in kinked], kinked) if group]
 
 

@@ -17,6 +17,7 @@ from jax import Array
 from gdbls_jax._core.backend import either, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.linalg import cholesky, has_full_rank
+from gdbls_jax._core.polyhedron import Polyhedron
 from gdbls_jax._diagnosis.criteria import Estimate
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
@@ -112,6 +113,8 @@ def sandwich(
         own, chance = mean @ influence, xp.abs(n / answer.samples - 1) + _STREAM_VARIANCE
         is_clear = own**2 > xp.maximum(_CLEAR**2 * chance * xp.diag(covariance), step**2)
         step = xp.where(is_clear, own, step)
+    if isinstance(job.box, Polyhedron):  # A thin wedge magnifies the rounding of its rows.
+        step = step + job.box.step_to_limits(x, basis.scales())
     covariance = covariance + xp.outer(step, step)
 
     has_leverage_one = xp.zeros_like(free)

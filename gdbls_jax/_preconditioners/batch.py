@@ -193,7 +193,7 @@ class Preconditioner(NamedTuple):
         # In a loss that is not convex, a direction may be flat only nearby.
         ridge = ridge + damps * xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
         moment = moment + basis.express(ridge * self.spread.squared)
-        moment = found._replace(moment=moment).regular_moment(1)
+        moment = found._replace(moment=moment).regular_moment(carriers=1)
         weight = xp.where(is_usable, 0, xp.nan).astype(moment.dtype)
         return Matrices(xp.where(is_usable, found.hessian, moment), moment, weight, is_singular)
 

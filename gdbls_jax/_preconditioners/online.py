@@ -156,13 +156,13 @@ class Dense(NamedTuple):
         return xp.select(xp.isfinite(factor[0] + white).all(), after, self)
 
     def _refutes(self, steps: Array, changes: Array, samples: Array) -> Array:
-        """Whether some secant shows M to be off by a factor of two, toward the simpler model."""
+        """Whether a secant and the simpler model agree that M is off by a factor of two."""
         moves, observed = self.basis.coordinates(steps), xp.sum(steps * changes, axis=1)
         matrices = self.matrix, self.model.matrix(self.basis, self.means.moment), self.means.moment
         by_matrix, by_model, noise = xp.sum(moves @ xp.stack(matrices) * moves, axis=2)
         chance = MOST_DEVIATIONS * xp.sqrt(noise / samples)
-        is_low, is_high = observed - chance > 2 * by_matrix, observed + chance < by_matrix / 2
-        return xp.where(by_model > by_matrix, is_low, is_high).any() & (self.shrinkage < 1)
+        is_low = xp.minimum(observed - chance, by_model) > 2 * by_matrix
+        return (is_low | (xp.maximum(observed + chance, by_model) < by_matrix / 2)).any()
 
 
 class Diagonal(NamedTuple):

@@ -67,7 +67,7 @@ class SampleMatrices(NamedTuple):
     def pooled(self, fresh: SampleMatrices) -> SampleMatrices:
         return SampleMatrices(*_pool(*self[:2], *fresh[:2]), *_pool(*self[2:], *fresh[2:]))
 
-    def regular_moment(self, carriers: Array) -> Array:
+    def regular_moment(self, carriers: Array | float) -> Array:
         """S, with a ridge if too few of its samples carry the gradient to show every direction."""
         scarcity = xp.minimum(2 * len(self.moment) / (self.moment_samples * carriers), 1)
         return self.moment + scarcity**2 * xp.diag(xp.diag(self.moment))
@@ -80,7 +80,6 @@ class SampleMatrices(NamedTuple):
             self.hessians * factors[:, None] * factors,
         )
         weight, gap = _cross_validate(halves + xp.diag(factors == 0).astype(target.dtype))
-        weight = weight / (2 - weight)  # Both halves together have half the variance.
         # Both halves may have missed every bend along some axis, and agree that it is flat. So w is
         # no less than their disagreement, unless many samples cross a bend along every axis.
         crossings = WIDTH * spread.carriers.min() * self.hessian_samples / 2
@@ -99,7 +98,7 @@ def _pool(old: Array, old_count: Array, new: Array, new_count: Array) -> tuple[A
 def _cross_validate(halves: Array) -> tuple[Array, Array]:
     """The shrinkage toward I with which each half best predicts the other, by Stein's loss.
 
-    Also their largest relative disagreement along an eigenvector. It is NaN if both are flat there.
+    Also their largest relative disagreement along an eigenvector. It is 1 if both are flat there.
     """
     powers = 0.5 ** xp.arange(_HALVINGS, dtype=halves.dtype)
     weights = xp.concatenate([powers, 1 - powers])
@@ -108,7 +107,8 @@ def _cross_validate(halves: Array) -> tuple[Array, Array]:
     values = values.ravel()
     shrunk = (1 - weights[:, None]) * values + weights[:, None]
     losses = xp.sum(xp.abs(held_out) / shrunk + xp.log(shrunk), axis=1)
-    gap = xp.max(xp.abs(held_out - values) / xp.abs(held_out + values))
+    sums = xp.abs(held_out + values)
+    gap = xp.where(sums > powers[-1], xp.abs(held_out - values) / sums, 1).max()
     return weights[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))], gap
 
 

@@ -14,8 +14,11 @@ from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
 from experiments.suite import programmes
+from gdbls_jax._api.constraints import with_constraints
 from gdbls_jax._core.backend import on_host
+from gdbls_jax._core.box import Box
 from gdbls_jax._core.linalg import orthogonal_part
+from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._methods.quasi_newton.dogleg import Step
 from tests.models import may_be_flagged, slowly
 
@@ -44,6 +47,18 @@ def test_the_tip_of_a_thin_wedge(slope, either_precision):
     result = gb.fit(distance, np.array([-2.0, -2]), [2, 0] + 0.1 * NOISE, constraints=rows)
     assert result.success and result.spent < 100 * 300
     np.testing.assert_allclose(result.theta, [1, 0], atol=1e-5)
+
+
+def test_a_point_within_rounding_of_a_thin_wedges_rows_is_still_short_of_its_tip(float32):
+    """The rows |x1 - 100| <= (100 - x0) / 1000 meet at (100, 100), and both touch x."""
+    rows = LinearConstraint([[1e-3, 1], [1e-3, -1]], ub=[100.1, -99.9])
+    layout, x0 = flatten_start(np.array([0, 100.0]))
+    wedge, x = with_constraints(rows, Box(None, None), x0, layout)[0], np.float32([99.92, 100])
+    with on_host():
+        assert wedge.touched(x).normals.any(axis=1).all()
+        pushed = wedge.newton_point(x, np.float32([-1, 0]), np.eye(2, dtype=np.float32))
+        ends = pushed, x + wedge.step_to_limits(x, None)
+    np.testing.assert_allclose(ends, 100, atol=0.015)
 
 
 def test_a_corner_whose_bounds_are_given_as_rows(either_precision):

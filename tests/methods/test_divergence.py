@@ -11,8 +11,12 @@ from scipy import optimize, special
 import gdbls_jax as gb
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.box import Box, Face
+from gdbls_jax._diagnosis.covariance import better_widths
+from gdbls_jax._preconditioners.basis import Basis
+from gdbls_jax._preconditioners.batch import Preconditioner
 from gdbls_jax._preconditioners.online import Dense
 from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
+from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 from tests.models import may_be_flagged
 
 MEDIANS = np.array([20, 50, 100, 200, 400.0])
@@ -62,6 +66,68 @@ def test_a_stream_whose_steps_go_uphill_hands_its_budget_to_quasi_newton(monkeyp
     assert result.success and 5e3 < result.num_samples < 5e4 and result.spent <= 1e5
     assert (np.abs(result.theta - 3) < 4 * 0.52 / result.num_samples**0.5).all()
     assert (np.diff(result.history.spent) > 0).all()
+
+
+@pytest.mark.slow
+def test_a_stream_recovers_from_a_pilot_whose_curvature_has_collapsed(monkeypatch, float32):
+    sound = Dense.of
+
+    def collapsed(pilot):
+        """Its sample Hessians claim a hundred-thousandth of the curvature."""
+        basis = Basis(pilot.basis.axes * 300, pilot.basis.dual / 300)
+        noise, none = pilot.noise * 300**2, 0 * pilot.shrinkage
+        return sound(pilot._replace(basis=basis, noise=noise, shrinkage=none))
+
+    monkeypatch.setattr(Dense, "of", staticmethod(collapsed))
+    best, errors = np.transpose([best_stock(median, 0.9, 1.0) for median in MEDIANS])
+
+    def f(stock, demand):  # No other test has this loss, so none shares the broken program.
+        return stock_cost(stock, demand, 0.9, 1.0) / 7
+
+    options = {"budget": 1e5, "method": gb.Streaming()}
+    runs = [gb.minimize(f, np.zeros(5), demands, key=key, **options) for key in range(10)]
+    ratios = np.array([run.theta - best for run in runs]) / errors * 1e5**0.5
+    assert all(run.success for run in runs)
+    assert np.sqrt(np.mean(ratios**2)) < 1.25 * (1 + 3 / np.sqrt(2 * ratios.size))
+
+
+@pytest.mark.parametrize("flat", [0.0, 1e-7])
+def test_hessians_that_agree_on_a_flat_direction_do_not_replace_the_model(flat):
+    """Eight samples may all have missed a bend. Halves that agree on some curvature have not."""
+    eye, spread = np.eye(2), Spread(np.ones(2), np.ones(2))
+    with on_host():
+        missed, seen = (
+            SampleMatrices(eye, 8.0, np.stack([np.diag([1, least])] * 2), 8.0).shrunk(eye, spread)
+            for least in (flat, 0.01)
+        )
+    assert missed[0][1, 1] > 0.3 and seen[0][1, 1] == pytest.approx(0.01, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("truth", "samples", "is_refuted"), [(50, 100, True), (1, 100, False), (50, 1e-3, False)]
+)
+def test_a_secant_refutes_sample_hessians_only_beyond_chance(truth, samples, is_refuted):
+    with on_host():
+        dense = Dense.of(Preconditioner.identity(np.zeros(2), True))  # M and S are the identity.
+        dense = dense._replace(model=dense.model._replace(diagonal=np.full(2, 50.0)))
+        steps = np.array([[1.0, 0]])
+        assert dense._refutes(steps, truth * steps, np.array([samples])) == is_refuted
+
+
+@pytest.mark.parametrize("factor", [1 / 6, 1, 6])
+def test_the_covariance_corrects_the_widths_of_its_differences(factor):
+    """With H = 2 and gradients of size 1, on 1,000 samples, the slope should change by 0.15."""
+    eye, ones = np.eye(2), np.ones(2)
+    answer = SimpleNamespace(
+        query=SimpleNamespace(axes=eye),
+        second_moment=eye,
+        absolute_slopes=ones,
+        samples=1000.0,
+        hessian_samples=1000.0,
+        hessian_times_axes=np.stack([2 * eye] * 2),
+    )
+    with on_host():
+        np.testing.assert_allclose(better_widths(answer, 0.075 * factor * ones, 1e-16), 0.075)
 
 
 @pytest.mark.parametrize("coupling", [0.0, 0.9])

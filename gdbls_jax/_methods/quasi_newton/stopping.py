@@ -41,7 +41,9 @@ class Score(NamedTuple):
         each = xp.where(squared == 0, 0, squared / xp.maximum(noise, eps**0.5 * noise.mean()))
         total = xp.nan_to_num(each.sum(), nan=xp.inf, posinf=xp.inf)
         # Nor need it be solved exactly while the others are still far off.
-        mean = xp.minimum(total / grad.size, xp.where(total > 0, squared.sum() / noise.sum(), 0))
+        # A matrix may have vast noise along an axis that is flat or held, which would excuse all.
+        pooled = xp.where(preconditioner.has_matrix, xp.nan, squared.sum() / noise.sum())
+        mean = xp.fmin(total / grad.size, pooled)
         unit = scale * noise.mean() / (2 * n)
         # A diagonal S misses correlations, which L-BFGS has seen. With many parameters the bound
         # is loose, so there it is enough that each coordinate is near and the loss nearly least.

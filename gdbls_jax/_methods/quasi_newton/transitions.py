@@ -176,7 +176,7 @@ class Transitions:
         n = solver.samples
         is_small = (n <= self.subsample(solver)) & (n < solver.next_samples)
         is_due = was_hard & is_first_pass & (solver.phase == SQUARES) & is_small
-        is_due = is_due & (self.context.box.clip(far) == far).all()
+        is_due = is_due & self.context.box.contains(far[1])
         # A fit has the check for this, and a tight budget cannot pay for it.
         is_due = is_due & (not (sizes.is_unlimited or sizes.is_tight))
         ahead = Values(far, 2 * is_due.astype(xp.int32))

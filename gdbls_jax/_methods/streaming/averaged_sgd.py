@@ -10,11 +10,12 @@ estimator. With the true Hessian and the whole step, it is as good as the exact 
 the samples. An error in M enters only through its product with g. So the steps are several times
 longer than Newton's would be, which drives g toward zero and lets a rough M do.
 
-Such steps are not tested one by one, so they are kept within a trust region around an anchor. A
-point outside it is compared with the anchor on the block's fresh samples. If its loss is lower it
-becomes the anchor. If that is clearly higher, the stream goes back to the mean of its points, and
-the second time to the anchor. An estimate outside the region loses its correction. A stream that is
-sent back too often has failed.
+Such steps are not tested one by one, so they are kept within a trust region around an anchor. Its
+radius starts at zero, and owes nothing to M's size. A point outside it is compared with the anchor
+on the block's fresh samples. If its loss is lower it becomes the anchor, and the radius twice its
+distance. If that is clearly higher, the stream goes back to the mean of its points, and the second
+time to the anchor. An estimate outside the region loses its correction. A stream that is sent back
+too often has failed.
 """
 
 from __future__ import annotations
@@ -45,9 +46,6 @@ _STALE = 5.0  # A mean gradient so many variances beyond chance shows that the m
 # The estimate takes this share of Newton's step, since all of it overshoots where M is too small.
 _CORRECTION = 0.75
 _MOST_WASTE = 0.02  # A stream fails once rejected blocks have cost this share of what is left.
-# The trust region reaches so many times as far as changes each slope by its mean size. In a smaller
-# one, sound runs would pay for comparisons.
-_RADIUS = 2.0
 
 
 class Checkpoint(NamedTuple):
@@ -79,7 +77,7 @@ class SGDState(NamedTuple):
     checkpoints: tuple[Checkpoint, Checkpoint]  # the starts of this stage and of the one before
 
     @staticmethod
-    def begin(here: Point, samples: Count, stage: Array, noise: Array, carriers: Array) -> SGDState:
+    def begin(here: Point, samples: Count, stage: Array, noise: Array) -> SGDState:
         """The pilot's samples are the first block."""
         n, zeros = samples.approx(), xp.zeros_like(here.x)
         start = Checkpoint(here.x, n, noise)
@@ -100,7 +98,7 @@ class SGDState(NamedTuple):
             estimate=here.x,
             is_stale=xp.False_,
             anchor=here.x,
-            squared_radius=_RADIUS**2 * noise * carriers,
+            squared_radius=0 * noise,
             wasted=0 * n,
             has_failed=xp.False_,
             checkpoints=(start, start),
@@ -175,13 +173,15 @@ class AveragedSGD:
         self, state: SGDState, preconditioner: OnlinePreconditioner, answer: Answer
     ) -> SGDState:
         """The preconditioner must have taken in this block already, if it `has_news`."""
-        found, is_refuted, anchor = answer.point, xp.False_, state.anchor
+        found, is_refuted = answer.point, xp.False_
         if (dense := preconditioner.dense) is not None:
             is_compared = answer.query.wants_values
-            rise, along = found.value - answer.values[0], dense.basis.coordinates(state.x - anchor)
+            rise, along = found.value - answer.values[0], state.x - state.anchor
+            along = dense.basis.coordinates(along)
             error = xp.sqrt(along @ dense.means.moment @ along / answer.samples)
             is_refuted = is_compared & (rise > 2 * error)
-            anchor = xp.where(is_compared & (rise < 0), state.x, anchor)
+            moved = state._replace(anchor=state.x, squared_radius=4 * along @ along)
+            state = xp.select(is_compared & (rise < 0), moved, state)
         # A block that is not finite gets a second try, at the mean of the points so far.
         fails = state.is_retry & ~_is_finite(found)
         wasted = state.wasted + answer.samples.astype(state.wasted.dtype)
@@ -191,12 +191,14 @@ class AveragedSGD:
         rejected = state._replace(
             status=xp.where(fails, int(Status.NONFINITE), state.status),
             is_retry=xp.True_,
-            x=xp.where(is_refuted & state.is_retry, anchor, self.context.box.project(state.mean.x)),
+            x=xp.where(
+                is_refuted & state.is_retry, state.anchor, self.context.box.project(state.mean.x)
+            ),
             last_step=xp.zeros_like(state.x),
             wasted=wasted,
             has_failed=is_refuted & gives_up,
         )
-        stepped = self._step(state._replace(anchor=anchor), preconditioner, answer)
+        stepped = self._step(state, preconditioner, answer)
         return xp.select(_is_finite(found) & ~is_refuted, stepped, rejected)
 
     def is_over(self, state: SGDState) -> Array:

@@ -223,8 +223,7 @@ class PilotThenStream(Plan):
         grad = face.reduced(solver.here.grad, known.basis.scales())
         scale = solver.memory.gamma(solver.here, grad, known.basis, context.box)
         scale = xp.where(known.has_matrix | known.has_kinks, 1, scale)
-        noise, carriers = known.noise.sum() * scale, known.spread.carriers.mean()
-        sgd = SGDState.begin(solver.here, solver.samples, solver.stage, noise, carriers)
+        sgd = SGDState.begin(solver.here, solver.samples, solver.stage, known.noise.sum() * scale)
         dense, diagonal = Dense.of(known) if sizes.uses_matrix(context) else None, None
         if sizes.may_lack_matrix:
             allows_momentum = solver.few_suffice & sizes.is_tight
