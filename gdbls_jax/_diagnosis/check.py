@@ -35,6 +35,7 @@ from gdbls_jax._diagnosis.newton import NewtonCheck
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Point, Query, query_of_phase
 from gdbls_jax._preconditioners.basis import Basis
+from gdbls_jax._preconditioners.finite_differences import better_widths
 
 # Phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
 BEGIN, BAD_ROW, GRADIENT, KINK_SEARCH, SMOOTH, NONSMOOTH, VERDICT = range(7)
@@ -173,6 +174,11 @@ class Check:
         return self.job.plan.batch_size is not None and not self.job.is_judged_by_loss
 
     def _begin(self, state: State, estimate: Estimate, evaluator: Any) -> State:
+        if self.job.settings.is_small and self.smooth and estimate.evidence.widths is not None:
+            # Hessians that have led the loss down step after step need no second opinion.
+            has_run_away = (state.finding.verdict == Status.RUNAWAY) & (state.smooth.points > 2)
+            widths = xp.where(has_run_away & state.uses_all, 0, estimate.evidence.widths)
+            estimate = estimate._replace(evidence=estimate.evidence._replace(widths=widths))
         check = Check(
             self.job, estimate, state.uses_all, self.criteria.spent, self.criteria.remaining
         )
@@ -292,7 +298,8 @@ class Check:
             ratio = query.stop.approx(dtype) / self.criteria.samples.approx(dtype)
             widths = xp.where(state.has_kinks, state.nonsmooth.hessian.widths_for(ratio), 0)
             query = query._replace(curvature=query.curvature._replace(widths=widths))
-        return self.criteria.with_differences(query, self.criteria.has_widths)
+        criteria = self.criteria
+        return criteria.with_differences(query, criteria.evidence.widths, criteria.has_widths)
 
     def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:
         job, estimate, basis = self.job, self.outcome(state), self._basis(state)
@@ -316,7 +323,7 @@ class Check:
         if evidence.widths is None:
             return done
         # The method's widths rest on its own idea of H, which this pass may have refuted.
-        widths = covariance.better_widths(answer, evidence.widths, job.settings.eps)
+        widths = better_widths(answer, evidence.widths, job.settings.eps)
         again = state._replace(
             estimate=state.estimate._replace(evidence=evidence._replace(widths=widths)),
             resizes=state.resizes + 1,

@@ -22,14 +22,13 @@ from gdbls_jax._diagnosis.criteria import Estimate
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
 from gdbls_jax._preconditioners.basis import Basis
-from gdbls_jax._preconditioners.finite_differences import denoised, target_change
+from gdbls_jax._preconditioners.finite_differences import denoised
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 from gdbls_jax._results.result import Inference
 
 COVARIANCE_LIMIT = 2000  # parameters
 _DRAWN_SAMPLES = 2**18  # H and C need no more than this from a sampler; a data set gives all
 _EVENTS = 1000  # Nor do they take fewer than hold so many that carry the gradient, if B allows.
-_WIDTH_SLACK = 3.0  # A difference within this factor of the best width is kept.
 _CLEAR = 3.0  # standard deviations
 # A sound stream ends about half an error from the minimiser of its samples.
 _STREAM_VARIANCE = 0.5**2
@@ -59,15 +58,6 @@ def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:
     return Query(
         x, ZERO, stop, moments=Moments(yes, yes), curvature=Curvature(stop, yes), axes=axes
     )
-
-
-def better_widths(answer: Answer, widths: Array, eps: float) -> Array:
-    """The same widths, unless the slope along an axis has changed far more or less than wanted."""
-    found = SampleMatrices.of(answer)
-    wanted = target_change(answer.absolute_slopes, xp.diag(found.moment), answer.samples, eps)
-    ratios = xp.where(answer.absolute_slopes > 0, xp.diag(found.hessian) * widths / wanted, 1)
-    is_off = ((ratios > _WIDTH_SLACK) | (ratios < 1 / _WIDTH_SLACK)).any()
-    return xp.where(is_off, widths / xp.clip(ratios, _WIDTH_SLACK**-2, _WIDTH_SLACK**2), widths)
 
 
 def sandwich(

@@ -87,10 +87,10 @@ class Criteria:
     def face(self) -> Face:
         return self.box.pressed(self.x, self.estimate.point.grad, self.scales)
 
-    def with_differences(self, query: Query, is_wanted: Array) -> Query:
+    @staticmethod
+    def with_differences(query: Query, widths: Array | None, is_wanted: Array) -> Query:
         """If they are wanted, differences along the method's basis replace the query's Hessians."""
-        basis, widths, curvature = self.evidence.basis, self.evidence.widths, query.curvature
-        if basis is None or widths is None or curvature is None:
+        if widths is None or (curvature := query.curvature) is None:
             return query
         others = 0 if curvature.widths is None else curvature.widths
         widths = xp.where(is_wanted, xp.stack([widths, 0 * widths]), others)

@@ -8,7 +8,7 @@ away.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -26,7 +26,7 @@ from gdbls_jax._diagnosis.criteria import (
 )
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, Whitened, whiten
-from gdbls_jax._preconditioners.finite_differences import denoised
+from gdbls_jax._preconditioners.finite_differences import better_widths, denoised
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
 
 _MOST_POINTS = 8
@@ -47,6 +47,7 @@ class State(NamedTuple):
     points: Array  # visited so far
     refinements: Array  # of the basis, at this point
     basis: Basis
+    widths: Any  # Those of any differences. They start as the method's.
     x: Array
     last_value: Array
     first: _AtEstimate
@@ -61,7 +62,8 @@ class NewtonCheck:
         identity, known = Basis.diagonal(xp.ones_like(x)), self.criteria.evidence.basis
         known = known if known is not None and known.is_matrix else identity
         first = xp.select(self.criteria.takes_differences, known, identity)
-        return State(none, none, first, x, xp.zeros((), x.dtype), _AtEstimate(no, x, known, no, no))
+        widths, at_estimate = self.criteria.evidence.widths, _AtEstimate(no, x, known, no, no)
+        return State(none, none, first, widths, x, xp.zeros((), x.dtype), at_estimate)
 
     def basis(self, state: State) -> Basis:
         """The best that is known at the estimate."""
@@ -80,7 +82,7 @@ class NewtonCheck:
             curvature=Curvature(criteria.samples, is_matrix=yes),
             axes=state.basis.restricted(self._face(state)),
         )
-        return criteria.with_differences(query, criteria.takes_differences)
+        return criteria.with_differences(query, state.widths, self._differs(state))
 
     def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
         face, squares = self._face(state), answer.squares
@@ -92,12 +94,17 @@ class NewtonCheck:
         moment = found.moment
         if self.box.lower is not None:
             moment = moment + state.basis.across(face, xp.where(squares > 0, squares, 1))
-        differs = self.criteria.takes_differences
+        differs = self._differs(state)
         hessian = either(differs, lambda: denoised(found.hessians), lambda: found.hessian)
         whitened = whiten(state.basis, hessian, moment, squares, state.refinements == 0, self.eps)
         is_finite = xp.isfinite(found.hessians).all()
         refines = ~whitened.is_resolved & (state.refinements < REFINEMENTS) & is_finite & ~differs
         refined = state._replace(refinements=state.refinements + 1, basis=whitened.basis)
+        if state.widths is not None:
+            widths = better_widths(answer, state.widths, self.eps)
+            resizes = differs & (widths != state.widths).any() & (state.refinements < REFINEMENTS)
+            resized = state._replace(refinements=state.refinements + 1, widths=widths)
+            refines, refined = refines | resizes, xp.select(resizes, resized, refined)
 
         is_singular = whitened.is_singular | ~whitened.is_resolved | is_unused.any()
         at_point = whitened._replace(is_singular=is_singular)
@@ -113,6 +120,10 @@ class NewtonCheck:
             lambda: (refined, finding),
             lambda: with_types_of((refined, finding), (moved, judged)),
         )
+
+    def _differs(self, state: State) -> Array:
+        """Whether H comes from differences. Their widths mean nothing back at theta0."""
+        return self.criteria.takes_differences & ~state.first.is_singular
 
     def _face(self, state: State) -> Face:
         """The estimate's, and the constraints that Newton's steps have reached since."""
@@ -231,7 +242,11 @@ class NewtonCheck:
         onward = left + xp.where(face.free, downhill, 0) * xp.sqrt(point.magnitude)
         target = xp.where(first.is_singular, criteria.x0, self.box.project(point.x + step))
         moved = self.init()._replace(
-            points=state.points + 1, x=target, last_value=point.value, first=first
+            points=state.points + 1,
+            widths=state.widths,
+            x=target,
+            last_value=point.value,
+            first=first,
         )
         return moved, finding._replace(
             verdict=verdict,

@@ -191,7 +191,9 @@ class NonsmoothCheck:
         n = xp.minimum(self._descent_samples(state).approx(), evidence.settled_samples)
         unit = hessian.noise.mean() / n.astype(rounding.dtype)
         allowed = xp.minimum(criteria.exact_in_errors**2 * unit, 1e-5 * here.magnitude)
-        rounding = rounding + 2 * self.eps * xp.abs(here.x) @ xp.sqrt(basis.dual**2 @ hessian.noise)
+        # Linear constraints are met only to several roundings of x, which the loss then shows.
+        shifts = (8 if criteria.box.has_constraints else 2) * self.eps * xp.abs(here.x)
+        rounding = rounding + shifts @ xp.sqrt(basis.dual**2 @ hessian.noise)
         is_exact = is_over & (state.least_gap <= xp.maximum(allowed, rounding))
         # An axis with little noise, as among ties or on a small scale, needs a smaller gap.
         evenness = xp.maximum(hessian.noise.min() / hessian.noise.mean(), self.eps)

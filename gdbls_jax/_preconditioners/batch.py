@@ -109,8 +109,10 @@ class Preconditioner(NamedTuple):
         is_steady = is_steady | (self.passes >= _MOST_CLIPPINGS)
         is_steady = is_steady | (answer.query.moments.clipping is None)  # type: ignore[union-attr]
         model = self.model.moved(self.spread, spread, _FADE, 1)
-        # S over H has the units of the loss, whose size is the first guess at it.
-        ratio = xp.where(model.ratio > 0, model.ratio, 1 / usable(answer.point.magnitude, n))
+        # S over H has the units of the loss, whose size is the first guess at it. An exact fit of a
+        # few samples leaves no S to go by, so the guess is then made again.
+        is_known = (model.ratio > 0) & (self.spread.squared > 0).any()
+        ratio = xp.where(is_known, model.ratio, 1 / usable(answer.point.magnitude, n))
         diagonal = xp.where(model.diagonal > 0, model.diagonal, ratio * new)
         after = self._replace(
             squares=new,

@@ -18,6 +18,7 @@ from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
+_WIDTH_SLACK = 3.0  # A difference within this factor of the best width is kept.
 _MOST_ROTATIONS = 3
 _MOST_PASSES = 14  # along one set of axes
 _NARROWEST, _WIDEST = 1e-4, 1e5  # widths, in units of the neighbourhood
@@ -66,7 +67,7 @@ class DifferenceHessian(NamedTuple):
         added = self.frame.across(face, xp.where(answer.squares > 0, answer.squares, 1))
         moment, is_first, n = found.moment + added, self.rotations == 0, found.hessian_samples
         sizes = xp.sqrt(answer.absolute_slopes**2 + xp.diag(added))
-        target = target_change(sizes, xp.diag(moment), n, eps)
+        target = _target_change(sizes, xp.diag(moment), n, eps)
         resized, is_sized = self._resized(xp.diag(found.hessian) * self.widths[0] / target)
 
         hessian = denoised(found.hessians)
@@ -84,7 +85,7 @@ class DifferenceHessian(NamedTuple):
         repeated = xp.select(is_first, refined, resized)
         repeats = xp.where(is_first, ~whitened.is_resolved & (self.passes < REFINEMENTS), ~is_sized)
         guess = xp.where(
-            is_first, xp.nan, target_change(whitened.noise**0.5, whitened.noise, n, eps)
+            is_first, xp.nan, _target_change(whitened.noise**0.5, whitened.noise, n, eps)
         )
         # A run that was stuck from the start has not shown the size of theta. The loss hints at it.
         hint = xp.where(answer.squares > 0, answer.point.magnitude * answer.squares**-0.5, 0)
@@ -139,6 +140,16 @@ class DifferenceHessian(NamedTuple):
         )
 
 
+def better_widths(answer: Answer, widths: Array, eps: float) -> Array:
+    """The same widths, unless the slope along an axis has changed far more or less than wanted."""
+    found = SampleMatrices.of(answer)
+    wanted = _target_change(answer.absolute_slopes, xp.diag(found.moment), answer.samples, eps)
+    ratios = xp.where(answer.absolute_slopes > 0, xp.diag(found.hessian) * widths / wanted, 1)
+    ratios = xp.nan_to_num(ratios, nan=xp.inf)  # A gradient that is not finite is far too far off.
+    is_off = ((ratios > _WIDTH_SLACK) | (ratios < 1 / _WIDTH_SLACK)).any()
+    return xp.where(is_off, widths / xp.clip(ratios, _WIDTH_SLACK**-2, _WIDTH_SLACK**2), widths)
+
+
 def denoised(halves: Array) -> Array:
     """The mean of two estimates of H, with as much of its off-diagonal part as they agree on."""
     halves = (halves + halves.mT) / 2
@@ -154,7 +165,7 @@ def _correlations(matrix: Array) -> Array:
     return matrix / roots / roots[:, None]
 
 
-def target_change(sizes: Array, variances: Array, samples: Array, eps: float) -> Array:
+def _target_change(sizes: Array, variances: Array, samples: Array, eps: float) -> Array:
     """The change of slope wanted. Along a rare category, only its own samples count."""
     share = xp.minimum(1.5 * (samples * sizes**2 / variances) ** (-1 / 3), 0.5)
     return xp.fmax(share * sizes, 100 * eps * xp.sqrt(variances.max()))

@@ -11,9 +11,9 @@ from scipy import optimize, special
 import gdbls_jax as gb
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.box import Box, Face
-from gdbls_jax._diagnosis.covariance import better_widths
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import Preconditioner
+from gdbls_jax._preconditioners.finite_differences import better_widths
 from gdbls_jax._preconditioners.online import Dense
 from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
@@ -115,7 +115,7 @@ def test_a_secant_refutes_sample_hessians_only_beyond_chance(truth, samples, is_
 
 
 @pytest.mark.parametrize("factor", [1 / 6, 1, 6])
-def test_the_covariance_corrects_the_widths_of_its_differences(factor):
+def test_a_measurement_corrects_the_widths_of_its_own_differences(factor):
     """With H = 2 and gradients of size 1, on 1,000 samples, the slope should change by 0.15."""
     eye, ones = np.eye(2), np.ones(2)
     answer = SimpleNamespace(

@@ -66,6 +66,7 @@ class State(NamedTuple):
     pilot: quasi_newton.State
     sgd: SGDState
     preconditioner: OnlinePreconditioner
+    is_rejected: Array  # by the score test
     is_validated: Array
 
 
@@ -85,7 +86,7 @@ class PilotThenStream(Plan):
     def init(self, x: Array, context: Context) -> State:
         pilot = self.pilot.init(x, context)
         sgd, preconditioner = zeros_like(self._begin_stream(pilot, context._replace(is_lean=False)))
-        return State(xp.int32(_PILOT), x, pilot, sgd, preconditioner, xp.False_)
+        return State(xp.int32(_PILOT), x, pilot, sgd, preconditioner, xp.False_, xp.False_)
 
     def ask(self, state: State, context: Context) -> Query:
         sizes, has_kinks = self.pilot.sizes, state.pilot.preconditioner.has_kinks
@@ -121,11 +122,12 @@ class PilotThenStream(Plan):
             return state._replace(phase=xp.where(after.has_failed, _PILOT, phase), sgd=after)
 
         def validate(state: State) -> State:
-            passes = validation.passes(state.sgd, state.preconditioner, state.x0, answer, context)
+            parts = state.sgd, state.preconditioner, state.x0, answer, context
+            is_rejected, passes = validation.judge(*parts)
             # The mean gradient of a stream that has swung about would mislead the check.
-            mean = xp.select(passes, state.sgd.mean, answer.point)
+            mean = xp.select(is_rejected, answer.point, state.sgd.mean)
             ended = state.sgd._replace(status=xp.int32(Status.BUDGET_SPENT), mean=mean)
-            return state._replace(sgd=ended, is_validated=passes)
+            return state._replace(sgd=ended, is_rejected=is_rejected, is_validated=passes)
 
         is_block = state.phase == _STREAM
         phase = xp.where(is_block & ~has_news(answer), _IDLE, state.phase)
@@ -147,8 +149,9 @@ class PilotThenStream(Plan):
         sgd, dense = state.sgd, state.preconditioner.dense
         basis, noise, widths = validation.known_curvature(sgd, state.preconditioner)
         is_singular = state.pilot.preconditioner.is_singular & ~state.is_validated
+        residual = validation.residual(sgd, state.preconditioner)
         streamed = Evidence(
-            residual=validation.residual(sgd, state.preconditioner),
+            residual=xp.where(state.is_rejected, sgd.mean.grad, residual),
             effective_samples=sgd.weight * (sgd.weight / sgd.weight_squares),
             settled_samples=sgd.samples.approx(),
             is_streamed=xp.True_,

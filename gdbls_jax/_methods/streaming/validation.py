@@ -39,19 +39,21 @@ def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query
     return query._replace(moments=Moments(xp.True_, xp.True_), axes=xp.eye(d, dtype=x.dtype))
 
 
-def passes(
+def judge(
     state: SGDState,
     preconditioner: OnlinePreconditioner,
     x0: Array,
     answer: Answer,
     context: Context,
-) -> Array:
+) -> tuple[Array, Array]:
+    """Whether the score test rejects the estimate, and whether the estimate passes every test."""
     point, n, scales = answer.point, answer.samples, xp.sqrt(answer.squares)
     # A constraint that the estimate only touches excuses no gradient that points away from it.
     face = context.box.pressed(state.estimate, point.grad, scales)
     grad, free = face.reduced(point.grad, scales), face.free
     is_dense = preconditioner.is_dense
     is_small = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
+    is_rejected = ~is_small & point.is_finite()
     if answer.query.axes is not None:
         root, factors = cholesky(answer.second_moment, free)
         whitened = xp.solve_lower(root, factors * grad)
@@ -65,7 +67,7 @@ def passes(
     limit = xp.where(is_dense, _DRIFT, _DIAGONAL_DRIFT).astype(n.dtype)
     is_steady = (_drift(state, preconditioner)[1] <= limit**2 * state.noise) & ~state.is_stale
     is_steady = is_steady & (state.noise <= _VARIANCE_BLOW_UP * state.checkpoints[1].noise)
-    return is_small & (rises | has_stayed) & is_steady
+    return is_rejected, is_small & (rises | has_stayed) & is_steady
 
 
 def residual(state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
