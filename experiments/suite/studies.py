@@ -11,7 +11,6 @@ import itertools
 import multiprocessing
 import os
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -74,9 +73,9 @@ def _count(families: list[str], method: str, seeds: range) -> dict:
 def _in_processes(tasks: list[tuple]) -> list[Any]:
     """A task is a function and its arguments. Each compiles one program, and runs on one core."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(mp_context=context, max_tasks_per_child=4) as pool:
-        return [future.result() for future in [pool.submit(*task) for task in tasks]]
+    # A ProcessPoolExecutor that retires its workers can fail to replace them, and then hangs.
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=4) as pool:
+        return [each.get() for each in [pool.apply_async(task[0], task[1:]) for task in tasks]]
 
 
 def _by_program(families: list[str]) -> list[list[str]]:
