@@ -175,7 +175,8 @@ class Check:
 
     def _begin(self, state: State, estimate: Estimate, evaluator: Any) -> State:
         if self.job.settings.is_small and self.smooth and estimate.evidence.widths is not None:
-            # Hessians that have led the loss down step after step need no second opinion.
+            # Newton's steps lowered the loss at least twice, so the sample Hessians are sound.
+            # Differences that are too wide could hide the runaway, so they do not confirm it.
             has_run_away = (state.finding.verdict == Status.RUNAWAY) & (state.smooth.points > 2)
             widths = xp.where(has_run_away & state.uses_all, 0, estimate.evidence.widths)
             estimate = estimate._replace(evidence=estimate.evidence._replace(widths=widths))

@@ -47,7 +47,7 @@ class State(NamedTuple):
     points: Array  # visited so far
     refinements: Array  # of the basis, at this point
     basis: Basis
-    widths: Any  # Those of any differences. They start as the method's.
+    widths: Any  # The widths of differences start as the method's, and are corrected here.
     x: Array
     last_value: Array
     first: _AtEstimate

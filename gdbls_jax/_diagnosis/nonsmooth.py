@@ -127,7 +127,7 @@ class NonsmoothCheck:
         return xp.sqrt(hessian.basis.axes**2 @ hessian.noise / samples.astype(hessian.noise.dtype))
 
     def _is_far(self, step: Array, errors: Array) -> Array:
-        """A stream that has diverged in one coordinate must not excuse the others by its travel."""
+        """A long way travelled in one coordinate must not excuse an error in another."""
         criteria, evidence = self.criteria, self.criteria.evidence
         is_off = step > xp.maximum(FAR_IN_ERRORS * errors, FAR_IN_TRAVEL * xp.abs(criteria.travel))
         is_off = is_off.any() & criteria.job.settings.is_scale_free

@@ -18,7 +18,8 @@ from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
-_WIDTH_SLACK = 3.0  # A difference within this factor of the best width is kept.
+# A width within this factor of the best is kept. With less, noise alone would cost further passes.
+_WIDTH_SLACK = 3.0
 _MOST_ROTATIONS = 3
 _MOST_PASSES = 14  # along one set of axes
 _NARROWEST, _WIDEST = 1e-4, 1e5  # widths, in units of the neighbourhood
@@ -145,7 +146,8 @@ def better_widths(answer: Answer, widths: Array, eps: float) -> Array:
     found = SampleMatrices.of(answer)
     wanted = _target_change(answer.absolute_slopes, xp.diag(found.moment), answer.samples, eps)
     ratios = xp.where(answer.absolute_slopes > 0, xp.diag(found.hessian) * widths / wanted, 1)
-    ratios = xp.nan_to_num(ratios, nan=xp.inf)  # A gradient that is not finite is far too far off.
+    # A gradient that is not finite shows that the difference was far too wide.
+    ratios = xp.nan_to_num(ratios, nan=xp.inf)
     is_off = ((ratios > _WIDTH_SLACK) | (ratios < 1 / _WIDTH_SLACK)).any()
     return xp.where(is_off, widths / xp.clip(ratios, _WIDTH_SLACK**-2, _WIDTH_SLACK**2), widths)
 

@@ -122,7 +122,8 @@ class Dense(NamedTuple):
 
         # Two secants are the central differences, and a third leads from the means to this block.
         steps, changes = central_secants(answer, box)
-        changes = xp.where(answer.hessian_samples > 0, 0, changes)  # Those were along the axes.
+        # A block with Hessians took its differences along the axes, so it has no such pair.
+        changes = xp.where(answer.hessian_samples > 0, 0, changes)
         steps = xp.concatenate([steps, (query.x - mean.x)[None]])
         changes = xp.concatenate([changes, (answer.point.grad - mean.grad)[None]])
         images = self.basis.transposed().step(self.basis.coordinates(steps) @ moment)

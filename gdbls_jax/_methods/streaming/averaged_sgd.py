@@ -176,12 +176,14 @@ class AveragedSGD:
         found, is_refuted = answer.point, xp.False_
         if (dense := preconditioner.dense) is not None:
             is_compared = answer.query.wants_values
-            rise, along = found.value - answer.values[0], state.x - state.anchor
-            along = dense.basis.coordinates(along)
+            rise = found.value - answer.values[0]
+            along = dense.basis.coordinates(state.x - state.anchor)
             error = xp.sqrt(along @ dense.means.moment @ along / answer.samples)
             is_refuted = is_compared & (rise > 2 * error)
-            moved = state._replace(anchor=state.x, squared_radius=4 * along @ along)
-            state = xp.select(is_compared & (rise < 0), moved, state)
+            # The radius becomes twice the distance, or a long way would need a test at every step.
+            moved, kept = (state.x, 4 * along @ along), (state.anchor, state.squared_radius)
+            anchor, squared_radius = xp.select(is_compared & (rise < 0), moved, kept)
+            state = state._replace(anchor=anchor, squared_radius=squared_radius)
         # A block that is not finite gets a second try, at the mean of the points so far.
         fails = state.is_retry & ~_is_finite(found)
         wasted = state.wasted + answer.samples.astype(state.wasted.dtype)
@@ -231,10 +233,12 @@ class AveragedSGD:
         centre = box.project(mean.x)
 
         def by_dense(dense: Dense) -> tuple[Array, Array, Array]:
-            few = d / dense.spread.carriers.mean()  # So many samples show every direction.
-            gain = _GAIN + (_EARLY_GAIN - _GAIN) * xp.where(is_stale, 1, 1 / (1 + n / (20 * few)))
+            # It takes about d samples that carry the gradient to show every direction.
+            needed = d / dense.spread.carriers.mean()
+            earliness = xp.where(is_stale, 1, 1 / (1 + n / (20 * needed)))
+            gain = _GAIN + (_EARLY_GAIN - _GAIN) * earliness
             # One sample's Hessian may be d times the mean, so the first steps are held back.
-            rate = xp.minimum(gain * size / (n + gain * few), 1).astype(dtype) * clipped
+            rate = xp.minimum(gain * size / (n + gain * needed), 1).astype(dtype) * clipped
             x = dense.newton_point(state.x, rate * found.grad, rate * solved, box)
             left = _CORRECTION * mean.grad
             estimate = dense.newton_point(centre, left, dense.solve(left), box)

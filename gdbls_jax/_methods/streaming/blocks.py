@@ -49,7 +49,8 @@ def next_block(
     n, left = used.approx(), context.remaining.approx() * (1 - 1e-6)  # so rounding cannot overspend
     budget = xp.minimum(context.spent.approx() + left, float(sizes.price * (sizes.rows or xp.inf)))
     total = _PRODUCT_SHARE * budget / float(2 * cost.hvp)  # The samples that may have products.
-    # Clipping would take out every rare event, if a typical block had none.
+    # Clipping would take out every rare event, if a typical block had none. The cap of a quarter of
+    # the samples so far leaves a few steps in each doubling.
     carriers = preconditioner.dense.spread.carriers.mean() if preconditioner.dense else 1
     if_dense = xp.clip(2 / carriers, _BLOCK_SHARE * n, n / 4).astype(n.dtype)
     wanted, has_products = xp.where(is_dense, if_dense, n ** (2 / 3) / 64), xp.False_

@@ -66,7 +66,7 @@ class State(NamedTuple):
     pilot: quasi_newton.State
     sgd: SGDState
     preconditioner: OnlinePreconditioner
-    is_rejected: Array  # by the score test
+    is_rejected: Array  # The score test has found the gradient at the estimate to be too large.
     is_validated: Array
 
 
