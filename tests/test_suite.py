@@ -77,3 +77,12 @@ def test_fits_on_hard_sets_are_right_in_float32(float32):
         *(programmes.judge(programmes.on_a_hard_set(seed, (5,))) for seed in range(16)), strict=True
     )
     assert set(words) == {"right"} and max(passes) < 500
+
+
+@pytest.mark.slow
+@may_be_flagged
+def test_a_stream_ends_on_its_rows_however_badly_its_metric_is_scaled():
+    """Stocks that start far from their demands show almost no curvature along some axes."""
+    setting, group = Setting(3, 1e4, "rows"), losses.of_families(["stocks"])
+    outcomes = [runs.run("stocks", setting, "Streaming", s, group=group) for s in range(7000, 7040)]
+    assert not [each for each in outcomes if each.status.name == "INFEASIBLE" or each.is_wrong]

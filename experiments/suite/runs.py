@@ -71,11 +71,13 @@ def distances(problem: Problem, result: gb.Result) -> tuple[float, float, float]
         2 * np.finfo(result.theta.dtype).eps * abs(np.linalg.inv(matrix)) @ abs(matrix) @ sizes
     )
     gaps, spreads = abs(result.theta - problem.best), 1 / np.linalg.norm(matrix, axis=0)
-    # The constraints may fix a coordinate. It must then be right to a thousandth of its spread.
+    # The constraints may fix a coordinate. Unless the result states an error for it, as it does
+    # short of those constraints, it must then be right to a thousandth of its spread.
     is_free = problem.errors > 1e-7 * spreads
     # One that lacks a stated error is judged by the limit, and has no interval that could cover.
     stated = np.where(result.stderr > 0, result.stderr, problem.errors)
-    farthest = np.max((gaps - rounding) / np.where(is_free, stated, 1e-3 * spreads / WRONG))
+    stated = np.where(is_free, stated, np.maximum(stated, 1e-3 * spreads / WRONG))
+    farthest = np.max((gaps - rounding) / stated)
     if not is_free.any():
         return np.nan, farthest, np.nan
     lower, upper = map(np.asarray, result.confint())

@@ -55,13 +55,14 @@ class Polyhedron(Box):
         span = linalg.Span.of(xp.where(face.free, face.normals / usable(scales, x), 0))
         return xp.abs(span.left) @ (span.values < _RESOLVED * xp.finfo(x.dtype).eps) > 0.1
 
-    def step_to_limits(self, x: Array, scales: Any) -> Array:
-        """The shortest step that puts x exactly on the rows that it touches to rounding."""
+    def rounding_steps(self, x: Array, scales: Any) -> Array:
+        """For each active row, the step by which rounding may have put x off that row's limit."""
         face, scales = self.touched(x), usable(scales, x)
-        low, high, _ = (part[x.size :] for part in self._limits(x, roundings=0))
-        gaps = xp.where(face.normals.any(axis=1), xp.where(-low < high, low, high), 0)
+        low, high, rounding = (part[x.size :] for part in self._limits(x, roundings=0))
+        gaps = xp.minimum(xp.abs(low), xp.abs(high)) + rounding / 4
+        gaps = xp.where(face.normals.any(axis=1), gaps, 0)
         lengths, left, values, right = linalg.Span.of(xp.where(face.free, face.normals / scales, 0))
-        return ((gaps / lengths) @ left / values) @ right / scales
+        return ((gaps / lengths)[:, None] * left / values) @ right / scales
 
     def project(self, x: Array, scales: Any = None) -> Array:
         if x.ndim > 1:

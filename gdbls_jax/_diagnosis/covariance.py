@@ -104,8 +104,8 @@ def sandwich(
         is_clear = own**2 > xp.maximum(_CLEAR**2 * chance * xp.diag(covariance), step**2)
         step = xp.where(is_clear, own, step)
     if isinstance(job.box, Polyhedron):  # A thin wedge magnifies the rounding of its rows.
-        is_uncertain = xp.diag(covariance) > 0
-        step = step + xp.where(is_uncertain, job.box.step_to_limits(x, basis.scales()), 0)
+        shifts = xp.where(xp.diag(covariance) > 0, job.box.rounding_steps(x, basis.scales()), 0)
+        covariance = covariance + shifts.T @ shifts
     covariance = covariance + xp.outer(step, step)
 
     has_leverage_one = xp.zeros_like(free)

@@ -57,8 +57,9 @@ def test_a_point_within_rounding_of_a_thin_wedges_rows_is_still_short_of_its_tip
     with on_host():
         assert wedge.touched(x).normals.any(axis=1).all()
         pushed = wedge.newton_point(x, np.float32([-1, 0]), np.eye(2, dtype=np.float32))
-        ends = pushed, x + wedge.step_to_limits(x, None)
-    np.testing.assert_allclose(ends, 100, atol=0.015)
+        errors = np.linalg.norm(wedge.rounding_steps(x, None), axis=0)
+    np.testing.assert_allclose(pushed, 100, atol=0.015)
+    assert 0.5 * 0.08 < errors[0] < 2 * 0.08  # The stated error is about the distance to the tip.
 
 
 def test_a_corner_whose_bounds_are_given_as_rows(either_precision):

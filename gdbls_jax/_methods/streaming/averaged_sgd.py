@@ -238,7 +238,7 @@ class AveragedSGD:
             earliness = xp.where(is_stale, 1, 1 / (1 + n / (20 * needed)))
             gain = _GAIN + (_EARLY_GAIN - _GAIN) * earliness
             # One sample's Hessian may be d times the mean, so the first steps are held back.
-            rate = xp.minimum(gain * size / (n + gain * needed), 1).astype(dtype) * clipped
+            rate = xp.minimum(gain * size / (n + gain * d), 1).astype(dtype) * clipped
             x = dense.newton_point(state.x, rate * found.grad, rate * solved, box)
             left = _CORRECTION * mean.grad
             estimate = dense.newton_point(centre, left, dense.solve(left), box)

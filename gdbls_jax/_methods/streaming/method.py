@@ -126,7 +126,8 @@ class PilotThenStream(Plan):
             is_rejected, passes = validation.judge(*parts)
             # The mean gradient of a stream that has swung about would mislead the check.
             mean = xp.select(is_rejected, answer.point, state.sgd.mean)
-            ended = state.sgd._replace(status=xp.int32(Status.BUDGET_SPENT), mean=mean)
+            status = xp.int32(Status.BUDGET_SPENT)
+            ended = state.sgd._replace(status=status, mean=mean, estimate=answer.query.x)
             return state._replace(sgd=ended, is_rejected=is_rejected, is_validated=passes)
 
         is_block = state.phase == _STREAM
@@ -178,6 +179,7 @@ class PilotThenStream(Plan):
             phase=xp.minimum(state.phase, _STREAM),
             pilot=pilot,
             sgd=sgd._replace(status=xp.int32(RUNNING)),
+            is_rejected=xp.False_,
             is_validated=xp.False_,
         )
         return resumed, xp.where(state.phase == _PILOT, by_pilot, units)

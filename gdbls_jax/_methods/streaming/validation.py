@@ -30,9 +30,11 @@ _VARIANCE_BLOW_UP = 30.0  # noise that has grown so much is no unit to judge a d
 
 
 def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query:
+    # A step in a badly scaled metric meets the constraints only roughly, so x is projected too.
     x, d = state.estimate, x0.size
+    x, further = context.box.project(xp.stack([x, x + (x - x0)]))
     count = Count.floor(xp.minimum(_SHARE * state.samples.approx(), max(2**14, 20 * d)))
-    beyond = Values(context.box.project(x + (x - x0))[None], xp.int32(1))
+    beyond = Values(further[None], xp.int32(1))
     query = Query(x, ZERO, count, values=beyond, moments=Moments(xp.True_))
     if not has_matrix:
         return query
