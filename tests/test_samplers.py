@@ -102,3 +102,26 @@ def test_an_eager_draw_equals_a_traced_one_and_compiles_once(compilations):
     assert not compilations
     for eager, traced in zip(drawn, jax.jit(draw)(jax.random.key(1)), strict=True):
         np.testing.assert_allclose(eager, traced, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.poisson(3, loc=0.1),
+        stats.binom(20, 0.3, -2.5),
+        stats.zipf(5),
+        stats.rv_discrete(values=([0, 0.25, 0.5, 2.5], [0.1, 0.2, 0.3, 0.4])),
+        stats.rv_discrete(values=([0, 0.25, 0.5, 2.5], [0.1, 0.2, 0.3, 0.4]))(loc=1),
+    ],
+)
+def test_discrete_quantiles_that_are_not_whole_numbers(law):
+    u = np.linspace(0.003, 0.997, 54)
+    np.testing.assert_allclose(samplers.quantile(u, law), law.ppf(u))
+
+
+def test_a_table_is_made_once_and_a_heavy_tail_is_refused(monkeypatch):
+    first = samplers.quantile(0.3, stats.gamma(2.25))
+    monkeypatch.setattr(type(stats.gamma), "_ppf", None)
+    assert samplers.quantile(0.3, stats.gamma(2.25)) == first
+    with pytest.raises(ValueError, match="spreads over more than"):
+        samplers.quantile(0.3, stats.zipf(2))

@@ -15,12 +15,17 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gdbls_jax._api import lasso, per_row
+from gdbls_jax._api.bounds import flatten_bounds
 from gdbls_jax._api.constraints import require_unmoved, with_constraints
-from gdbls_jax._api.sources import explaining_frames, make_source, shard_if_split
+from gdbls_jax._api.sources import (
+    check_order_of_labels,
+    explaining_data,
+    make_source,
+    shard_if_split,
+)
 from gdbls_jax._core import validation
 from gdbls_jax._core.arrays import is_key
 from gdbls_jax._core.backend import at_once
-from gdbls_jax._core.box import flatten_bounds
 from gdbls_jax._core.count import MAX_BUDGET, Count
 from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._core.parameters import Layout, flatten_start
@@ -112,6 +117,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
             f"budget={budget:,} could use more than the limit of {MOST_POINTS:,} Sobol points. "
             "Lower it, or use a sampler."
         )
+    check_order_of_labels(source, layout)
     named, layout = layout, dataclasses.replace(layout, labels=())  # new names compile nothing
     present: Callable = functools.partial(dataclasses.replace, _layout=named)
     cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
@@ -137,7 +143,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         assert isinstance(samples, Rows)
         samples, units = per_row.with_units(samples, source, dtype=layout.dtype, **given)
         f = f if request.frequencies is None else per_row.weighted(f)
-    with explaining_frames(source):
+    with explaining_data(source):
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     has_keys = all(map(is_key, jax.tree.leaves(samples.sample_shapes())))
     task = Task(budget, cost, layout, samples.rows, cap, has_keys, box.has_constraints)

@@ -39,7 +39,7 @@ def minimize(
     method: Method = GDBLS(),
     cost: Cost = Cost(),
     args: tuple[Any, ...] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     covariance: bool = False,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -63,7 +63,8 @@ def minimize(
         method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton`, `Streaming` or `Optax`.
         cost: The price of a value, a gradient and a Hessian-vector product, per sample.
         args: Further arguments of `f`. New arrays and floats here compile nothing.
-        bounds: `(lower, upper)`, each a scalar, None or a pytree like theta.
+        bounds: `(lower, upper)`, each a scalar, None or a pytree like theta. SciPy's `Bounds` and
+            its list of pairs also work, on theta flattened.
         covariance: Also compute the sandwich covariance, outside the budget.
         progress: Show a bar, and let Ctrl-C return the estimate so far. Not under `jit` or `vmap`.
         mesh: Spread the samples over these devices. Data that is sharded by row stays so.
@@ -106,7 +107,7 @@ def replicate(
     method: Method = GDBLS(),
     cost: Cost = Cost(),
     args: tuple[Any, ...] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     covariance: bool = False,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -153,7 +154,7 @@ def fit(
     covariance: bool | None = None,
     key: Any = 0,
     args: tuple[Any, ...] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     progress: bool = False,
     mesh: Mesh | None = None,
     l1: Any = None,
@@ -173,7 +174,7 @@ def fit(
         covariance: By default True, unless theta has more than 2,000 elements.
         key: Decides the order in which the early stages take the rows.
         args: Further arguments of `f`.
-        bounds: `(lower, upper)`, each a scalar, None or a pytree like theta.
+        bounds: `(lower, upper)`, or one of SciPy's forms, as in `minimize`.
         progress: Show a bar, and let Ctrl-C return the estimate so far.
         mesh: Spread the rows over these devices.
         l1: Adds sum(l1 * abs(theta)) to the mean loss, with exact zeros.

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from gdbls_jax._core import validation
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._samples import sparse, tiling
-from gdbls_jax._samples.dataset import Dataset
+from gdbls_jax._samples.dataset import LIST_OF_ROWS, Dataset, may_be_list_of_rows
 from gdbls_jax._samples.shards import Shards, is_split_by_row
 from gdbls_jax._samples.sobol import Sobol, block_of_points
 from gdbls_jax._samples.sources import Drawn, Rows, SobolPoints, Source
@@ -109,12 +109,27 @@ def shard_if_split(rows: Rows, mesh: Mesh | None, per_row: dict[str, Any]) -> Ro
     return rows
 
 
+def check_order_of_labels(source: Any, layout: Layout) -> None:
+    """Theta meets a frame's columns by position, where a user of pandas expects it to by label."""
+    columns = list(dict.fromkeys(map(str, getattr(source, "_frame_columns", ()))))
+    for labels in (axis for axes in layout.labels if axes for axis in axes):
+        own = [label for label in dict.fromkeys(labels) if label in columns]
+        if own != (in_frame := [column for column in columns if column in own]):
+            warnings.warn(
+                f"theta0 has the labels {own}, but the data has them in the order {in_frame}. They "
+                "pair by position, so the results may carry the wrong names. Reindex theta0.",
+                stacklevel=5,
+            )
+
+
 @contextlib.contextmanager
-def explaining_frames(source: Any) -> Iterator[None]:
-    """Give a clear error if `f` asks a row of a frame for a column by name."""
+def explaining_data(source: Any) -> Iterator[None]:
+    """Give a clear error if `f` asks a frame's row for a column by name, or gets a list of rows."""
     try:
         yield
-    except (TypeError, IndexError, AttributeError) as error:
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        if isinstance(source, Dataset) and may_be_list_of_rows(source.data):
+            error.add_note(LIST_OF_ROWS)
         columns = getattr(source, "_frame_columns", ())
         missing = getattr(error, "name", None)
         named = [

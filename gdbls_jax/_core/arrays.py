@@ -1,6 +1,8 @@
 """Arrays from whatever users hold: lists, NumPy, JAX, pandas and Polars."""
 
 import numbers
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import jax
@@ -49,6 +51,21 @@ def with_scipy_matrices(tree: Any, name: str) -> Any:
 
     is_leaf = lambda node: is_jax_sparse(node) or is_list_of_numbers(node)  # noqa: E731
     return jax.tree.map_with_path(convert, tree, is_leaf=is_leaf)
+
+
+def with_nan_for_none(tree: Any) -> Any:
+    """None in a list of numbers is a missing value, where JAX would take it for an empty pytree."""
+
+    def has_gaps(node: Any) -> bool:
+        if not isinstance(node, list) or _holds_numbers(node):
+            return False
+        return _holds_numbers(items := jax.tree.leaves(node)) and bool(items)
+
+    def filled(node: Any) -> Any:
+        return jax.tree.map(lambda x: np.nan if x is None else x, node, is_leaf=lambda x: x is None)
+
+    is_leaf = lambda node: is_list_of_numbers(node) or has_gaps(node)  # noqa: E731
+    return jax.tree.map(lambda n: filled(n) if has_gaps(n) else n, tree, is_leaf=is_leaf)
 
 
 def is_key(leaf: Any) -> bool:
@@ -141,6 +158,8 @@ def _from_sequence(leaf: Any, name: str) -> np.ndarray:
     items = [np.nan if x is None or type(x).__name__ == "NAType" else x for x in array.flat]
     if not _holds_numbers(items):
         return array
+    # NumPy has no type for a Decimal or a Fraction.
+    items = [float(x) if isinstance(x, Decimal | Fraction) else x for x in items]
     return np.array(items).reshape(array.shape)
 
 

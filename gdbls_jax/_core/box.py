@@ -11,16 +11,13 @@ nothing.
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
-import numpy as np
 from jax import Array
 
 from gdbls_jax._core import linalg
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.parameters import Layout
-from gdbls_jax._core.validation import is_traced
 
 _ACTIVE_SET_ROUNDS = 20
 
@@ -87,6 +84,12 @@ class Box:
 
     def project(self, x: Array, scales: Any = None) -> Array:
         return self.clip(x)
+
+    def holding(self, x: Array, is_held: Array) -> Self:
+        """The part of the set in which these coordinates are as in x."""
+        sides = (-xp.inf, xp.inf) if self.lower is None else (self.lower, self.upper)
+        lower, upper = (xp.where(is_held, x, side).astype(x.dtype) for side in sides)
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     def overshoot(self, x: Array, scales: Any = None) -> Array:
         """How far x is outside the set."""
@@ -187,26 +190,3 @@ class SplitBox(Box):
 
     def _partners(self, x: Array) -> Array:
         return xp.roll(x, x.shape[-1] // 2, axis=-1)
-
-
-def flatten_bounds(bounds: Any, layout: Layout) -> Box:
-    if bounds is None:
-        return Box(None, None)
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
-    lower = _flatten_side(bounds[0], -np.inf, layout, "the lower bound")
-    upper = _flatten_side(bounds[1], np.inf, layout, "the upper bound")
-    if not is_traced((lower, upper)):
-        valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-        if not valid.all():
-            index = np.argmin(valid)
-            raise ValueError(
-                f"bounds leave no value for {layout.names()[index]}: lower is {lower[index]} "
-                f"and upper is {upper[index]}. They need lower <= upper, and no NaN."
-            )
-    return Box(lower, upper)
-
-
-def _flatten_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
-    side = jax.tree.map(lambda b: missing if b is None else b, side, is_leaf=lambda b: b is None)
-    return layout.broadcast(side, f"bounds: {name}")

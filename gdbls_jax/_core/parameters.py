@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import chex
@@ -136,14 +137,19 @@ def _labels(leaf: Any) -> tuple[tuple[str, ...], ...] | None:
 
 
 def _fixed_leaves(theta0: Any, paths: list[tuple[Any, Any]], name: str) -> dict[int, Any]:
-    """Those that are not numbers. A module that has some keeps its Python ints and flags too."""
+    """The leaves that are not numbers, and the settings of modules.
+
+    A callable pytree counts as a module if some leaf is not a number, and then its Python integers
+    and flags are settings.
+    """
     is_number = lambda x: isinstance(x, numbers.Number | list) or hasattr(x, "shape")  # noqa: E731
     others = [path for path, leaf in paths if not is_number(leaf)]
     nodes = jax.tree.leaves_with_path(theta0, callable) if others else []
     modules = [path for path, node in nodes if callable(node)]
     fixed = {}
-    for place, (path, leaf) in enumerate(paths):
-        if path in others or (isinstance(leaf, int) and any(path[: len(m)] == m for m in modules)):
+    for place, ((path, leaf), kinds) in enumerate(zip(paths, _settings(theta0), strict=True)):
+        kinds = (*kinds, int) if any(path[: len(m)] == m for m in modules) else kinds
+        if path in others or isinstance(leaf, kinds):
             fixed[place] = leaf
             if type(leaf).__hash__ is None:
                 raise TypeError(
@@ -151,3 +157,18 @@ def _fixed_leaves(theta0: Any, paths: list[tuple[Any, Any]], name: str) -> dict[
                     "a number and cannot be hashed. Close over it, or pass it in args."
                 )
     return fixed
+
+
+def _settings(node: Any, kinds: tuple[type, ...] = ()) -> Iterator[tuple[type, ...]]:
+    """For each leaf, the types of number that are settings in the Equinox module that holds it.
+
+    A Python float is one only in Equinox's own layers, where it may be a rate of dropout.
+    """
+    packages = [base.__module__.partition(".")[0] for base in type(node).__mro__]
+    if "equinox" in packages:
+        kinds = (int, float) if packages[0] == "equinox" else (int,)
+    for child in jax.tree.leaves(node, lambda x: x is not node or is_list_of_numbers(x)):
+        if child is node:
+            yield kinds
+        else:
+            yield from _settings(child, kinds)

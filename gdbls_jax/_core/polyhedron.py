@@ -82,11 +82,6 @@ class Polyhedron(Box):
 
         return self.clip(xp.while_loop(goes_on, project_once, (xp.int32(0), x))[1])
 
-    def holding(self, x: Array, is_held: Array) -> Polyhedron:
-        """The part of the set in which these coordinates are as in x."""
-        lower, upper = (xp.where(is_held, x, side) for side in (self.lower, self.upper))
-        return dataclasses.replace(self, lower=lower, upper=upper)
-
     def overshoot(self, x: Array, scales: Any = None) -> Array:
         return x - self.project(x, scales)
 

@@ -24,8 +24,14 @@ def is_eager(tree: Any) -> bool:
 
 @contextlib.contextmanager
 def unguarded() -> Iterator[None]:
-    """JAX's debugging switches are for the caller's code. Ours uses NaN and small transfers."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+    """JAX's debugging switches are for the caller's code. Ours uses NaN and small transfers,
+    and draws the same samples again from the same key."""
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.debug_key_reuse(False),
+        jax.transfer_guard("allow"),
+    ):
         yield
 
 

@@ -70,6 +70,8 @@ class Criteria:
         self.spent, self.remaining = spent, remaining
         self.x, self.x0 = estimate.point.x, job.box.clip(job.x0)
         self.travel = self.x - self.x0
+        if (is_frozen := self.evidence.is_frozen) is not None:
+            self.box = self.box.holding(self.x, is_frozen)
         first = estimate.samples.minimum(Count.of(max(_FIRST_SAMPLES, 20 * self.x.size)))
         self.samples = estimate.samples.where(uses_all, first)
         # Sample Hessians may rest on the few samples that lie in a narrow bend. So a fault that

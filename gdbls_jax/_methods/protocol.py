@@ -170,6 +170,7 @@ class Evidence(NamedTuple):
     # if it has not, or if S is singular, which only exact Hessians can then explain.
     widths: Any = None
     carriers: Any = None  # The least share of the samples that carry a coordinate's gradient.
+    is_frozen: Any = None  # The method was told to leave these coordinates as they were.
 
 
 class Plan(abc.ABC):

@@ -25,9 +25,10 @@ from jax import Array
 
 from gdbls_jax._core import validation
 from gdbls_jax._core.backend import with_types_of, xp
+from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._methods.protocol import Context, Method, Plan, Report, SampleUse, Task
+from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
 from gdbls_jax._objective.query import Answer, Point, Query
 from gdbls_jax._tracing.optimizer import TracedOptimizer
 
@@ -42,10 +43,10 @@ _SAMPLES_PER_QUERY, _LEAST_STEPS_PER_QUERY = 8192, 8  # between two chances to i
 class Optax(Method):
     """Minibatch stochastic gradient, for neural networks or to compare with what you use today.
 
-    Each step costs `batch_size` gradients, and the estimate is the last iterate. A data set is
-    passed over again and again, in a new order each time unless it has `shuffle=False`. A run is
-    judged by its loss, since a network's weights are not identified; `covariance=True` asks for
-    the full convergence check.
+    Each step costs `batch_size` gradients, and the estimate is the last iterate, or a schedule-free
+    optimiser's own average. A data set is passed over again and again, in a new order each time
+    unless it has `shuffle=False`. A run is judged by its loss, since a network's weights are not
+    identified; `covariance=True` asks for the full convergence check.
 
     Args:
         optimizer: An Optax optimiser, which sees theta as its own pytree. It is given the batch's
@@ -114,7 +115,9 @@ class State(NamedTuple):
     stage: Array
     stage_start: Count
     stage_stop: Count
-    point: Point  # the last iterate, with the means of the stage's values and gradients
+    point: Point  # the estimate, with the means of the stage's values and gradients
+    x: Array  # The last iterate, which is the estimate unless the optimiser has its own.
+    has_moved: Array  # The optimiser has changed these coordinates.
     inner: Any  # the optimiser's
     guide: _Guide | None
 
@@ -125,27 +128,25 @@ class _Guide(NamedTuple):
     steps: Array
     grad: Array  # A mean over about the last tenth of the steps.
     was_pushed: Array  # The optimiser has been given a gradient for these coordinates.
-    has_moved: Array  # It has changed these. One that it has never changed when pushed is frozen.
 
-    def step(self, update: Callable, found: Point, box: Any) -> tuple[Array, Any, _Guide]:
-        """The next point, the optimiser's state and the guide. `box` is a `Polyhedron`."""
-        x, is_frozen = found.x, self.was_pushed & ~self.has_moved
+    def step(self, update: Callable, found: Point, has_moved: Array, box: Box) -> tuple:
+        """The next point, the optimiser's own change and its state, and the guide."""
+        x, is_frozen = found.x, self.was_pushed & ~has_moved
         mean = self.grad + (found.grad - self.grad) / (1 + self.steps / 10)
         face = box.holding(x, is_frozen).pressed(x, mean)
         grad = jnp.where(is_frozen, found.grad, face.reduced(found.grad))
         change, inner = update(grad)
-        after = _Guide(
-            self.steps + 1, mean, self.was_pushed | (grad != 0), self.has_moved | (change != 0)
-        )
-        is_frozen = after.was_pushed & ~after.has_moved
-        change = face._replace(free=face.free & ~is_frozen).reduced(change)
-        return box.holding(x, is_frozen).project(x + change), inner, after
+        after = _Guide(self.steps + 1, mean, self.was_pushed | (grad != 0))
+        is_frozen = after.was_pushed & ~has_moved & (change == 0)
+        along = face._replace(free=face.free & ~is_frozen).reduced(change)
+        return box.holding(x, is_frozen).project(x + along), change, inner, after
 
 
 class _Iterate(NamedTuple):
     x: Array
     inner: Any
     guide: _Guide | None
+    has_moved: Array
     last_finite: Array  # the last iterate before any loss that was not finite
     values: Array  # this and the next are sums over the steps
     grads: Array
@@ -170,8 +171,8 @@ class Steps(Plan):
     def init(self, x: Array, context: Context) -> State:
         inner = [xp.zeros(leaf.shape, leaf.dtype) for leaf in self.optimizer.state_shapes]
         point, none = Point.unknown(x), xp.zeros(x.size, bool)
-        guide = _Guide(point.value, point.grad, none, none) if context.box.has_constraints else None
-        return State(xp.int32(RUNNING), ZERO, xp.int32(0), ZERO, ZERO, point, inner, guide)
+        guide = _Guide(point.value, point.grad, none) if context.box.has_constraints else None
+        return State(xp.int32(RUNNING), ZERO, xp.int32(0), ZERO, ZERO, point, x, none, inner, guide)
 
     def ask(self, state: State, context: Context) -> Query:
         """It only pays for the steps that `tell` will take."""
@@ -179,7 +180,7 @@ class Steps(Plan):
 
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
         state = self._opened(state)
-        x, steps = state.point.x, self._next_steps(state)
+        x, steps = state.x, self._next_steps(state)
 
         def step(before: _Iterate, evaluate: Callable[[Array], Point]) -> _Iterate:
             found = evaluate(before.x)
@@ -188,12 +189,14 @@ class Steps(Plan):
                 change, inner = update(found.grad)
                 moved, guide = context.box.project(found.x + change), None
             else:
-                moved, inner, guide = before.guide.step(update, found, context.box)
+                parts = update, found, before.has_moved, context.box
+                moved, change, inner, guide = before.guide.step(*parts)
             values = before.values + found.value
             return _Iterate(
                 moved,
                 with_types_of(before.inner, inner),
                 guide,
+                before.has_moved | (change != 0),
                 jnp.where(jnp.isfinite(values), found.x, before.last_finite),
                 values,
                 before.grads + found.grad,
@@ -201,24 +204,39 @@ class Steps(Plan):
 
         # The optimiser's first state is made here, since the host would compile each operation.
         inner = xp.select(state.steps <= ZERO, self.optimizer.init(x), state.inner)
-        start = _Iterate(x, inner, state.guide, x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
+        sums = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        start = _Iterate(x, inner, state.guide, state.has_moved, x, *sums)
         end = context.minibatches.fold(step, start, state.steps, steps.split(1)[0])
         done, count = state.steps + steps, steps.approx(x.dtype)
         fresh = Point(x, end.values / count, jnp.abs(end.values) / count, end.grads / count)
         mean = state.point.extended(fresh, count / (done - state.stage_start).approx(x.dtype))
         status = jnp.where(done < self.total, RUNNING, int(Status.BUDGET_SPENT))
         after = state._replace(status=status, steps=done, inner=end.inner, guide=end.guide)
+        after = after._replace(x=end.x, has_moved=end.has_moved)
         kept = jnp.where(jnp.isfinite(end.last_finite).all(), end.last_finite, x)
         last_finite = state.point._replace(x=kept)
         failed = after._replace(status=xp.int32(Status.NONFINITE), point=last_finite)
         is_finite = jnp.isfinite(end.values) & jnp.isfinite(end.x).all()
-        return xp.select(is_finite, after._replace(point=mean._replace(x=end.x)), failed), ZERO
+        point = mean._replace(x=self._estimate(end, context.box))
+        return xp.select(is_finite, after._replace(point=point), failed), ZERO
+
+    def evidence(self, state: State) -> Evidence:
+        # An optimiser that has changed nothing at all is stuck, and has not frozen anything.
+        is_frozen = ~state.has_moved & (state.point.grad != 0) & state.has_moved.any()
+        return super().evidence(state)._replace(is_frozen=is_frozen)
 
     def report(self, state: State) -> Report:
         samples = state.steps * self.batch_size
         samples = samples if self.rows is None else samples.minimum(Count.of(self.rows))
         iterations = (state.steps - state.stage_start).minimum(Count.of(2**31 - 1)).split(1)[0]
         return Report(state.status, state.point, samples, state.stage, iterations)
+
+    def _estimate(self, end: _Iterate, box: Box) -> Array:
+        if self.optimizer.estimate is None:
+            return end.x
+        # The optimiser's own state knows nothing of the constraints that hold the iterate.
+        change = self.optimizer.estimate(end.inner, end.x) - end.x
+        return box.project(end.x + box.touched(end.x).reduced(change))
 
     def _opened(self, state: State) -> State:
         """With a new stage, if the last is over."""

@@ -11,11 +11,22 @@ import jax
 import numpy as np
 
 from gdbls_jax._core import validation
-from gdbls_jax._core.arrays import X64, as_arrays, is_list_of_numbers, with_scipy_matrices
+from gdbls_jax._core.arrays import (
+    X64,
+    as_arrays,
+    is_list_of_numbers,
+    with_nan_for_none,
+    with_scipy_matrices,
+)
 
 _MAX_ROWS = 2**31 - 2**21  # row indices are int32, with room for the padding of the last block
 _INSPECTED_ROWS = 2048
 _MOST_ROUNDING = 0.01  # of a column's interquartile range
+
+LIST_OF_ROWS = (
+    "data is a list of arrays, and each is read as a column, with one entry per row. If each is a "
+    "row, pass np.stack(data), or a tuple with one stacked array for each part of a row."
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -42,8 +53,14 @@ class Dataset:
 
     def __init__(self, data: Any, shuffle: bool = True) -> None:
         self.shuffle = validation.flag("shuffle", shuffle)
-        data = with_scipy_matrices(data, "data")
+        data = with_scipy_matrices(with_nan_for_none(data), "data")
         self.data = as_arrays(data, "data", allows_sparse=True)
+        if may_be_list_of_rows(self.data):
+            shapes = [leaf.shape for leaf in jax.tree.leaves(self.data[0])]
+            if len(set(shape[:1] for shape in shapes)) > 1 or () in shapes:
+                raise ValueError(LIST_OF_ROWS)
+            if len(self.data) > len(self):
+                warnings.warn(LIST_OF_ROWS, stacklevel=2)
         count_rows(self.data)
         paths = jax.tree.leaves_with_path(data, is_list_of_numbers)
         given = {"data" + jax.tree_util.keystr(path): leaf for path, leaf in paths}
@@ -71,6 +88,13 @@ class Dataset:
         dataset = object.__new__(cls)  # transformations pass leaves that are not arrays
         dataset.data, dataset.shuffle = children[0], shuffle
         return dataset
+
+
+def may_be_list_of_rows(data: Any) -> bool:
+    """Whether it is a list whose entries are all of one shape. Two are usually x and y."""
+    if not isinstance(data, list) or len(data) < 3:
+        return False
+    return len({tuple(leaf.shape for leaf in jax.tree.leaves(entry)) for entry in data}) == 1
 
 
 def count_rows(data: Any) -> int:

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
@@ -65,7 +66,13 @@ class Drawn:
 
     def draw(self, seed: Array, index: Array) -> chex.ArrayTree:
         """One block."""
-        return self.sampler(jax.random.fold_in(seed, index))
+        return self._call(jax.random.fold_in(seed, index))
+
+    def _call(self, *inputs: Array) -> chex.ArrayTree:
+        if "pure_callback" not in self.sampler.program.fingerprint.primitives:
+            return self.sampler(*inputs)
+        # JAX refuses to batch a callback, unless its author has said how.
+        return sequential_vmap(lambda sampler, *inputs: sampler(*inputs))(self.sampler, *inputs)
 
     def blocks(self, seed: Array, indices: Array) -> chex.ArrayTree:
         """The samples of these blocks, as one batch."""
@@ -88,7 +95,7 @@ class SobolPoints(Drawn):
     """Its sampler takes the run's own key, and the number of the block."""
 
     def draw(self, seed: Array, index: Array) -> chex.ArrayTree:
-        return self.sampler(seed, index)
+        return self._call(seed, index)
 
 
 @jax.tree_util.register_dataclass

@@ -1,4 +1,4 @@
-"""An Optax optimiser as two traced functions of flat vectors.
+"""An Optax optimiser as traced functions of flat vectors.
 
 Like the loss, it is then recognised by what it computes, so that a new `optax.adam(1e-3)` compiles
 nothing, and a rate that it closes over may be batched by `vmap`.
@@ -7,11 +7,13 @@ nothing, and a rate that it closes over may be batched by `vmap`.
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from gdbls_jax._core.arrays import is_key, plain
@@ -30,6 +32,7 @@ class TracedOptimizer:
 
     init: Traced  # x -> state
     update: Traced  # state, x, gradient, value -> the change of x, state
+    estimate: Traced | None  # state, x -> the optimiser's estimate, unless that is x itself
     frozen: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # for each leaf
 
     @staticmethod
@@ -42,13 +45,9 @@ class TracedOptimizer:
             return _plain(state)
 
         def step(arrays: list[Array], x: Array, grad: Array, value: Array) -> tuple:
-            types, structure = jax.tree.flatten(like[0])
-            state = jax.tree.unflatten(structure, map(_restored, arrays, types))
-            inputs = numbers.unflatten(grad), state, numbers.unflatten(x)
-            try:
-                updates, state = optimizer.update(*inputs)
-            except _REFUSALS:
-                updates, state = optimizer.update(*inputs, value=value)
+            inputs = numbers.unflatten(grad), _restored(arrays, like[0]), numbers.unflatten(x)
+            extras = {"value": value} if _takes_value(optimizer.update) else {}
+            updates, state = optimizer.update(*inputs, **extras)
             parts = numbers.parts(updates)
             if tuple(map(jnp.shape, parts)) != layout.shapes:
                 raise ValueError("its updates are not shaped like theta")
@@ -58,6 +57,12 @@ class TracedOptimizer:
             parts, state = step(*inputs)
             return numbers.flatten(parts), state
 
+        def estimate(arrays: list[Array], x: Array) -> Array:
+            theta = numbers.unflatten(x)
+            for state in _schedule_free_states(_restored(arrays, like[0])):
+                theta = _averaged(state, theta)
+            return numbers.flatten(numbers.parts(theta))
+
         x, value = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
         try:
             with usual_promotion():
@@ -65,11 +70,12 @@ class TracedOptimizer:
                 shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in first.program.output]
                 inputs = shapes, x, x, value
                 frozen = _frozen_leaves(step, inputs, len(layout.shapes)) if finds_frozen else ()
-                return TracedOptimizer(first, trace(update, inputs, False), frozen)
+                mean = trace(estimate, inputs[:2], False) if _schedule_free_states(like) else None
+                return TracedOptimizer(first, trace(update, inputs, False), mean, frozen)
         except _REFUSALS as error:
             raise TypeError(
                 "optimizer must work from theta, the batch's mean gradient and its loss alone, "
-                f"but it failed on those: {error}. For a line search, use gb.QuasiNewton()."
+                f"but it failed on those with {error!r}. For a line search, use gb.QuasiNewton()."
             ) from error
 
     @property
@@ -87,5 +93,29 @@ def _plain(state: Any) -> list[Array]:
     return [plain(jnp.asarray(leaf)) for leaf in jax.tree.leaves(state)]
 
 
-def _restored(leaf: Array, like: Any) -> Array:
-    return jax.random.wrap_key_data(leaf, dtype=like.dtype) if is_key(like) else leaf
+def _restored(arrays: list[Array], like: Any) -> Any:
+    def restore(leaf: Array, kind: Any) -> Array:
+        return jax.random.wrap_key_data(leaf, dtype=kind.dtype) if is_key(kind) else leaf
+
+    types, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, map(restore, arrays, types))
+
+
+def _takes_value(update: Callable) -> bool:
+    parameters = inspect.signature(update).parameters.values()
+    return any(each.name == "value" or each.kind == each.VAR_KEYWORD for each in parameters)
+
+
+def _schedule_free_states(state: Any) -> list[Any]:
+    is_one = lambda node: isinstance(node, optax.contrib.ScheduleFreeState)  # noqa: E731
+    return list(filter(is_one, jax.tree.leaves(state, is_one)))
+
+
+def _averaged(state: Any, theta: Any) -> Any:
+    """Optax's estimate for the leaves that this state has. A mask may have given it only some."""
+
+    def leaf(y: Array, z: Any) -> Array:
+        is_masked = isinstance(z, optax.MaskedNode)
+        return y if is_masked else optax.contrib.schedule_free_eval_params(state._replace(z=z), y)
+
+    return jax.tree.map(leaf, theta, state.z)

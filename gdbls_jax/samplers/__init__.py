@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax.samplers import _poisson, _quantiles
 from gdbls_jax.samplers._uniform import log, sin_pi, uniforms
 
@@ -52,10 +53,10 @@ def uniform(
         >>> gb.samplers.uniform(jax.random.key(0), (2, 3), minval=-1).shape
         (2, 3)
     """
-    width = maxval - minval
-    return minval + width * _uniforms(
-        key, _shape(shape if np.size(shape) else None, width), _float(dtype)
-    )
+    with usual_promotion():
+        width = maxval - minval
+        size = _shape(shape if np.size(shape) else None, width)
+        return minval + width * _uniforms(key, size, _float(dtype))
 
 
 def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
@@ -109,7 +110,7 @@ def t(key: Array, df: Any, shape: _Shape | None = None, dtype: Any = float) -> A
 
 @functools.partial(jax.jit, static_argnums=2)
 def _t(key: Array, df: Array, size: tuple[int, ...]) -> Array:
-    dtype = df.dtype
+    dtype, df = df.dtype, jnp.broadcast_to(df, size)
     exponential = _exponential(key, size, dtype)
     squared = jnp.where(jnp.isinf(df), 2 * exponential, df * jnp.expm1(2 * exponential / df))
     sine = sin_pi(uniforms(key, size, dtype, stream=1) - 0.5)
@@ -192,6 +193,8 @@ def quantile(u: Any, distribution: Any) -> Array:
         >>> print(f"{gb.samplers.quantile(0.975, stats.t(4)):.3f}")
         2.776
     """
+    if hasattr(distribution, "xk"):  # A table of values has no parameters, so it may come unfrozen.
+        distribution = distribution()
     if not all(hasattr(distribution, name) for name in ("ppf", "isf", "dist")):
         raise TypeError(
             "distribution must be one from scipy.stats with its parameters, such as "

@@ -14,9 +14,9 @@ import gdbls_jax as gb
 from experiments import constraints as cases
 from experiments.suite import programmes
 from experiments.suite.programmes import squared
+from gdbls_jax._api.bounds import flatten_bounds
 from gdbls_jax._api.constraints import with_constraints
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._core.box import flatten_bounds
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._samples import tiling
 from tests.models import may_be_flagged, run, slowly
