@@ -47,7 +47,12 @@ def signs(seed: Array | int, shape: tuple[int, ...], dtype: Any) -> Array:
     return 1 - 2 * (_words(seed, shape) >> 31).astype(dtype)
 
 
+def uniforms(seed: Array | int, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Strictly between 0 and 1."""
+    return ((_words(seed, shape) >> 9).astype(dtype) + 0.5) / 2**23
+
+
 def normals(size: int, dtype: Any) -> Array:
     """One fixed draw of standard normals, by the Box-Muller transform."""
-    radius, angle = ((_words(0, (2, size)) >> 9).astype(dtype) + 0.5) / 2**23
+    radius, angle = uniforms(0, (2, size), dtype)
     return xp.sqrt(-2 * xp.log(radius)) * xp.cos(2 * math.pi * angle)

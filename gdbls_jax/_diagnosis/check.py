@@ -7,10 +7,13 @@ distance to the `criteria`. The distance is the solution of H s = -g, found in o
     `conjugate_gradient`    with Hessian-vector products, for many
     `nonsmooth`             by the bundle method, if there is a kink near the estimate
 
-It works on a subsample first, and confirms a fault on all the samples. Then `failure` looks for the
-fault's cause, `comparison` looks for a better estimate among earlier ones, and `covariance` gives
-the error bars. A run that is judged by its loss gets `comparison` alone. All of this is outside the
-budget.
+They report what they see, and `verdict` turns that into a status. They work on a subsample first,
+and confirm a fault on all the samples. Then `failure` looks for the fault's cause, `comparison`
+looks for a better estimate among earlier ones, and `covariance` gives the error bars. A run that is
+judged by its loss gets `comparison` alone.
+
+All of this is outside the budget, and within an `allowance`. A solver that runs out of that hands
+over to the `score` test.
 
 Like a method, the check is a state machine that asks for evaluations. So it can share the driver's
 loop, and that loop's one copy of the sampler and the loss.
@@ -24,22 +27,26 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import by_phase, either, xp
+from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis import covariance, nonsmooth
+from gdbls_jax._core.status import Status
+from gdbls_jax._diagnosis import covariance, nonsmooth, score, verdict
+from gdbls_jax._diagnosis.allowance import SOLVERS_SHARE
 from gdbls_jax._diagnosis.comparison import Comparison, Earlier
 from gdbls_jax._diagnosis.conjugate_gradient import ConjugateGradientCheck
-from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Estimate, Finding, first_true
+from gdbls_jax._diagnosis.criteria import Criteria, Estimate, Finding, Spending, first_true
 from gdbls_jax._diagnosis.failure import Bisection, Perturbation, ask_about_rows
 from gdbls_jax._diagnosis.newton import NewtonCheck
+from gdbls_jax._diagnosis.shared_kinks import SharedKinks
+from gdbls_jax._diagnosis.verdict import SOUND, Sign
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Point, Query, query_of_phase
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.finite_differences import better_widths
 
 # Phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
-BEGIN, BAD_ROW, GRADIENT, KINK_SEARCH, SMOOTH, NONSMOOTH, VERDICT = range(7)
-PERTURBATION, COMPARISON, COVARIANCE, DONE = range(7, 11)
+BEGIN, BAD_ROW, GRADIENT, KINK_SEARCH, SMOOTH, NONSMOOTH, SCORE, VERDICT = range(8)
+PERTURBATION, COMPARISON, SHARED_KINKS, COVARIANCE, DONE = range(8, 13)
 _MOST_RESIZES = 3  # Among ties no width may be right, and each try costs a Hessian.
 
 
@@ -48,6 +55,8 @@ class State(NamedTuple):
     uses_all: Array  # samples
     estimate: Estimate
     finding: Finding
+    suspected: Array  # These are the signs that the subsample showed.
+    is_capped: Array  # The allowance ran out before a solver had its answer.
     has_kinks: Array
     resizes: Array  # How often the covariance has been measured again, with other widths.
     # The states of the parts. One that cannot be needed is None, and is not compiled.
@@ -56,17 +65,18 @@ class State(NamedTuple):
     nonsmooth: Any
     perturbation: Any
     comparison: Any
+    shared: Any
     inference: Any
 
 
 class Check:
-    """The check of one estimate, from a run that has spent so much and has so much left."""
+    """The check of one estimate."""
 
     def __init__(
-        self, job: Job, estimate: Estimate, uses_all: Any, spent: Count, remaining: Count
+        self, job: Job, estimate: Estimate, uses_all: Any, has_kinks: Any, spending: Spending
     ) -> None:
         self.job, self.rows, settings = job, job.source.rows, job.settings
-        self.criteria = criteria = Criteria(job, estimate, uses_all, spent, remaining)
+        self.criteria = criteria = Criteria(job, estimate, uses_all, has_kinks, spending)
         self.smooth: Any = None
         self.nonsmooth: Any = None
         self.comparison: Any = None
@@ -78,8 +88,8 @@ class Check:
             self.nonsmooth = nonsmooth.NonsmoothCheck(criteria)
 
     @staticmethod
-    def of(job: Job, state: State, spent: Count = ZERO, remaining: Count = ZERO) -> Check:
-        return Check(job, state.estimate, state.uses_all, spent, remaining)
+    def of(job: Job, state: State, spending: Spending = Spending()) -> Check:  # noqa: B008
+        return Check(job, state.estimate, state.uses_all, state.has_kinks, spending)
 
     def init(self, uses_all: Any = xp.False_, covariance_cost: Count = ZERO) -> State:
         criteria, job = self.criteria, self.job
@@ -88,6 +98,8 @@ class Check:
             uses_all=uses_all,
             estimate=criteria.estimate,
             finding=Finding.none(criteria.x),
+            suspected=xp.int32(0),
+            is_capped=xp.False_,
             has_kinks=xp.False_,
             resizes=xp.int32(0),
             bad_row=self.rows and Bisection.begin(self.rows),
@@ -95,6 +107,7 @@ class Check:
             nonsmooth=self.nonsmooth and self.nonsmooth.init(),
             perturbation=self.smooth and Perturbation.begin(criteria),
             comparison=self.comparison and self.comparison.init(),
+            shared=SharedKinks.begin(criteria.x) if self.seeks_shared_kinks else None,
             inference=covariance.unknown(job, covariance_cost) if job.settings.covariance else None,
         )
 
@@ -103,6 +116,7 @@ class Check:
         askers = {BEGIN: lambda: Query(criteria.x, ZERO, ZERO)}
         if self.smooth:
             askers[SMOOTH] = lambda: self.smooth.ask(state.smooth)
+            askers[SCORE] = lambda: score.ask(criteria)
             askers[PERTURBATION] = lambda: state.perturbation.ask(criteria)
         if self.comparison:
             askers[COMPARISON] = lambda: self.comparison.ask(state.comparison)
@@ -114,9 +128,26 @@ class Check:
             askers[KINK_SEARCH] = lambda: nonsmooth.ask_for_kink(criteria)
         if self.nonsmooth:
             askers[NONSMOOTH] = lambda: self.nonsmooth.ask(state.nonsmooth)
+        if self.seeks_shared_kinks:
+            known = state.nonsmooth.point.x, state.nonsmooth.hessian
+            askers[SHARED_KINKS] = lambda: state.shared.ask(criteria, *known)
         if self.job.settings.covariance:
             askers[COVARIANCE] = lambda: self._ask_for_covariance(state)
         return query_of_phase(state.phase, askers)
+
+    def affords(self, state: State, price: Array) -> Array:
+        """The search for a bad row is always made. The score test fits itself to what is left."""
+        is_solving = (state.phase >= KINK_SEARCH) & (state.phase <= NONSMOOTH)
+        is_optional = (state.phase == PERTURBATION) | (state.phase == COMPARISON)
+        reserve = xp.where(is_solving, 1 - SOLVERS_SHARE, 0) * self.criteria.allowance
+        is_limited = is_solving | is_optional & (not self.job.is_judged_by_loss)
+        return ~is_limited | (price == 0) | (price + reserve <= self.criteria.left)
+
+    def refused(self, state: State) -> State:
+        """After a query that it could not afford."""
+        is_solving = state.phase < SCORE
+        phase = xp.where(is_solving, SCORE, self._last_phase(state))
+        return state._replace(phase=phase, is_capped=state.is_capped | is_solving)
 
     def tell(
         self,
@@ -130,12 +161,13 @@ class Check:
 
         def solve(solver: Any, name: str) -> State:
             own, finding = solver.tell(getattr(state, name), state.finding, answer)
-            phase = xp.where(finding.verdict == RUNNING, state.phase, VERDICT)
+            phase = xp.where(finding.is_over, VERDICT, state.phase)
             return state._replace(phase=phase, finding=finding, **{name: own})
 
         updates = {BEGIN: lambda: self._begin(state, estimate(), evaluator)}
         if self.smooth:
             updates[SMOOTH] = lambda: solve(self.smooth, "smooth")
+            updates[SCORE] = lambda: self._after_score(state, answer)
             updates[VERDICT] = lambda: self._after_verdict(state)
             updates[PERTURBATION] = lambda: self._after_perturbation(state, answer)
         if self.comparison:
@@ -148,25 +180,38 @@ class Check:
             updates[KINK_SEARCH] = lambda: self._after_kink_search(state, answer.has_kink)
         if self.nonsmooth:
             updates[NONSMOOTH] = lambda: solve(self.nonsmooth, "nonsmooth")
+        if self.seeks_shared_kinks:
+            updates[SHARED_KINKS] = lambda: self._after_shared_kinks(state, answer)
         if self.job.settings.covariance:
             updates[COVARIANCE] = lambda: self._after_covariance(state, answer, evaluator)
         return by_phase(state.phase, updates, state)
 
     def outcome(self, state: State) -> Estimate:
         """The estimate, whose status is the method's or else the fault that it missed."""
-        estimate, verdict = state.estimate, state.finding.verdict
+        estimate, found = state.estimate, verdict.status(state.finding.signs)
         if self.nonsmooth:
             estimate = xp.select(state.has_kinks, self.nonsmooth.outcome(state.nonsmooth), estimate)
         has_stayed = (estimate.point.x == self.criteria.x0).all()
         status = first_true(
-            ((estimate.status > Status.CONVERGED) | (verdict == SOUND), estimate.status),
-            ((verdict == Status.NOT_CONVERGED) & has_stayed, Status.NO_PROGRESS),
-            otherwise=verdict,
+            (estimate.status > Status.CONVERGED, estimate.status),
+            ((found == Status.NOT_CONVERGED) & has_stayed, Status.NO_PROGRESS),
+            (found != SOUND, found),
+            (state.is_capped & estimate.evidence.is_exact, Status.BUDGET_SPENT),  # It is unproved.
+            otherwise=estimate.status,
         )
         if self.comparison:
             point = self.comparison.outcome(state.comparison, estimate.point)
             estimate = estimate._replace(point=point)
         return estimate._replace(status=status)
+
+    def held_box(self, state: State, x: Array) -> Box:
+        """The feasible set, with the coordinates held that new samples would not move."""
+        box = self.criteria.box
+        return box if state.shared is None else box.holding(x, state.shared.is_held)
+
+    @property
+    def seeks_shared_kinks(self) -> bool:
+        return self.nonsmooth is not None and self.job.settings.covariance
 
     @property
     def lacks_gradient(self) -> bool:
@@ -180,11 +225,14 @@ class Check:
             has_run_away = (state.finding.verdict == Status.RUNAWAY) & (state.smooth.points > 2)
             widths = xp.where(has_run_away & state.uses_all, 0, estimate.evidence.widths)
             estimate = estimate._replace(evidence=estimate.evidence._replace(widths=widths))
-        check = Check(
-            self.job, estimate, state.uses_all, self.criteria.spent, self.criteria.remaining
-        )
+        check = Check(self.job, estimate, state.uses_all, xp.False_, self.criteria.spending)
         fresh = check.init(state.uses_all, state.inference.cost if state.inference else ZERO)
-        state = fresh._replace(nonsmooth=fresh.nonsmooth or state.nonsmooth)
+        state = fresh._replace(
+            finding=fresh.finding._replace(blamed=state.finding.blamed & state.uses_all),
+            suspected=xp.where(state.uses_all, state.finding.signs, 0),
+            nonsmooth=fresh.nonsmooth or state.nonsmooth,
+            shared=fresh.shared or state.shared,
+        )
         if not self.rows:
             return check._first_test(state)
         # A NaN in rows that the run never reached is not passed over in silence either.
@@ -241,6 +289,11 @@ class Check:
         )
         return _sound_if(is_sound, state._replace(phase=phase, has_kinks=has_kink))
 
+    def _after_score(self, state: State, answer: Answer) -> State:
+        suspected = state.suspected | state.finding.signs
+        finding = score.judge(self.criteria, state.finding, suspected, answer)
+        return state._replace(phase=xp.int32(VERDICT), finding=finding)
+
     def is_subsample(self, state: State) -> Array:
         """Whether the verdict rests on only some of the samples."""
         if self.nonsmooth:
@@ -251,10 +304,11 @@ class Check:
         may_differ = self.criteria.has_widths & ~state.uses_all & ~state.has_kinks
         may_differ = may_differ & self.job.settings.is_small
         confirms = (state.finding.verdict != SOUND) & (self.is_subsample(state) | may_differ)
+        confirms = confirms & ~state.is_capped
         phase = first_true(
             (confirms, BEGIN),
             (Perturbation.is_due(self.criteria, state.finding), PERTURBATION),
-            otherwise=self._after_diagnosis(state.finding),
+            otherwise=self._after_diagnosis(state),
         )
         return state._replace(phase=phase, uses_all=state.uses_all | confirms)
 
@@ -262,27 +316,39 @@ class Check:
         after, finding = state.perturbation.tell(
             self.criteria, state.finding, state.has_kinks, answer
         )
-        phase = xp.where(after.is_over, self._after_diagnosis(finding), PERTURBATION)
-        return state._replace(phase=phase, finding=finding, perturbation=after)
+        state = state._replace(finding=finding, perturbation=after)
+        return state._replace(
+            phase=xp.where(after.is_over, self._after_diagnosis(state), PERTURBATION)
+        )
 
-    def _after_diagnosis(self, finding: Finding) -> Any:
-        compares = (finding.verdict != SOUND) & (self.comparison is not None)
-        return xp.where(compares, COMPARISON, self._last_phase(finding))
+    def _after_diagnosis(self, state: State) -> Any:
+        compares = (state.finding.verdict != SOUND) & (self.comparison is not None)
+        return xp.where(compares, COMPARISON, self._last_phase(state))
 
     def _after_comparison(self, state: State, answer: Answer, earlier: Earlier) -> State:
         after, finding = self.comparison.tell(state.comparison, answer, earlier), state.finding
         if self.job.is_judged_by_loss:
-            finding = finding._replace(verdict=self.comparison.verdict(after.test))
-        last = xp.where(after.test.has_better, DONE, self._last_phase(finding))
+            finding = finding._replace(signs=self.comparison.signs(after.test))
+        last = xp.where(after.test.has_better, DONE, self._last_phase(state))
         phase = xp.where(after.is_over, last, COMPARISON)
         return state._replace(phase=phase, finding=finding, comparison=after)
 
-    def _last_phase(self, finding: Finding) -> Any:
+    def _last_phase(self, state: State) -> Any:
         """An estimate that is merely short of the minimum still has error bars."""
         if not self.job.settings.covariance or self.job.settings.heavy_tails:
             return DONE
-        has_errors = (finding.verdict == SOUND) | (finding.verdict == Status.NOT_CONVERGED)
-        return xp.where(has_errors, COVARIANCE, DONE)
+        found = state.finding.verdict
+        has_errors = (found == SOUND) | (found == Status.NOT_CONVERGED)
+        first = xp.where(state.has_kinks & self.seeks_shared_kinks, SHARED_KINKS, COVARIANCE)
+        return xp.where(has_errors & ~(state.is_capped & state.has_kinks), first, DONE)
+
+    def _after_shared_kinks(self, state: State, answer: Answer) -> State:
+        shared, is_over = state.shared.tell(self.criteria, answer, state.nonsmooth.hessian)
+        return state._replace(phase=xp.where(is_over, COVARIANCE, state.phase), shared=shared)
+
+    def _has_own_kinks(self, state: State) -> Array:
+        """Whether the coordinates that have errors are among kinks."""
+        return state.has_kinks & (state.shared is None or state.shared.has_others)
 
     def _basis(self, state: State) -> Basis:
         basis = self.smooth.basis(state.smooth)
@@ -293,13 +359,18 @@ class Check:
         return xp.select(self.criteria.has_widths, evidence.basis, basis.as_matrices())
 
     def _ask_for_covariance(self, state: State) -> Query:
-        query: Any = covariance.ask(self.job, self.outcome(state), self._basis(state))
+        criteria, estimate = self.criteria, self.outcome(state)
+        box = self.held_box(state, estimate.point.x)
+        query: Any = covariance.ask(self.job, box, estimate, self._basis(state))
         if self.nonsmooth:
             dtype = query.x.dtype
-            ratio = query.stop.approx(dtype) / self.criteria.samples.approx(dtype)
-            widths = xp.where(state.has_kinks, state.nonsmooth.hessian.widths_for(ratio), 0)
+            ratio = query.stop.approx(dtype) / criteria.samples.approx(dtype)
+            widths = state.nonsmooth.hessian.widths_for(ratio)
+            widths = xp.where(self._has_own_kinks(state), widths, 0)
             query = query._replace(curvature=query.curvature._replace(widths=widths))
-        criteria = self.criteria
+        if self.job.settings.is_small:
+            narrow = criteria.narrow_widths(query.axes)
+            query = criteria.with_differences(query, narrow, state.smooth.has_nan)
         return criteria.with_differences(query, criteria.evidence.widths, criteria.has_widths)
 
     def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:
@@ -310,16 +381,13 @@ class Check:
             by_units = evaluator.sequence_gradients(estimate.point.x, stop)
         widths = answer.query.curvature and answer.query.curvature.widths
         has_differences = widths is not None and (widths > 0).any()
+        box, has_kinks = self.held_box(state, estimate.point.x), self._has_own_kinks(state)
         inference, is_flat = covariance.sandwich(
-            job, estimate, basis, answer, by_units, state.has_kinks, has_differences
-        )
-        verdict = xp.where(
-            is_flat & (state.finding.verdict == SOUND),
-            int(Status.NOT_IDENTIFIED),
-            state.finding.verdict,
+            job, box, estimate, basis, answer, by_units, has_kinks, has_differences
         )
         inference = inference._replace(cost=inference.cost + state.inference.cost)
-        finding, evidence = state.finding._replace(verdict=verdict), state.estimate.evidence
+        finding = state.finding.with_signs({Sign.FLAT: is_flat & (state.finding.verdict == SOUND)})
+        evidence = state.estimate.evidence
         done = state._replace(phase=xp.int32(DONE), finding=finding, inference=inference)
         if evidence.widths is None:
             return done
@@ -335,5 +403,4 @@ class Check:
 
 
 def _sound_if(is_sound: Array, state: State) -> State:
-    verdict = xp.where(is_sound, int(SOUND), state.finding.verdict)
-    return state._replace(finding=state.finding._replace(verdict=verdict))
+    return state._replace(finding=state.finding._replace(is_over=is_sound))

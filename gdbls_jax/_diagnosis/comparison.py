@@ -19,14 +19,16 @@ from jax import Array
 
 from gdbls_jax._core.backend import by_phase, xp
 from gdbls_jax._core.count import Count
-from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis.criteria import SOUND, Criteria, first_true
+from gdbls_jax._diagnosis.criteria import Criteria, first_true
+from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._objective.query import Answer, Point, Query, Values
 
 _OPENING, _SEARCHING, _COMPARING, _OVER = range(4)
 _GROUPS, _DESCENT_STEPS = 8, 6
 _SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 256, 4096  # of the run's gradients, in each set
 _SHARE_OF_ROWS = 1 / 32  # a data set may be sorted, so more of it is compared if that is affordable
+# The check's allowance must pay for so many passes. After a fault, most of it has been spent.
+_PASSES, _PASSES_AFTER_FAULT = 16, 100
 _CLEAR = 4.0  # standard errors
 _LARGE_GAIN = 0.2  # of what the run gained
 
@@ -82,9 +84,14 @@ class Comparison:
     def init(self) -> State:
         """A sampler's two sets follow the run's samples. A data set's are its last rows."""
         criteria, x, no = self.criteria, self.criteria.x, xp.False_
-        gradients = criteria.spent.approx() / float(criteria.job.settings.cost.grad)
+        price = float(criteria.job.settings.cost.grad)
+        gradients = criteria.spending.spent.approx() / price
         wanted = xp.clip(_SHARE * gradients, _LEAST_SAMPLES, _MOST_SAMPLES)
-        searched = tested = Count.floor(wanted).round_down(_LEAST_SAMPLES)
+        affordable = (
+            criteria.allowance / price / (_PASSES if self.descends else _PASSES_AFTER_FAULT)
+        )
+        wanted = xp.minimum(wanted - wanted % _LEAST_SAMPLES, affordable + _GROUPS)
+        searched = tested = Count.floor(wanted).round_down(_GROUPS)
         if (rows := criteria.job.source.rows) is None:
             start = (criteria.estimate.samples + Count.of(_MOST_SAMPLES)).round_down(_MOST_SAMPLES)
             middle = start + searched
@@ -140,14 +147,11 @@ class Comparison:
         updates = {_OPENING: begin, _SEARCHING: search, _COMPARING: compare}
         return by_phase(state.phase, updates, state, is_short=True)
 
-    def verdict(self, test: PairedTest) -> Array:
+    def signs(self, test: PairedTest) -> Array:
         """After a descent."""
         is_short = test.is_beaten & (test.gains[:, 1].sum() > _LARGE_GAIN * test.gain)
-        return first_true(
-            (~xp.isfinite(test.point.value), Status.NONFINITE),
-            (test.has_risen | is_short, Status.NOT_CONVERGED),
-            otherwise=SOUND,
-        )
+        is_finite = xp.isfinite(test.point.value)
+        return signs_of({Sign.NONFINITE: ~is_finite, Sign.FAR: test.has_risen | is_short})
 
     def outcome(self, state: State, point: Point) -> Point:
         """What to report in the place of the method's estimate."""

@@ -16,15 +16,8 @@ from jax import Array
 from gdbls_jax._core.backend import by_phase, xp
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.hashing import normals
-from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.criteria import (
-    FAR_IN_TRAVEL,
-    SOUND,
-    Criteria,
-    Finding,
-    first_true,
-    largest,
-)
+from gdbls_jax._diagnosis.criteria import FAR_IN_TRAVEL, Criteria, Finding, largest
+from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
 from gdbls_jax._preconditioners.basis import Basis, least_curvature
 
@@ -154,7 +147,7 @@ class ConjugateGradientCheck:
         # From a saddle, the way on is downhill along the negative curvature.
         downhill = self._plain(state, unit) * xp.sqrt(answer.point.magnitude / -quotients.min())
         downhill = downhill * xp.where(downhill @ self.criteria.evidence.residual > 0, -1, 1)
-        saddle = judged._replace(verdict=xp.int32(Status.NOT_CONVERGED), step=downhill)
+        saddle = judged._replace(is_over=xp.True_, signs=xp.int32(Sign.CONCAVE), step=downhill)
         state = state._replace(
             phase=xp.where(is_flat, _AT_THETA0, _ITERATING),
             direction=xp.where(is_flat, unit, state.direction),
@@ -178,23 +171,21 @@ class ConjugateGradientCheck:
         is_near = (gain <= allowed) | ((farthest <= allowed) & (gain <= 100 * allowed))
         is_solved = (residuals[1] <= _RESIDUAL**2) & (unseen <= 0.1 * xp.maximum(gain, allowed))
         # A claim to be exact must be proved. Otherwise the check may work as hard as the run did.
-        is_spent = finding.products * criteria.job.settings.cost.hvp > criteria.spent.approx()
+        is_spent = (
+            finding.products * criteria.job.settings.cost.hvp > criteria.spending.spent.approx()
+        )
         is_spent = is_spent & (state.iterations >= _LEAST_ITERATIONS) & ~evidence.is_exact
 
         # The step's worst coordinate is about twice as many errors long as a typical one.
         errors = xp.abs(step) / (2 * xp.sqrt(gain / unit / d))
         is_far = criteria.is_far(step, errors, evidence.is_strict)
-        is_far = xp.where(evidence.is_exact, ~(is_near & is_solved), is_far)
+        is_over = is_solved | is_spent | (state.iterations >= 20 * d)
+        is_far = xp.where(evidence.is_exact, ~is_near | is_over & ~is_solved, is_far)
         is_moving = xp.abs(step) > 1e-3 * xp.abs(criteria.travel) + criteria.resolution
         runs_away = criteria.had_stopped & (state.is_one_sided & is_moving).any() & ~is_far
-        verdict = first_true(
-            (~(is_solved | is_spent | (state.iterations >= 20 * d)), RUNNING),
-            (runs_away | state.falls_further, Status.RUNAWAY),
-            (is_far, Status.NOT_CONVERGED),
-            otherwise=SOUND,
-        )
+        signs = signs_of({Sign.STEPS_PERSIST: runs_away | state.falls_further, Sign.FAR: is_far})
         blamed = xp.where(runs_away, state.is_one_sided & is_moving, largest(scales * step, 0.2))
-        return finding._replace(verdict=verdict, step=step, blamed=blamed)
+        return finding._replace(is_over=is_over, signs=signs, step=step, blamed=blamed)
 
     def _judge_flat_direction(self, state: State, finding: Finding, answer: Answer) -> Finding:
         """By the curvature along it at theta0, and the loss some way along it."""
@@ -205,10 +196,12 @@ class ConjugateGradientCheck:
         # If the loss rises without curvature, kinks determine theta, and only gradients can judge.
         grads = criteria.evidence.residual, answer.point.grad
         last, first = (self.box.grad_norm(criteria.x, grad) for grad in grads)
-        verdict = first_true(
-            ((curvature > 1e3 * floor) | state.falls_further | (rise < -slack), Status.RUNAWAY),
-            (~(rise > slack), Status.NOT_IDENTIFIED),
-            (finding.is_steep & (last > FAR_IN_TRAVEL * first), Status.NOT_CONVERGED),
-            otherwise=SOUND,
-        )
-        return finding._replace(verdict=verdict)
+        is_lower = state.falls_further | (rise < -slack)
+        was_curved = curvature > 1e3 * floor
+        seen = {
+            Sign.FLAT: ~(rise > slack) | was_curved | is_lower,
+            Sign.WAS_CURVED: was_curved,
+            Sign.FALLS_ON: is_lower,
+            Sign.FAR: finding.is_steep & (last > FAR_IN_TRAVEL * first),
+        }
+        return finding._replace(is_over=xp.True_, signs=signs_of(seen))

@@ -15,6 +15,7 @@ from typing import Any
 from jax import Array
 
 from gdbls_jax._core.backend import either, xp
+from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.linalg import cholesky, has_full_rank
 from gdbls_jax._core.polyhedron import Polyhedron
@@ -32,6 +33,7 @@ _EVENTS = 1000  # Nor do they take fewer than hold so many that carry the gradie
 _CLEAR = 3.0  # standard deviations
 # A sound stream ends about half an error from the minimiser of its samples.
 _STREAM_VARIANCE = 0.5**2
+_ALIKE = 0.999  # Gradients whose squared mean is this share of their mean square have no noise.
 _NO_NOISE = 1e-4  # against that of the other directions
 
 
@@ -43,18 +45,18 @@ def unknown(job: Job, cost: Count) -> Inference:
     degrees = units.clusters.number - 1 if units and units.clusters else None
     degrees = job.x0.dtype.type(job.sequences - 1) if job.sequences else degrees
     return Inference(covariance, no, xp.False_, cost, no, *counts)._replace(
-        degrees_of_freedom=degrees
+        degrees_of_freedom=degrees, is_alike=xp.False_
     )
 
 
-def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:
+def ask(job: Job, box: Box, estimate: Estimate, basis: Basis) -> Query:
     x, stop, yes = estimate.point.x, estimate.samples, xp.True_
     if job.source.rows is None:
         if (carriers := estimate.evidence.carriers) is not None:
             # Errors from a handful of events would be far too small as often as far too large.
             stop = Count.floor(xp.fmax(stop.approx(), _EVENTS / carriers)).minimum(job.budget)
         stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
-    axes = basis.restricted(job.box.touched(x))
+    axes = basis.restricted(box.touched(x))
     return Query(
         x, ZERO, stop, moments=Moments(yes, yes), curvature=Curvature(stop, yes), axes=axes
     )
@@ -62,6 +64,7 @@ def ask(job: Job, estimate: Estimate, basis: Basis) -> Query:
 
 def sandwich(
     job: Job,
+    box: Box,
     estimate: Estimate,
     basis: Basis,
     answer: Answer,
@@ -71,19 +74,25 @@ def sandwich(
 ) -> tuple[Inference, Any]:
     """The covariance, and whether it has shown a direction in which the loss does not change.
 
-    `by_units` is `Units.second_moments`, if there are such, or `Evaluator.sequence_gradients`.
-    Among kinks H must come from differences, and without them there is no covariance.
+    `box` holds the coordinates that have no error. `by_units` is `Units.second_moments`, if there
+    are such, or `Evaluator.sequence_gradients`. Among kinks H must come from differences, and
+    without them there is no covariance.
     """
     settings, x = job.settings, estimate.point.x
-    found, face = SampleMatrices.of(answer), job.box.touched(x)
+    found, face = SampleMatrices.of(answer), box.touched(x)
     free, free_basis = face.free, Basis(basis.restricted(face), basis.dual)
-    if job.box.lower is not None:
+    if box.lower is not None:
         found = found.with_curvature_across(basis, face, basis.scales() ** 2)
     hessian = either(has_differences, lambda: denoised(found.hessians), lambda: found.hessian)
     root, factors = cholesky(hessian)
     is_valid = (
         (factors > 0).all() & has_full_rank(root, settings.eps) & (~has_kinks | has_differences)
     )
+    # Each test alone would also hold elsewhere: for a median, and under a large multiplier.
+    is_alike = (answer.absolute_slopes**2 >= _ALIKE * xp.diag(found.moment)).all()
+    is_alike = is_alike & (answer.accurate_grad**2 >= _ALIKE * answer.squares).all()
+    is_alike = is_alike & answer.absolute_slopes.any() | ~answer.squares.any() & free.any()
+    is_valid = is_valid & ~is_alike
     inverse = factors[:, None] * xp.cho_solve(root, xp.diag(factors))
     influence = free_basis.step(inverse)  # row k: how the slope along axis k moves theta
     mean, residual = free_basis.slopes(xp.stack([answer.point.grad, estimate.evidence.residual]))
@@ -103,8 +112,8 @@ def sandwich(
         own, chance = mean @ influence, xp.abs(n / answer.samples - 1) + _STREAM_VARIANCE
         is_clear = own**2 > xp.maximum(_CLEAR**2 * chance * xp.diag(covariance), step**2)
         step = xp.where(is_clear, own, step)
-    if isinstance(job.box, Polyhedron):  # A thin wedge magnifies the rounding of its rows.
-        shifts = xp.where(xp.diag(covariance) > 0, job.box.rounding_steps(x, basis.scales()), 0)
+    if isinstance(box, Polyhedron):  # A thin wedge magnifies the rounding of its rows.
+        shifts = xp.where(xp.diag(covariance) > 0, box.rounding_steps(x, basis.scales()), 0)
         covariance = covariance + shifts.T @ shifts
     covariance = covariance + xp.outer(step, step)
 
@@ -121,7 +130,11 @@ def sandwich(
     cost = answer.query.stop * (settings.cost.grad * (1 + (job.units is not None))) + hessians
     cost = cost + estimate.samples * settings.cost.grad if job.sequences else cost
     inference = unknown(job, cost + hessians.where(has_kinks, ZERO))._replace(
-        covariance=covariance, on_bound=~free, is_valid=is_valid, has_leverage_one=has_leverage_one
+        covariance=covariance,
+        on_bound=~free,
+        is_valid=is_valid,
+        has_leverage_one=has_leverage_one,
+        is_alike=is_alike,
     )
     if settings.is_small:
         return inference, xp.False_

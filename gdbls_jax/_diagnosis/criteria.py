@@ -18,15 +18,19 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.box import Face
-from gdbls_jax._core.count import Count
-from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.status import RUNNING
+from gdbls_jax._diagnosis import allowance
+from gdbls_jax._diagnosis.verdict import Sign, signs_of, status
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Evidence
 from gdbls_jax._objective.query import Answer, Point, Query, Values
 
-SOUND = Status.CONVERGED  # as a verdict: no fault was found
-
 _FIRST_SAMPLES = 4096  # a fault seen on these is confirmed on all: a rare category may mimic one
+# A solver needs about so many Hessians, and so many among kinks. Conjugate gradients need as many
+# products as a Hessian in so many parameters has.
+_HESSIANS, _HESSIANS_AMONG_KINKS, _WIDE = 4, 24, 8
+_LEAST_PER_PARAMETER = 5  # A Hessian from fewer samples would be nearly singular by chance.
 _EXACT_IN_ERRORS = 0.01
 _STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
 FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
@@ -44,7 +48,8 @@ class Estimate(NamedTuple):
 
 
 class Finding(NamedTuple):
-    verdict: Array  # RUNNING until there is one; then SOUND, or the Status of the fault
+    is_over: Array  # Until then the signs are only what the solver suspects.
+    signs: Array
     step: Array  # from the estimate toward a minimum
     blamed: Array  # the coordinates involved in a fault
     is_steep: Array  # the gradient is far outside its noise, however short Newton's step is
@@ -53,32 +58,70 @@ class Finding(NamedTuple):
 
     @staticmethod
     def none(x: Array) -> Finding:
-        blamed = xp.zeros(x.size, bool)
-        return Finding(
-            xp.int32(RUNNING), xp.zeros_like(x), blamed, xp.False_, xp.float32(0), xp.False_
-        )
+        no, blamed = xp.False_, xp.zeros(x.size, bool)
+        return Finding(no, xp.int32(0), xp.zeros_like(x), blamed, no, xp.float32(0), no)
+
+    @property
+    def verdict(self) -> Array:
+        return xp.where(self.is_over, status(self.signs), RUNNING)
+
+    def with_signs(self, seen: dict[Sign, Any]) -> Finding:
+        """These join those that it has."""
+        return self._replace(signs=self.signs | signs_of(seen))
+
+
+class Spending(NamedTuple):
+    """In units of the budget."""
+
+    spent: Count = ZERO
+    remaining: Count = ZERO
+    by_check: Any = 0.0  # This much has counted toward its cap.
 
 
 class Criteria:
     """An estimate, the samples on which it is checked, and the tests that every check applies."""
 
     def __init__(
-        self, job: Job, estimate: Estimate, uses_all: Array, spent: Count, remaining: Count
+        self, job: Job, estimate: Estimate, uses_all: Array, has_kinks: Array, spending: Spending
     ) -> None:
         self.job, self.box, self.eps = job, job.box, job.settings.eps
-        self.estimate, self.evidence = estimate, estimate.evidence
-        self.spent, self.remaining = spent, remaining
+        self.estimate, self.evidence, self.spending = estimate, estimate.evidence, spending
         self.x, self.x0 = estimate.point.x, job.box.clip(job.x0)
-        self.travel = self.x - self.x0
+        self.travel, self.allowance = self.x - self.x0, allowance.before_jumps(job)
         if (is_frozen := self.evidence.is_frozen) is not None:
             self.box = self.box.holding(self.x, is_frozen)
-        first = estimate.samples.minimum(Count.of(max(_FIRST_SAMPLES, 20 * self.x.size)))
-        self.samples = estimate.samples.where(uses_all, first)
+        self.samples = estimate.samples.where(uses_all, self._subsample(has_kinks))
         # Sample Hessians may rest on the few samples that lie in a narrow bend. So a fault that
         # they show is confirmed by differences of the gradient, if the method has their widths.
         widths = self.evidence.widths
         self.has_widths = xp.False_ if widths is None else (widths > 0).all()
         self.takes_differences = xp.False_ if widths is None else self.has_widths & uses_all
+
+    def _subsample(self, has_kinks: Array) -> Count:
+        settings, d = self.job.settings, self.x.size
+        hessian = (d if settings.is_small else _WIDE) * float(settings.cost.hvp)
+        counted = allowance.counted_hessian(self.job) if settings.is_small else hessian
+        each = xp.where(has_kinks, _HESSIANS_AMONG_KINKS * hessian, _HESSIANS * counted)
+        each = xp.asarray(each + 4.0 * _HESSIANS * settings.cost.grad, xp.float32)
+        affordable = allowance.SOLVERS_SHARE * self.allowance / each
+        count = xp.clip(affordable, _LEAST_PER_PARAMETER * (d + 1), max(_FIRST_SAMPLES, 20 * d))
+        return self.estimate.samples.minimum(Count.floor(count + 1).round_down(2))
+
+    @property
+    def left(self) -> Array:
+        """What the check may still spend."""
+        return xp.maximum(self.allowance - self.spending.by_check, 0)
+
+    @property
+    def sizes(self) -> Array:
+        """A length for each coordinate, from where it is and how far it has come."""
+        sizes = xp.abs(self.x) + xp.abs(self.travel)
+        return xp.where(sizes > 0, sizes, xp.where(sizes.any(), sizes.mean(), 1))
+
+    def narrow_widths(self, axes: Array) -> Array:
+        """For differences that stand in for derivatives, where rounding and bias are alike."""
+        reach = xp.max(xp.abs(axes) / self.sizes[:, None], axis=0)
+        return self.eps ** (1 / 3) / xp.where(reach > 0, reach, 1)
 
     @property
     def scales(self) -> Array | None:

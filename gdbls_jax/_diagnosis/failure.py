@@ -15,7 +15,8 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis.criteria import SOUND, Criteria, Finding
+from gdbls_jax._diagnosis.criteria import Criteria, Finding
+from gdbls_jax._diagnosis.verdict import SOUND, Sign
 from gdbls_jax._objective.query import Answer, Query
 
 _SIZES = 4  # of perturbation, each made both ways: rounding can look smooth at any one size
@@ -70,11 +71,12 @@ class Perturbation(NamedTuple):
     """Small random moves, if the run claims to be exact; and then a move downhill.
 
     A smooth gradient changes by opposite amounts either way, and one that is rounding error does
-    not.
+    not. Nor has a sound loss soared on both sides of so small a move, or overflowed there.
     """
 
     phase: Array
     change_ahead: Array  # of the gradient, by the last move
+    has_soared: Array  # The last move has raised the loss by more than its own size.
     coordinates: Bisection  # those that are moved downhill
 
     @staticmethod
@@ -92,7 +94,7 @@ class Perturbation(NamedTuple):
     @staticmethod
     def begin(criteria: Criteria) -> Perturbation:
         phase, x = xp.where(criteria.evidence.is_exact, 0, _DOWNHILL).astype(xp.int32), criteria.x
-        return Perturbation(phase, xp.zeros_like(x), Bisection.begin(x.size))
+        return Perturbation(phase, xp.zeros_like(x), xp.False_, Bisection.begin(x.size))
 
     @property
     def is_over(self) -> Array:
@@ -119,31 +121,39 @@ class Perturbation(NamedTuple):
             * criteria.travel
         )
         move = xp.where(self.phase == _DOWNHILL, downhill, xp.where(face.free, random, 0))
-        return Query(criteria.box.clip(x + move), ZERO, estimate.samples)
+        # The random moves are compared with the estimate's own gradient, on all of its samples.
+        affordable = Count.floor(criteria.allowance / float(64 * criteria.job.settings.cost.grad))
+        samples = estimate.samples.minimum(affordable + Count.of(1))
+        samples = estimate.samples.where(criteria.evidence.is_exact, samples)
+        return Query(criteria.box.clip(x + move), ZERO, samples)
 
     def tell(
         self, criteria: Criteria, finding: Finding, has_kinks: Array, answer: Answer
     ) -> tuple[Perturbation, Finding]:
-        change, d = answer.point.grad - criteria.estimate.point.grad, criteria.x.size
-        is_erratic = xp.abs(change + self.change_ahead) > 0.1 * xp.abs(change - self.change_ahead)
-        is_erratic = is_erratic & (xp.abs(criteria.travel) > 0.3 * xp.abs(criteria.x))
-        is_erratic = (
-            is_erratic
-            & (self.phase & 1 == 1)
-            & (finding.verdict == Status.NOT_CONVERGED)
-            & ~has_kinks
+        here, d = criteria.estimate.point, criteria.x.size
+        change, soars = (
+            answer.point.grad - here.grad,
+            ~(answer.point.value < here.value + here.magnitude),
         )
-        runaway = finding._replace(verdict=xp.int32(Status.RUNAWAY), blamed=is_erratic)
-        by_random = self._replace(phase=self.phase + 1, change_ahead=change)
+        is_erratic = xp.abs(change + self.change_ahead) > 0.1 * xp.abs(change - self.change_ahead)
+        is_erratic = is_erratic & (finding.verdict == Status.NOT_CONVERGED) & ~has_kinks
+        # A perfect fit soars too, but from a loss that is about zero and never less.
+        is_spike = soars & self.has_soared & (self.phase & 1 == 1) & (here.value < here.magnitude)
+        is_erratic = is_spike | is_erratic & (self.phase & 1 == 1)
+        is_erratic = is_erratic & (xp.abs(criteria.travel) > 0.3 * xp.abs(criteria.x))
+        runaway = finding.with_signs({Sign.ROUNDING: True})._replace(blamed=is_erratic)
+        # Beside a spike, a loss that is not finite has overflowed, and shows no edge.
+        phase = xp.where(is_spike & is_erratic.any(), _OVER, self.phase + 1)
+        by_random = self._replace(phase=phase, change_ahead=change, has_soared=soars)
 
         search = self.coordinates.after(xp.isfinite(answer.point.value), d)
         culprit = xp.arange(d, dtype=xp.int32) == search.culprit(d)
-        edge = finding._replace(verdict=xp.int32(Status.AT_EDGE), blamed=culprit)
+        edge = finding.with_signs({Sign.EDGE: True})._replace(blamed=culprit)
         by_downhill = self._replace(
             phase=xp.where(search.is_over, _OVER, self.phase), coordinates=search
         )
         return xp.select(
             self.phase == _DOWNHILL,
-            (by_downhill, xp.select(search.culprit(d) >= 0, edge, finding)),
+            (by_downhill, xp.select(culprit.any(), edge, finding)),
             (by_random, xp.select(is_erratic.any(), runaway, finding)),
         )

@@ -4,6 +4,9 @@ Near a minimum Newton's steps shrink quadratically. Toward a minimum at infinity
 classes, they keep their length. If H is singular at the estimate, the second and last point visited
 is theta0: curvature that was there and has since vanished also means that the estimate has run
 away.
+
+Toward an inflection they halve, until they are lost in rounding. So a last probe goes well past the
+end of the last step, where the slope must have turned uphill, as the Hessian says.
 """
 
 from __future__ import annotations
@@ -15,15 +18,9 @@ from jax import Array
 from gdbls_jax._core.backend import either, with_types_of, xp
 from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import ZERO
-from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis.criteria import (
-    LOOSE_IN_ERRORS,
-    SOUND,
-    Criteria,
-    Finding,
-    first_true,
-    largest,
-)
+from gdbls_jax._core.status import Status
+from gdbls_jax._diagnosis.criteria import LOOSE_IN_ERRORS, Criteria, Finding, largest
+from gdbls_jax._diagnosis.verdict import SOUND, Sign, signs_of
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, Whitened, whiten
 from gdbls_jax._preconditioners.finite_differences import better_widths, denoised
@@ -31,6 +28,9 @@ from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvatur
 
 _MOST_POINTS = 8
 _MOST_ROUNDING = 0.05  # standard errors
+# The probe goes so many steps, which passes even a very flat minimum, and at least this share of a
+# standard error, which outweighs rounding.
+_PROBED_STEPS, _LEAST_PROBE = 16, 0.25
 
 
 class _AtEstimate(NamedTuple):
@@ -48,7 +48,9 @@ class State(NamedTuple):
     refinements: Array  # of the basis, at this point
     basis: Basis
     widths: Any  # The widths of differences start as the method's, and are corrected here.
+    has_nan: Array  # Second derivatives have not been finite, so narrow differences replace them.
     x: Array
+    probe: Array  # The way from the last point to x, if x is the probe. Until then it is zero.
     last_value: Array
     first: _AtEstimate
 
@@ -63,14 +65,16 @@ class NewtonCheck:
         known = known if known is not None and known.is_matrix else identity
         first = xp.select(self.criteria.takes_differences, known, identity)
         widths, at_estimate = self.criteria.evidence.widths, _AtEstimate(no, x, known, no, no)
-        return State(none, none, first, widths, x, xp.zeros((), x.dtype), at_estimate)
+        return State(
+            none, none, first, widths, no, x, xp.zeros_like(x), xp.zeros((), x.dtype), at_estimate
+        )
 
     def basis(self, state: State) -> Basis:
         """The best that is known at the estimate."""
         return state.first.basis
 
     def ask(self, state: State) -> Query:
-        criteria, yes = self.criteria, xp.True_
+        criteria, measures = self.criteria, ~state.probe.any()
         points = xp.concatenate([criteria.beyond().points, criteria.x0[None]])
         used = xp.where(state.points == 0, xp.where(criteria.had_stopped, 2, 1), 0).astype(xp.int32)
         query = Query(
@@ -78,13 +82,24 @@ class NewtonCheck:
             ZERO,
             criteria.samples,
             values=Values(points, used),
-            moments=Moments(yes, is_matrix=yes),
-            curvature=Curvature(criteria.samples, is_matrix=yes),
+            moments=Moments(measures, is_matrix=measures),
+            curvature=Curvature(criteria.samples.where(measures, ZERO), is_matrix=measures),
             axes=state.basis.restricted(self._face(state)),
         )
+        query = criteria.with_differences(query, criteria.narrow_widths(query.axes), state.has_nan)
         return criteria.with_differences(query, state.widths, self._differs(state))
 
     def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
+        def after_probe() -> tuple[State, Finding]:
+            falls = answer.point.grad @ state.probe < 0
+            step = xp.where(falls, state.x - self.criteria.x, finding.step)
+            probed = finding._replace(is_over=xp.True_, step=step)
+            return state, probed.with_signs({Sign.REFUTED: falls})
+
+        measured = lambda: self._after_hessian(state, finding, answer)  # noqa: E731
+        return xp.cond(state.probe.any(), after_probe, measured)
+
+    def _after_hessian(self, state: State, finding: Finding, answer: Answer) -> tuple:
         face, squares = self._face(state), answer.squares
         products = finding.products + self.criteria.samples.approx() * float(squares.size)
         finding = finding._replace(products=products)
@@ -105,6 +120,10 @@ class NewtonCheck:
             resizes = differs & (widths != state.widths).any() & (state.refinements < REFINEMENTS)
             resized = state._replace(refinements=state.refinements + 1, widths=widths)
             refines, refined = refines | resizes, xp.select(resizes, resized, refined)
+        # An infinite cutpoint, or a power of zero, leaves only the second derivatives undefined.
+        retries = ~is_finite & ~state.has_nan & ~differs
+        refines = refines | retries
+        refined = xp.select(retries, state._replace(has_nan=xp.True_), refined)
 
         is_singular = whitened.is_singular | ~whitened.is_resolved | is_unused.any()
         at_point = whitened._replace(is_singular=is_singular)
@@ -144,8 +163,9 @@ class NewtonCheck:
         answer: Answer,
         face: Face,
         found: Whitened,
-        is_indefinite: Array,
+        is_concave: Array,
     ) -> tuple[State, Finding]:
+        """The signs at this point, and the next point."""
         criteria, evidence, basis = self.criteria, self.criteria.evidence, found.basis
         point, travel = answer.point._replace(grad=answer.accurate_grad), xp.abs(criteria.travel)
         is_first, axes, n = state.points == 0, basis.conditioned(face), criteria.samples.approx()
@@ -153,108 +173,119 @@ class NewtonCheck:
         step, left = (
             self._newton_step(point.x, g, basis, face) for g in (point.grad, criteria.gradient_left)
         )
-
-        # Standard errors. Where the curvature has all but vanished, rounding must not pass for one.
-        squared_axes = axes**2
-        variances = squared_axes @ (found.noise - 8 * self.eps * found.noise.max())
+        # Where the curvature has all but vanished, rounding must not pass for a standard error.
+        variances = axes**2 @ (found.noise - 8 * self.eps * found.noise.max())
         spread = xp.sqrt(xp.maximum(variances - basis.solve(point.grad, face) ** 2, 0))
-
-        def errors(samples: Array) -> Array:
-            return spread / xp.sqrt(samples).astype(spread.dtype)
-
-        rounding = criteria.rounding_distance(basis.scales()) * xp.sqrt(squared_axes.sum(axis=1))
-        rounding = xp.minimum(rounding, self.eps**0.5 * xp.abs(criteria.x).max())
-        rounding = rounding + max(8 * self.eps, 1e-11) * travel
+        counts = n, evidence.settled_samples, xp.minimum(n, evidence.settled_samples)
+        errors, settled, wider = (spread / xp.sqrt(k).astype(spread.dtype) for k in counts)
+        rounding = self._rounding(answer, basis, axes, face, settled)
 
         # The distance from the estimate to the minimum.
-        settled = errors(evidence.settled_samples)
-        # Nearly collinear columns magnify the rounding of the gradient's sums. No method can do
-        # better than that, so it is no fault while it is small beside the errors.
-        inverse = axes @ axes.T
-        by_sums = 8 * self.eps * xp.norm(inverse * xp.sqrt(answer.squares), axis=1)
-        rounding = rounding + xp.fmin(by_sums, _MOST_ROUNDING * settled)
-        if self.box.has_constraints:
-            # What the constraints balance cancels in the gradient, but its rounding stays.
-            balanced = xp.where(face.is_tied, point.grad, 0) - face.reduced(
-                point.grad, basis.scales()
-            )
-            rounding = rounding + 16 * self.eps * xp.abs(inverse) @ xp.abs(balanced)
         is_inexact = (xp.abs(left) > criteria.exact_in_errors * settled + rounding).any()
         is_loose = (xp.abs(left) > LOOSE_IN_ERRORS * settled + rounding).any()
         is_far = criteria.is_far(left, settled, evidence.is_strict)
         # A stream's gradient is a mean along its path, so it is only a reason to use all samples.
         is_far = is_far & (~evidence.is_streamed | criteria.is_subsample)
-        is_singular, is_steep = found.is_singular & ~is_indefinite, criteria.is_steep(answer)
-        is_far = xp.where(is_singular, is_steep, xp.where(evidence.is_exact, is_inexact, is_far))
+        is_flat, is_steep = found.is_singular & ~is_concave, criteria.is_steep(answer)
+        is_far = xp.where(evidence.is_exact, is_inexact, is_far)
         falls = answer.values[0] < point.value + point.grad @ step - point.rounding(self.eps)
-        first = xp.cond(
-            is_first,
-            lambda: _AtEstimate(falls, step, basis, is_far, is_singular),
-            lambda: state.first,
-        )
+        here = _AtEstimate(falls, step, basis, is_far, is_flat)
+        first = xp.cond(is_first, lambda: here, lambda: state.first)
 
         # Whether Newton's method has converged at this point.
-        negligible = 1e-4 * xp.abs(point.x) + xp.where(
-            evidence.is_exact, rounding, criteria.resolution
-        )
-        small = 0.03 * errors(n) + 0.05 * xp.abs(first.step)
+        small = 0.03 * errors + 0.05 * xp.abs(first.step)
         small = xp.minimum(small, xp.where(is_first, 0.01 * travel, xp.inf))
         # Across bends Newton's steps never vanish, but toward infinity they exceed a whole error.
-        small = xp.where(criteria.takes_differences, errors(n) / 2, small)
-        has_arrived = ~found.is_singular & (xp.abs(step) <= negligible + small).all()
+        small = xp.where(criteria.takes_differences, errors / 2, small) + 1e-4 * xp.abs(point.x)
+        small = small + xp.where(evidence.is_exact, rounding, criteria.resolution)
+        has_arrived = ~found.is_singular & (xp.abs(step) <= small).all()
         has_risen = ~is_first & ~(point.value <= state.last_value + 10 * point.rounding(self.eps))
         # A few outlying gradients can inflate the errors at the estimate, but not at the minimum.
-        errors_here = errors(xp.minimum(n, evidence.settled_samples))
-        is_far = first.is_far | criteria.is_far(point.x + step - criteria.x, errors_here, False)
+        is_far = first.is_far | criteria.is_far(point.x + step - criteria.x, wider, False)
         levels_off, sharpens = (
             is_first & criteria.had_stopped & s for s in self._false_minimum(answer, found)
         )
-        verdict = first_true(
-            (levels_off | sharpens, Status.RUNAWAY),
-            (
-                is_indefinite | (has_risen & ~has_arrived) | (has_arrived & is_far),
-                Status.NOT_CONVERGED,
-            ),
-            (has_arrived, SOUND),
-            (found.is_singular | (state.points + 1 >= _MOST_POINTS), Status.RUNAWAY),
-            otherwise=RUNNING,
+        if_curved = {
+            Sign.ROUNDING: levels_off | sharpens,
+            Sign.CONCAVE: is_concave,
+            Sign.REFUTED: has_risen & ~has_arrived,
+            Sign.STEPS_PERSIST: ~has_arrived & (found.is_singular | ~is_first),
+            Sign.FAR: is_far,
+        }
+        if_flat = {
+            Sign.FLAT: True,
+            Sign.WAS_CURVED: ~found.is_singular & ~is_concave,
+            Sign.FALLS_ON: first.falls_further,
+        }
+        signs = xp.where(first.is_singular, signs_of(if_flat), signs_of(if_curved))
+        is_over = has_arrived | has_risen | is_concave | found.is_singular | levels_off | sharpens
+        is_over = xp.where(
+            first.is_singular, ~is_first, is_over | (state.points + 1 >= _MOST_POINTS)
         )
-        if_singular = first_true(
-            (is_first, RUNNING),
-            ((~found.is_singular & ~is_indefinite) | first.falls_further, Status.RUNAWAY),
-            otherwise=Status.NOT_IDENTIFIED,
-        )
-        verdict = xp.where(first.is_singular, if_singular, verdict)
+        verdict = finding._replace(is_over=is_over, signs=signs).verdict
+        probe = xp.where(verdict == SOUND, self._probe(point.x, point.grad, axes, found, n), 0)
 
         # What still moves after the first step is what runs away.
-        moving = largest(step / (xp.abs(point.x) + travel + errors(n)), 0.1)
+        moving = largest(step / (xp.abs(point.x) + travel + errors), 0.1)
         is_moving = (verdict != Status.NOT_CONVERGED) & (is_first | ~found.is_singular)
-        blamed = xp.where(is_moving, moving, largest(first.step / errors(n), 0.5))
+        blamed = xp.where(is_moving, moving, largest(first.step / errors, 0.5))
         blamed = xp.where(levels_off, largest(travel * answer.squares**0.5, 0.1), blamed)
         blamed = xp.where(sharpens, largest(xp.minimum(spread, travel), 0.1), blamed)
-        keeps_blame = ~is_first & (
-            first.is_singular | (found.is_singular & (verdict == Status.RUNAWAY))
-        )
+        blamed = xp.where(probe.any(), largest(probe / errors, 0.5), blamed)
+        keeps_blame = first.is_singular | (found.is_singular & (verdict == Status.RUNAWAY))
         # From a saddle, the way on is downhill along the negative curvature.
-        downhill = found.negative_axis * xp.where(
-            found.negative_axis @ evidence.residual > 0, -1, 1
+        downhill = (
+            xp.where(found.negative_axis @ evidence.residual > 0, -1, 1) * found.negative_axis
         )
         onward = left + xp.where(face.free, downhill, 0) * xp.sqrt(point.magnitude)
-        target = xp.where(first.is_singular, criteria.x0, self.box.project(point.x + step))
+        target = xp.where(probe.any(), point.x + probe, self.box.project(point.x + step))
         moved = self.init()._replace(
             points=state.points + 1,
             widths=state.widths,
-            x=target,
+            has_nan=state.has_nan,
+            x=xp.where(first.is_singular, criteria.x0, target),
+            probe=probe,
             last_value=point.value,
             first=first,
         )
         return moved, finding._replace(
-            verdict=verdict,
+            is_over=is_over & ~probe.any(),
+            signs=signs,
             step=xp.where(is_first, onward, finding.step),
-            blamed=xp.where(keeps_blame, finding.blamed, blamed),
+            blamed=xp.where(~is_first & keeps_blame, finding.blamed, blamed),
             is_steep=xp.where(is_first, is_steep, finding.is_steep),
             is_loose=xp.where(is_first, is_loose, finding.is_loose),
         )
+
+    def _rounding(
+        self, answer: Answer, basis: Basis, axes: Array, face: Face, errors: Array
+    ) -> Array:
+        """How far rounding alone may put each coordinate from the minimum."""
+        criteria, grad, inverse = self.criteria, answer.accurate_grad, axes @ axes.T
+        rounding = criteria.rounding_distance(basis.scales()) * xp.norm(axes, axis=1)
+        rounding = xp.minimum(rounding, self.eps**0.5 * xp.abs(criteria.x).max())
+        rounding = rounding + max(8 * self.eps, 1e-11) * xp.abs(criteria.travel)
+        # Nearly collinear columns magnify the rounding of the gradient's sums. No method can do
+        # better than that, so it is no fault while it is small beside the errors.
+        by_sums = 8 * self.eps * xp.norm(inverse * xp.sqrt(answer.squares), axis=1)
+        rounding = rounding + xp.fmin(by_sums, _MOST_ROUNDING * errors)
+        if not self.box.has_constraints:
+            return rounding
+        # What the constraints balance cancels in the gradient, but its rounding stays.
+        balanced = xp.where(face.is_tied, grad, 0) - face.reduced(grad, basis.scales())
+        return rounding + 16 * self.eps * xp.abs(inverse) @ xp.abs(balanced)
+
+    def _probe(self, x: Array, grad: Array, axes: Array, found: Whitened, n: Array) -> Array:
+        """A step downhill along the axis whose slope is largest beside its noise.
+
+        It is zero if the feasible set ends first. Along one axis, H is 1.
+        """
+        slopes, noise = grad @ axes, xp.maximum(found.noise, self.eps * found.noise.max())
+        k = xp.argmax(xp.nan_to_num(slopes**2 / noise))
+        least = _LEAST_PROBE * xp.sqrt(noise[k] / n).astype(x.dtype)
+        least = xp.maximum(least, self.criteria.rounding_distance(found.basis.scales()))
+        step = -xp.sign(slopes[k]) * (_PROBED_STEPS * xp.abs(slopes[k]) + least) * axes[:, k]
+        return xp.where(self.box.contains(x + step) & xp.isfinite(step).all(), step, 0)
 
     def _false_minimum(self, answer: Answer, found: Whitened) -> tuple[Array, Array]:
         """Two ways in which rounding makes a minimum, far out toward one at infinity.

@@ -15,19 +15,18 @@ from jax import Array
 from gdbls_jax._core.backend import by_phase, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
-from gdbls_jax._core.status import RUNNING, Status
+from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis.bundle import Bundle
 from gdbls_jax._diagnosis.criteria import (
     FAR_IN_ERRORS,
     FAR_IN_TRAVEL,
     LOOSE_IN_ERRORS,
-    SOUND,
     Criteria,
     Estimate,
     Finding,
-    first_true,
     largest,
 )
+from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Moments, Point, Query, query_of_phase
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
@@ -140,13 +139,9 @@ class NonsmoothCheck:
         face = criteria.box.touched(point.x)
         hessian = state.hessian.after(answer, face, neighbourhood(criteria, point.x), self.eps)
         falls_further = answer.values[0] < point.value - point.rounding(self.eps)
-        verdict = first_true(
-            (~hessian.is_done, RUNNING),
-            (evidence.is_validated | state.is_proved, SOUND),
-            (hessian.is_singular & falls_further & criteria.is_steep(answer), Status.RUNAWAY),
-            (hessian.is_singular, Status.NOT_IDENTIFIED),
-            otherwise=RUNNING,
-        )
+        is_known = evidence.is_validated | state.is_proved
+        is_flat, is_steep = hessian.is_singular & ~is_known, criteria.is_steep(answer)
+        is_over = hessian.is_done & (is_known | is_flat)
         left = hessian.basis.solve(criteria.gradient_left, criteria.face)
         errors = self._errors(hessian, evidence.settled_samples)
         descending = state._replace(
@@ -154,12 +149,13 @@ class NonsmoothCheck:
             bundle=state.bundle._replace(trial=point.x),
             first_value=point.x.dtype.type(np.inf),
             uses_all=criteria.had_stopped | criteria.is_far(left, errors, evidence.is_strict),
-            is_kept=evidence.is_exact & (self.step_price <= criteria.remaining),
+            is_kept=evidence.is_exact & (self.step_price <= criteria.spending.remaining),
         )
-        state = xp.select(hessian.is_done & (verdict == RUNNING), descending, state)
+        state = xp.select(hessian.is_done & ~is_over, descending, state)
         # There is no Newton step to offer the method.
         finding = finding._replace(
-            verdict=verdict,
+            is_over=is_over,
+            signs=signs_of({Sign.FLAT: is_flat, Sign.FALLS_ON: is_flat & falls_further & is_steep}),
             step=xp.nan * finding.step,
             blamed=hessian.collinear,
             is_loose=(xp.abs(left) > LOOSE_IN_ERRORS * errors).any(),
@@ -182,7 +178,7 @@ class NonsmoothCheck:
             first_value=xp.where(is_first, found.value, state.first_value),
             idle_steps=xp.where(halves_gap | gains, 0, state.idle_steps + 1),
             least_gap=xp.where(halves_gap, bundle.gap, state.least_gap),
-            is_kept=state.is_kept & (self.step_price <= criteria.remaining),
+            is_kept=state.is_kept & (self.step_price <= criteria.spending.remaining),
             point=xp.select(state.is_kept, here, state.point),
         )
         is_over = (state.idle_steps > 30 + 3 * d) | (state.steps > most_steps)
@@ -202,19 +198,16 @@ class NonsmoothCheck:
         left = xp.sqrt(bundle.gap) * xp.norm(basis.axes, axis=1)  # a bound on the rest of the way
         is_near = ~self._is_far(moved + xp.where(is_over, 0, left), errors)
         is_far = self._is_far(xp.maximum(moved - left, 0), errors)
-        verdict = first_true(
-            ((bundle.step_length > _RUNAWAY_LENGTH) & gains, Status.RUNAWAY),
-            (xp.where(state.is_kept, is_exact, is_near), SOUND),
-            (is_over | (is_far & ~state.is_kept), Status.NOT_CONVERGED),
-            otherwise=RUNNING,
-        )
+        runs_away = (bundle.step_length > _RUNAWAY_LENGTH) & gains
+        is_sound = xp.where(state.is_kept, is_exact, is_near) & ~runs_away
+        is_short = (is_over | is_far & ~state.is_kept) & ~is_sound & ~runs_away
 
         # H was measured where the descent began. After a long one it must be measured again, both
         # for the verdict and for the covariance.
         has_left = state.first_value - here.value > xp.maximum(unit, 10 * rounding)
         has_left = has_left & state.is_kept & (state.steps <= most_steps)
-        is_proved = (verdict == SOUND) & ~has_left
-        repeats = has_left & ((verdict == SOUND) | (verdict == Status.NOT_CONVERGED))
+        is_proved = is_sound & ~has_left
+        repeats = has_left & (is_sound | is_short)
         repeats = repeats | is_proved & state.is_kept & criteria.job.settings.covariance
         state = state._replace(
             phase=xp.where(repeats, _DIFFERENCING, _DESCENDING),
@@ -222,4 +215,6 @@ class NonsmoothCheck:
             is_proved=is_proved,
         )
         blamed = largest((here.x - criteria.x) / errors, 0.5)
-        return state, finding._replace(verdict=xp.where(repeats, RUNNING, verdict), blamed=blamed)
+        signs = signs_of({Sign.STEPS_PERSIST: runs_away, Sign.FAR: is_short & ~repeats})
+        is_over = (runs_away | is_sound | is_short) & ~repeats
+        return state, finding._replace(is_over=is_over, signs=signs, blamed=blamed)

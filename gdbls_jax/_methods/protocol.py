@@ -210,6 +210,10 @@ class Plan(abc.ABC):
         report = self.report(state)
         return Evidence(report.point.grad, report.samples.approx(), report.samples.approx())
 
+    def is_checking(self, state: Any) -> Array:
+        """Whether its next query is a test of its estimate, which counts as the check's."""
+        return np.False_  # type: ignore[return-value]
+
     def resume(self, state: Any, step: Array, context: Context) -> tuple[Any, Array]:
         """If it `can_resume`: go on from the Newton step of a check that refuted its exactness.
 

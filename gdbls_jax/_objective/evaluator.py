@@ -69,8 +69,8 @@ class Evaluator:
 
         def add(sums: Sums, chunk: Chunk) -> Sums:
             terms = Terms(self.loss, self.box, self.tiling, query, chunk)
-            first_order, products = sums.first_order.add(terms.first_order()), sums.products
-            moments = update_if(query.wants_moments, terms.add_moments, sums.moments)
+            found, moments = terms.first_order_and_moments(sums.moments)
+            first_order, products = sums.first_order.add(found), sums.products
             if curvature_stop is not None:
                 part = chunk.before(curvature_stop)
                 is_wanted = query.wants_curvature & part.weights.any()

@@ -3,14 +3,17 @@
 If a share p of the samples has a jump of height J on a step of length w, the mean gradient misses a
 slope of p J / w. That matters once it nears the gradient's standard error, about |g| / sqrt(n).
 
-Each sample takes a random step from x. Where f is continuous, its change agrees with the integral
-of its gradient, ever better as the step is halved. Where it jumps, the disagreement stays. So
-bisection, which keeps the half that disagrees more, ends on the jump. It counts only if one of f's
-own decisions changes there, since rounding makes small jumps too.
+Each sample gets a random segment through x. The segments grow until the gradient changes along them
+by about its own size, which is the scale on which samples differ. Where f is continuous, its change
+agrees with the integral of its gradient, ever better as the segment is halved. Where it jumps, the
+disagreement stays. So bisection, which keeps the half that disagrees more, ends on the jump.
 
-The steps start short. Along each coordinate they grow until its gradient changes by a part of its
-own size, which is the scale on which samples differ. Jumps further off are not near. After a run
-that seems sound, only jumps down count: one that rises on the way out leaves a minimum as it is.
+Only a few samples are bisected. They are drawn in proportion to their disagreement, by priority
+sampling (Duffield, Lund and Thorup, 2007), so that their jumps give an estimate of the total.
+
+Rounding makes jumps too, but between those the loss lags behind its gradient by as much, which the
+other halves show. After a run that seems sound, only jumps down count: one that rises on the way
+out leaves a minimum as it is.
 """
 
 from __future__ import annotations
@@ -21,159 +24,221 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gdbls_jax._core.backend import xp, zeros_like
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.hashing import signs
-from gdbls_jax._core.linalg import LARGEST_MATRIX
+from gdbls_jax._core.hashing import signs, uniforms
 from gdbls_jax._objective.loss import Loss
-from gdbls_jax._samples.batch import sample_axes
+from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, Reader
 
-# In units of a coordinate and its travel. A gradient without noise needs a least width.
-_FIRST_WIDTH, _LEAST_WIDTH, _GROWTH, _MOST_WIDTHS = 2.0**-10, 2.0**-4, 4, 12
-_GRADIENT_CHANGE = 0.25
-_BIAS = 0.1  # about a quarter of a standard error, since only half of the steps go down a jump
-_HALVINGS = 30
-# Steps grow on few samples. The longest are then tried on many, which shows a rare, large jump.
-_FEW, _SHARE, _LEAST_MANY, _MOST_MANY = 256, 1 / 16, 2**13, 2**16
+# The first half-width is this share of a coordinate and its travel. It grows on a few samples, so
+# many times and by at most this factor.
+_FIRST_WIDTH, _TRIALS, _MOST_GROWTH = 1 / 16, 5, 16
+_BIAS = 0.2  # This is in standard errors. The intervals would hide a smaller bias.
+# Bisection leaves a part of 2^-24. After the first halvings, curvature no longer looks like a jump.
+_HALVINGS, _COARSE_HALVINGS = 24, 6
+_MARGIN = 16  # A jump must be so many times the rounding beside it.
+_SHARE, _LEAST_MANY, _MOST_MANY = 1 / 16, 2**13, 2**16  # Many samples show a rare, large jump.
 
 
 class _End(NamedTuple):
-    """Of the part of each sample's step that is left."""
+    """One end of a part of each sample's segment."""
 
-    place: Array  # in [0, 1]
+    place: Array  # This runs from -1 to 1, and is 0 at x.
     value: Array
     slope: Array
 
 
 def _disagreement(near: _End, far: _End) -> Array:
-    """Between the change of f and the trapezoid rule."""
+    """The change of f, less what the trapezoid rule makes of its slopes."""
     expected = (near.slope + far.slope) / 2 * (far.place - near.place)
-    return jnp.nan_to_num(jnp.abs(far.value - near.value - expected), posinf=0)
+    return jnp.nan_to_num(far.value - near.value - expected, posinf=0, neginf=0)
 
 
-class _Sums(NamedTuple):
-    """Over samples, by coordinate."""
+def _excess(near: _End, far: _End) -> Array:
+    """The part of the disagreement that no kink between the ends could explain."""
+    by_kink, found = (
+        jnp.abs((far.slope - near.slope) * (far.place - near.place)),
+        _disagreement(near, far),
+    )
+    return jnp.sign(found) * jnp.fmax(jnp.abs(found) - by_kink / 2, 0)
 
-    sizes: Array  # of the gradient at x
-    changes: Array  # of the gradient over the step
-    heights: Array  # of the jumps in which the coordinate has a part; and last, of them all
-    has_left_domain: Array
+
+class _Suspects(NamedTuple):
+    """The samples with the highest priority so far, in falling order."""
+
+    samples: Any
+    steps: Array  # Each is half of a segment.
+    ends: tuple[_End, _End]
+    rounding: Array
+    weights: Array
+    priorities: Array
+
+    def joined(self, others: _Suspects) -> _Suspects:
+        order = lax.top_k(jnp.append(self.priorities, others.priorities), self.weights.size)[1]
+
+        def best(axis: int, *parts: Array) -> Array:
+            return jnp.take(jnp.concatenate(parts, axis), order, axis, mode="clip")
+
+        return jax.tree.map(best, batch.sample_axes(self), self, others)
+
+
+class Jumps(NamedTuple):
+    is_found: Array
+    blamed: Array
+    clear_samples: Array  # So many were searched, if none of them jumps. Otherwise it is zero.
+    evaluations: Array
 
 
 class JumpSearch:
     def __init__(self, loss: Loss, box: Box, reader: Reader, eps: float, x: Array) -> None:
         self.loss, self.box, self.reader, self.eps, self.x = loss, box, reader, eps, x
+        self.count = max(8, reader.tiling.slot_size // 8)  # So many samples are bisected.
 
-    def run(self, x0: Array, used: Count, spent: Count, is_due: Array, has_failed: Array) -> Array:
-        """For each coordinate, whether f jumps in it; and last, whether f jumps at all."""
-        x, reader, n = self.x, self.reader, jnp.maximum(used.approx(), 1)
-        affordable = _SHARE * spent.approx()  # each takes about ten gradients
-        count = jnp.maximum(jnp.minimum(_SHARE * affordable, _FEW), reader.tiling.chunk)
-        few = used.minimum(Count.floor(count))
-        wanted = jnp.clip(_SHARE * n, _LEAST_MANY, _MOST_MANY)
-        many = Count.floor(jnp.minimum(wanted, jnp.maximum(affordable, few.approx())))
-        many = many.minimum(Count.of(reader.source.rows or _MOST_MANY))
-        bias = (_BIAS / jnp.sqrt(n)).astype(x.dtype)
-        sizes = jnp.abs(x) + jnp.abs(x - x0)
-        sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.mean(), 1))
-        widths, least = _FIRST_WIDTH * sizes, _LEAST_WIDTH * sizes
+    def run(self, sizes: Array, n: Array, allowed: Array, has_failed: Array) -> Jumps:
+        """For an estimate from n samples, with at most `allowed` evaluations of f."""
+        tiling, d = self.reader.tiling, self.x.size
+        each_side = self.count * tiling.devices
+        can_blame = 2 * d * each_side <= jnp.minimum(allowed / 4, 2.0**17)
+        widths, sizes, suspects, searched, spent = self._screen(
+            _FIRST_WIDTH * sizes, n, allowed - (_HALVINGS + 2 * d * can_blame) * each_side
+        )
+        near, far, heights, halvings = self._bisect(suspects)
+        falls = (far.value < near.value) == (near.place >= 0)
+        # The last suspect's priority is the bar that the others had to pass.
+        chances = jnp.fmin(suspects.weights / suspects.priorities[-1], 1)
+        totals = jnp.where((heights > 0) & (falls | has_failed), heights / chances, 0)
+        at = self.x + near.place[:, None] * suspects.steps
+        tried = jnp.where(can_blame & totals.any(), jnp.int32(d), 0)
+        by_coordinate = self._attribute(suspects.samples, at, widths, heights, totals, tried)
+        by_coordinate, total, met, more = tiling.total(
+            (by_coordinate, totals.sum(), heights.sum(), (halvings + 2 * tried) * self.count)
+        )
+        limits = (_BIAS / jnp.sqrt(n)).astype(total.dtype) * widths * sizes
+        is_found = (by_coordinate > limits).any() | (total > limits.max())
+        return Jumps(
+            is_found, by_coordinate > limits, jnp.where(met > 0, 0, searched), spent + more
+        )
+
+    def _screen(self, widths: Array, n: Array, allowed: Array) -> tuple:
+        """Size the segments on a few samples, and then evaluate their ends on many.
+
+        Returns the half-widths, the sum of the gradients' sizes, the suspects, the number of
+        samples and that of evaluations.
+        """
+        reader, chunk = self.reader, self.reader.tiling.chunk
+        rows = Count.of(reader.source.rows or _MOST_MANY)
+        few = jnp.maximum(jnp.minimum(allowed / (16 * _TRIALS), 256), chunk)
+        zeros, each = jnp.zeros_like(self.x), jnp.zeros(self.count, self.x.dtype)
+        samples, ends = zeros_like(reader.source.chunk_shapes(self.count)), (_End(*[each] * 3),) * 2
+        nobody = _Suspects(samples, jnp.outer(each, zeros), ends, each, each, each - 1)
 
         def try_widths(state: tuple) -> tuple:
-            trials, widths, grows, found, _, cache = state
-            is_last = ~grows.any() | (trials == _MOST_WIDTHS)
-            stop = many.where(is_last, few)
+            trials, grows, _, (widths, *_, spent), cache = state
+            is_last = ~grows.any() | (trials == _TRIALS)
+            many = jnp.minimum(jnp.clip(_SHARE * n, _LEAST_MANY, _MOST_MANY), (allowed - spent) / 2)
+            stop = Count.floor(jnp.where(is_last, jnp.maximum(many, few), few)).round_down(chunk)
+            stop = stop.minimum(rows)
 
-            def add(sums: _Sums, chunk: Chunk) -> _Sums:
-                more = self._examine(chunk, widths, bias, has_failed)
-                return jax.tree.map(jnp.add, sums, more)
+            def add(before: tuple, chunk: Chunk) -> tuple:
+                sums, suspects = self._examine(chunk, widths)
+                return before[0] + sums, before[1].joined(suspects)
 
-            zeros = jnp.zeros_like(x)
-            sums = _Sums(zeros, zeros, jnp.append(zeros, 0), jnp.int32(0))
             span = reader.span(ZERO, stop, jnp.asarray(reader.source.is_covered(stop)))
-            sums, cache = reader.fold(add, sums, span, cache)
-            sums = reader.tiling.total(sums)
-            # On a short step, one jump that a sample happens to cross would count for too much.
-            limits = bias * jnp.where(is_last, widths, jnp.maximum(widths, least)) * sums.sizes
-            found = found | (sums.heights > jnp.append(limits, limits.max()))
-            found = found.at[-1].set(found.any())
-            is_short = (sums.changes <= _GRADIENT_CHANGE * sums.sizes) | (widths < least)
-            grows = grows & is_short & ~found[:-1] & (sums.has_left_domain == 0)
-            widths = jnp.where(grows, _GROWTH * widths, widths)
-            return trials + 1, widths, grows, found, ~is_last, cache
+            (sums, suspects), cache = reader.fold(
+                add, (jnp.stack([zeros] * 3), nobody), span, cache
+            )
+            sizes, changes, lost = reader.tiling.total(sums)
+            factors = jnp.fmin(sizes / changes, _MOST_GROWTH)
+            grows = grows & ~is_last & (factors > 1.25)
+            # Segments that leave the domain of f show nothing, so they shrink and grow no more.
+            shrinks = (lost > stop.approx(lost.dtype) / 2) & ~is_last
+            widths = widths * jnp.where(shrinks, 1 / 4, jnp.where(grows & (lost == 0), factors, 1))
+            found = widths, sizes, suspects, stop.approx(), spent + 2 * stop.approx()
+            return trials + 1, grows & (lost == 0) | shrinks, ~is_last, found, cache
 
-        grows, found = jnp.ones(x.size, bool), jnp.zeros(x.size + 1, bool)
-        start = jnp.int32(0), widths, grows, found, jnp.asarray(is_due), reader.empty_cache()
-        return lax.while_loop(lambda state: state[4], try_widths, start)[3]
+        blank = widths, zeros, nobody, jnp.float32(0), jnp.float32(0)
+        start = jnp.int32(0), jnp.ones(zeros.shape, bool), allowed > 0, blank, reader.empty_cache()
+        return lax.while_loop(lambda state: state[2], try_widths, start)[3]
 
-    def _examine(self, chunk: Chunk, widths: Array, bias: Array, has_failed: Array) -> _Sums:
-        x, size = self.x, chunk.weights.size
-        steps = self.box.clip(x + signs(chunk.number, (size, x.size), x.dtype) * widths) - x
-
-        def points(places: Array) -> Array:
-            return self.box.clip(x + places[:, None] * steps)
-
-        def evaluate(places: Array) -> tuple[_End, Array]:
-            each = jax.vmap(jax.value_and_grad(self.loss.one), (0, sample_axes(chunk.samples)))
-            values, grads = each(points(places), chunk.samples)
-            return _End(places, values, jnp.sum(grads * steps, axis=1)), grads
-
-        ends, grads = lax.map(
-            evaluate, jnp.arange(2, dtype=x.dtype)[:, None] * jnp.ones(size, x.dtype)
+    def _evaluate(self, samples: Any, at: Array, steps: Array, place: Array) -> tuple[_End, Array]:
+        """Also the gradients. A segment bends along the bounds, which makes only a kink."""
+        points = self.box.clip(straight := at + place[:, None] * steps)
+        each = jax.vmap(
+            jax.value_and_grad(self.loss.one_without_rejection), (0, batch.sample_axes(samples))
         )
-        is_finite = jnp.isfinite(ends.value + ends.slope)
-        counts = is_finite.all(axis=0) & (chunk.weights > 0)
-        grads = jnp.where(counts[:, None], grads, 0)
-        sizes, changes = jnp.abs(grads[0]).sum(axis=0), jnp.abs(grads[1] - grads[0]).sum(axis=0)
-        negligible = bias * jnp.min(widths * sizes)
-        rounding = jnp.abs(ends.value).max(axis=0) + jnp.abs(grads).max(axis=0) @ jnp.abs(x)
-        rounding = jnp.where(counts, 8 * self.eps * rounding, jnp.inf)
+        values, grads = each(points, samples)
+        slopes = jnp.where(points == straight, grads * steps, 0).sum(axis=1)
+        return _End(place, values, slopes), grads
 
-        def may_matter(state: tuple) -> Array:
-            excess = jnp.fmax(_disagreement(*state[1:]) - rounding, 0)
-            return (state[0] < _HALVINGS) & (excess.sum() > negligible)
+    def _at_both_ends(self, samples: Any, at: Array, steps: Array) -> tuple[_End, _End, Array]:
+        places = jnp.outer(jnp.array([-1, 1]), jnp.ones(len(steps))).astype(steps.dtype)
+        ends, grads = lax.map(lambda place: self._evaluate(samples, at, steps, place), places)
+        return _End(*(part[0] for part in ends)), _End(*(part[1] for part in ends)), grads
+
+    def _examine(self, chunk: Chunk, widths: Array) -> tuple[Array, _Suspects]:
+        """The sums of the gradients' sizes, of their changes and of the samples that were lost."""
+        x, is_inside = self.x, chunk.weights > 0
+        steps = signs(chunk.number, (len(is_inside), x.size), x.dtype) * widths
+        near, far, grads = self._at_both_ends(chunk.samples, x, steps)
+        is_finite = jnp.isfinite(near.value + near.slope + far.value + far.slope)
+        grads = jnp.where((is_finite & is_inside)[:, None], grads, 0)
+        sizes, changes = jnp.abs(grads).mean(axis=0), jnp.abs(grads[1] - grads[0])
+        lost = jnp.broadcast_to((is_inside & ~is_finite)[:, None], steps.shape)
+        rounding = jnp.abs(near.value) + jnp.abs(far.value) + sizes @ (jnp.abs(x) + widths)
+        rounding = 4 * self.eps * rounding
+        # Kinks make the trapezoid rule disagree too, but a small jump can hide beside them.
+        weights = jnp.abs(_excess(near, far)) + jnp.abs(_disagreement(near, far)) / _MARGIN
+        weights = jnp.where(is_finite & is_inside & (weights > rounding), weights, 0)
+        priorities = weights / uniforms(~chunk.number, weights.shape, x.dtype)
+        suspects = _Suspects(chunk.samples, steps, (near, far), rounding, weights, priorities)
+        return jnp.stack([sizes, changes, lost]).sum(axis=1), suspects
+
+    def _bisect(self, suspects: _Suspects) -> tuple[_End, _End, Array, Array]:
+        """The ends of the part that is left, the height of a jump there, and the halvings made."""
+        is_real = suspects.weights > 0
+        suspects = batch.padded(suspects, is_real, jnp.int32(0))
+
+        def may_jump(state: tuple) -> Array:
+            is_left = is_real & (jnp.abs(_disagreement(*state[1:3])) > suspects.rounding)
+            return (state[0] < _HALVINGS) & is_left.any()
 
         def halve(state: tuple) -> tuple:
-            halvings, near, far = state
-            middle = evaluate((near.place + far.place) / 2)[0]
-            is_further = _disagreement(middle, far) > _disagreement(near, middle)
-            choose = lambda further, nearer: jnp.where(is_further, further, nearer)  # noqa: E731
-            return halvings + 1, *jax.tree.map(choose, (middle, far), (near, middle))
+            halvings, near, far, lags = state
+            place = (near.place + far.place) / 2
+            middle = self._evaluate(suspects.samples, self.x, suspects.steps, place)[0]
+            is_further = jnp.abs(_disagreement(middle, far)) > jnp.abs(_disagreement(near, middle))
+            other = jnp.where(is_further, _excess(near, middle), _excess(middle, far))
+            other = jnp.where(halvings < _COARSE_HALVINGS, 0, jnp.stack([other, -other]))
+            kept = xp.select(is_further, (middle, far), (near, middle))
+            return halvings + 1, *kept, jnp.maximum(lags, other)
 
-        near, far = (_End(*(part[k] for part in ends)) for k in range(2))
-        halvings, near, far = lax.while_loop(may_matter, halve, (jnp.int32(0), near, far))
-        fall = near.value - far.value
+        start = jnp.int32(0), *suspects.ends, jnp.zeros((2, self.count), self.x.dtype)
+        halvings, near, far, lags = lax.while_loop(may_jump, halve, start)
+        rise = far.value - near.value
+        lag = jnp.where(rise < 0, lags[0], lags[1])
         # No slope is so much steeper inside than at both ends, not even a cube root's.
         by_slopes = (
             4 * jnp.maximum(jnp.abs(near.slope), jnp.abs(far.slope)) * (far.place - near.place)
         )
-        heights = jnp.where(has_failed, jnp.abs(fall), fall) - by_slopes - rounding
-        heights = jnp.where(
-            (halvings == _HALVINGS) & (heights > 0) & (heights < jnp.inf), heights, 0
-        )
-        confirmed = self._confirm(chunk.samples, points(near.place), steps, widths, heights)
-        return _Sums(sizes, changes, confirmed, (is_finite[0] & ~is_finite[1]).sum(dtype=jnp.int32))
+        heights = jnp.abs(rise) - by_slopes - suspects.rounding
+        is_jump = is_real & (halvings == _HALVINGS) & jnp.isfinite(heights)
+        is_jump = is_jump & (heights > _MARGIN * jnp.maximum(lag, jnp.median(lag)))
+        return near, far, jnp.where(is_jump, heights, 0), halvings
 
-    def _confirm(
-        self, samples: Any, at: Array, steps: Array, widths: Array, heights: Array
+    def _attribute(
+        self, samples: Any, at: Array, widths: Array, heights: Array, totals: Array, tried: Array
     ) -> Array:
-        """The total height of the jumps crossed by a tiny move in each coordinate, and in all."""
-        d, resolution = self.x.size, 4 * self.eps * jnp.abs(self.x)
-        # Another copy of f may round otherwise, and so jump a little to one side.
-        along_steps = steps * (2.0**-18 + jnp.max(resolution / widths))
-        lengths = widths / 256 + 16 * resolution
-        each = jax.vmap(self.loss.one_with_decisions, (0, sample_axes(samples)))
+        """For each coordinate, the total of the jumps that a tiny move in it crosses."""
+        lengths = widths / 256 + 64 * self.eps * jnp.abs(self.x)
+        samples = batch.padded(samples, heights > 0, heights.argmax().astype(jnp.int32))
 
-        def cross(k: Array, totals: Array) -> Array:
-            is_own = jnp.arange(d + 1, dtype=jnp.int32) == k
-            moves = jnp.where(is_own[-1], along_steps, jnp.where(is_own[:-1], lengths, 0))
-            sides = self.box.clip(at + jnp.stack([-moves, moves]))
-            values, decisions = lax.map(lambda side: each(side, samples), sides)
-            is_crossed = decisions[0] != decisions[1]
-            is_crossed = is_crossed & (jnp.abs(values[1] - values[0]) > heights / 2)
-            return jnp.where(is_own, jnp.where(is_crossed, heights, 0).sum(), totals)
+        def cross(k: Array, found: Array) -> Array:
+            is_own = jnp.arange(self.x.size, dtype=jnp.int32) == k
+            moves = jnp.broadcast_to(jnp.where(is_own, lengths, 0), at.shape)
+            near, far, _ = self._at_both_ends(samples, at, moves)
+            is_crossed = jnp.abs(_disagreement(near, far)) > heights / 2
+            return jnp.where(is_own, jnp.where(is_crossed, totals, 0).sum(), found)
 
-        skipped = 0 if d <= LARGEST_MATRIX else d  # too many to try one by one
-        first = jnp.where(heights.any(), jnp.int32(skipped), d + 1)
-        totals = lax.fori_loop(first, jnp.int32(d + 1), cross, jnp.zeros(d + 1, at.dtype))
-        return jnp.minimum(totals, totals[-1])
+        return lax.fori_loop(jnp.int32(0), tried, cross, jnp.zeros_like(self.x))

@@ -12,7 +12,6 @@ of the mean gradient g, over a width w that many kinks fall into.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,70 +24,36 @@ _LEAST_JUMP = 3e-4  # of a typical slope; less may be rounding
 _SMOOTH_SHARE = 1 / 16  # low, since few samples cross a kink and the one looked at does
 
 
-class Search(NamedTuple):
-    """Bisection on the sample whose slope along a segment changes most.
+def find(slope: Callable[[Array], Array], ends: Array, size: Array) -> Array:
+    """Whether a sample has a kink on a segment, and whether Hessians miss most of its curvature.
 
-    The caller evaluates the slopes of a chunk at `position`, and passes them to `after`, for as
-    long as the search `is_running`. The first two positions are the ends.
+    `slope` gives its slope at a place in [0, 1], `ends` has those at 0 and 1, and `size` is that of
+    a typical slope.
     """
 
-    is_running: Array
-    steps: Array
-    first_slopes: Array  # of all the samples, at the start of the segment
-    sample: Array
-    least_jump: Array
-    start: Array  # of the part of the segment that is left, in [0, 1]
-    slopes: Array  # of the sample, at the two ends of that part
-    changes: Array  # per halving: the change of slope over the half kept, and over the other
+    def halve(state: tuple) -> tuple:
+        count, start, (first, last), changes = state
+        place = start + 0.5 ** (count + 1).astype(start.dtype)
+        middle = slope(place)
+        halves = jnp.abs(jnp.stack([middle - first, last - middle]))
+        is_later = halves[1] > halves[0]
+        ends = jnp.where(is_later, jnp.stack([middle, last]), jnp.stack([first, middle]))
+        changes = changes.at[count].set(jnp.where(is_later, halves[::-1], halves))
+        return count + 1, jnp.where(is_later, place, start), ends, changes
 
-    @staticmethod
-    def begin(is_wanted: Array, samples: int, dtype: jnp.dtype) -> Search:
-        none, zero = jnp.int32(0), jnp.zeros((), dtype)
-        slopes, changes = jnp.zeros(2, dtype), jnp.zeros((_HALVINGS, 2), dtype)
-        return Search(is_wanted, none, jnp.zeros(samples, dtype), none, zero, zero, slopes, changes)
+    def goes_on(state: tuple) -> Array:
+        return (state[0] < _HALVINGS) & (jnp.abs(state[2][1] - state[2][0]) > _LEAST_JUMP * size)
 
-    @property
-    def position(self) -> Array:
-        return jnp.where(self.steps == 0, 0, self.start + self._length)
-
-    @property
-    def _length(self) -> Array:
-        return 0.5 ** (self.steps - 1).astype(self.start.dtype)
-
-    def after(self, slopes: Array) -> Search:
-        steps = [
-            lambda: self._replace(first_slopes=slopes),
-            lambda: self._choose_sample(slopes),
-            lambda: self._halve(slopes[self.sample]),
-        ]
-        return lax.switch(self.steps, steps)._replace(steps=self.steps + 1)
-
-    def _choose_sample(self, last_slopes: Array) -> Search:
-        slopes = jnp.stack([self.first_slopes, last_slopes])
-        sample = jnp.argmax(jnp.nan_to_num(jnp.abs(slopes[1] - slopes[0]))).astype(jnp.int32)
-        least_jump = _LEAST_JUMP * jnp.nanmean(jnp.abs(slopes))
-        return self._replace(sample=sample, least_jump=least_jump, slopes=slopes[:, sample])
-
-    def _halve(self, middle: Array) -> Search:
-        first, last = self.slopes
-        changes = jnp.abs(jnp.stack([middle - first, last - middle]))
-        is_later = changes[1] > changes[0]
-        changes = jnp.where(is_later, changes[::-1], changes)
-        return self._replace(
-            is_running=(self.steps <= _HALVINGS) & (changes[0] > self.least_jump),
-            start=jnp.where(is_later, self.position, self.start),
-            slopes=jnp.where(is_later, jnp.stack([middle, last]), jnp.stack([first, middle])),
-            changes=self.changes.at[self.steps - 2].set(changes),
-        )
-
-    def findings(self) -> Array:
-        """Whether there is a kink, and whether Hessians miss most of the curvature."""
-        jumps, beside = self.changes.T
-        # A point that falls on the kink itself splits the jump in two, but only once.
-        has_kink = jumps[-1] > jnp.maximum(jumps[-5] / 4, self.least_jump)
-        smooth_curvature = jnp.minimum(beside[-2], 2 * beside[-1]) * 2.0 ** (_HALVINGS - 1)
-        is_missed = smooth_curvature < _SMOOTH_SHARE * 2 * jumps[0]
-        return jnp.stack([has_kink, has_kink & is_missed])
+    # Each row has the change of slope over the half that was kept, and over the other.
+    start = jnp.int32(0), jnp.zeros_like(size), ends, jnp.zeros((_HALVINGS, 2), ends.dtype)
+    jumps, beside = lax.while_loop(goes_on, halve, start)[3].T
+    # A point that falls on the kink itself splits the jump in two, but only once.
+    has_kink = jumps[-1] > jnp.maximum(jumps[-5] / 4, _LEAST_JUMP * size)
+    # A slope that is mostly rounding error jumps in the other halves too.
+    has_kink = has_kink & (jnp.sort(beside[-5:])[-2] < jumps[-1] / 4)
+    smooth_curvature = jnp.minimum(beside[-2], 2 * beside[-1]) * 2.0 ** (_HALVINGS - 1)
+    is_missed = smooth_curvature < _SMOOTH_SHARE * 2 * jumps[0]
+    return jnp.stack([has_kink, has_kink & is_missed])
 
 
 def central_difference(

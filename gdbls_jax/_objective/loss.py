@@ -22,7 +22,7 @@ from gdbls_jax._core.arrays import check_integers_fit, is_key
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._samples.batch import sample_axes
-from gdbls_jax._tracing import decisions, indexing, smoothness
+from gdbls_jax._tracing import indexing, missing, smoothness
 from gdbls_jax._tracing.fingerprint import Fingerprint
 from gdbls_jax._tracing.interpreter import shapes_of
 from gdbls_jax._tracing.program import Program, Traced, trace
@@ -60,11 +60,13 @@ class Loss:
 
         return _hessian_product(grad, x, self.function.program.fingerprint)
 
-    def one_with_decisions(self, x: Array, sample: chex.ArrayTree) -> tuple[Array, Array]:
-        """The value, and a hash of the decisions that `f` takes."""
+    def one_without_rejection(self, x: Array, sample: chex.ArrayTree) -> Array:
+        """For the search for jumps."""
+        program = self.function.program
+        if "random_gamma" not in program.fingerprint.primitives or self.needs_forward_mode():
+            return self.one(x, sample)
         inputs = *self.function.constants, x, *jax.tree.leaves(sample), *self.args
-        outputs, word = decisions.run_with_decisions(self.function.program.jaxpr, inputs)
-        return outputs[0], word
+        return smoothness.run_without_rejection(program.jaxpr, inputs)[0]
 
     def can_kink(self) -> bool:
         is_forward = self.needs_forward_mode()
@@ -72,6 +74,11 @@ class Loss:
 
     def can_jump(self) -> bool:
         return self._fact("jump", smoothness.can_jump)
+
+    def calls_back(self) -> bool:
+        """Whether its derivatives may come from a callback, which each product would run again."""
+        fingerprint = self.function.program.fingerprint
+        return "pure_callback" in fingerprint.primitives and bool(fingerprint.rules)
 
     def needs_forward_mode(self) -> bool:
         has_loop = "while" in self.function.program.fingerprint.primitives
@@ -85,6 +92,24 @@ class Loss:
             with on_host(False):  # `f` may hold a solve of its own
                 known[name] = analysis(program.jaxpr, len(self.function.constants))
         return known[name]
+
+    def can_swallow_nan(self) -> bool:
+        return self._fact("compares", lambda jaxpr, _: missing.compares(jaxpr))
+
+    def swallows_nan(self, x: Array, samples: chex.ArrayTree) -> Array:
+        """For each sample, whether it holds a NaN that decides a comparison."""
+
+        def one(flips: Array, z: chex.ArrayTree) -> Array:
+            leaves = jax.tree.leaves(z)
+            has_nan = jnp.array(
+                [jnp.any(leaf != leaf) for leaf in leaves if not is_key(leaf)]
+            ).any()
+            inputs = *self.function.constants, x, *leaves, *self.args
+            return missing.run_flipped(self.function.program.jaxpr, inputs, flips & has_nan)[0]
+
+        each = jax.vmap(one, (None, sample_axes(samples)))
+        plain, flipped = lax.map(lambda flips: each(flips, samples), jnp.array([False, True]))
+        return ~jnp.isnan(plain) & (plain != flipped)
 
     def bad_index_test(self, sample: chex.ArrayTree) -> Callable | None:
         """A function of x and samples that flags each; None if no index depends on a sample."""

@@ -165,7 +165,7 @@ class MomentSums(NamedTuple):
     """Sums over per-sample gradients. What is not compiled is None."""
 
     powers: Any  # of the gradients, of their squares, and of their absolute values
-    kinks: Any  # two counts; see `kinks.Search.findings`
+    kinks: Any  # two counts; see `kinks.find`
     outer: Any  # of the outer products of their slopes along the axes
     sizes: Any  # of the absolute values of those slopes
 

@@ -6,6 +6,7 @@ There is one site for each kind of derivative, and each is a copy of f in the co
     `first_order`       the gradient of the chunk's total
     `_gradient_rows`    each sample's gradient
     `_products`         Hessian-vector products
+    `_find_kink`        the gradient of a single sample
 
 Whatever needs a derivative at several points loops over its site. Tiny chunks suggest a costly f,
 which would be slow to compile, so for them the third site does the work of the first two as well.
@@ -27,13 +28,14 @@ from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._objective import kinks
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import MomentSums, Query, Values
+from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk
 from gdbls_jax._samples.tiling import Tiling
 
 _TINY_CHUNK = 32
 _MOST_BUCKETS, _LEAST_BUCKET = 32, 8
 _PRODUCT_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
-# A search for a kink takes about ten gradients a sample, so a long range is thinned to about this
+# A search for a kink takes about three gradients a sample, so a long range is thinned to about this
 # many samples, but to no less than one chunk in 16.
 _SEARCHED_SAMPLES, _MOST_THINNING = 4096, 16
 
@@ -70,7 +72,7 @@ def _product_batches(query: Any, tiling: Tiling) -> tuple[int, int]:
     if query.curvature.directions is None:
         size = -(-d // -(-d // most))
     else:  # two directions pay for a whole batch, which only a long chunk makes cheap
-        size = max(2, min(d, most, tiling.chunk // 16, 16))
+        size = max(2, min(d, most, tiling.chunk // 64, 16))
     return size, d + -d % size
 
 
@@ -83,17 +85,36 @@ class Terms:
 
     def first_order(self) -> Array:
         """The sums of f, of |f|, of the gradient, and of f at the query's other points."""
-        if self.shared is None:
-            values, pull_back = jax.vjp(lambda x: self.loss.each(x, self.samples), self.x)
-            grad, others = pull_back(self.weights)[0], self._values(self.query.values)
-        else:
-            (values, rows), others, _ = self.shared
-            grad = self.weights @ rows
-        return jnp.concatenate([jnp.stack([values, jnp.abs(values)]) @ self.weights, grad, others])
+        if self.shared is not None:
+            return jnp.concatenate([self._sums_of_rows(*self.shared[0]), self.shared[1]])
+        return jnp.concatenate([self._sums_at_x(), self._values(self.query.values)])
 
-    def add_moments(self, sums: MomentSums) -> MomentSums:
+    def first_order_and_moments(self, sums: MomentSums) -> tuple[Array, MomentSums]:
+        """Where the query wants moments, their gradients serve for the first-order sums too."""
+        is_wanted = self.query.wants_moments
+        if self.query.moments is None or self.shared is not None or self.tiling.buckets:
+            return self.first_order(), update_if(is_wanted, self.add_moments, sums)
+
+        def by_rows(before: tuple) -> tuple:
+            found = self._rows_at_several_points(None)
+            return self._sums_of_rows(*found[0]), self.add_moments(before[1], found)
+
+        at_x, sums = update_if(is_wanted, by_rows, (jnp.zeros(2 + self.x.size, self.x.dtype), sums))
+        at_x = update_if(~is_wanted, lambda _: self._sums_at_x(), at_x)
+        return jnp.concatenate([at_x, self._values(self.query.values)]), sums
+
+    def _sums_at_x(self) -> Array:
+        values, pull_back = jax.vjp(lambda x: self.loss.each(x, self.samples), self.x)
+        sums = jnp.stack([values, jnp.abs(values)]) @ self.weights
+        return jnp.concatenate([sums, pull_back(self.weights)[0]])
+
+    def _sums_of_rows(self, values: Array, rows: Array) -> Array:
+        sums = jnp.stack([values, jnp.abs(values)]) @ self.weights
+        return jnp.concatenate([sums, self.weights @ rows])
+
+    def add_moments(self, sums: MomentSums, found: Any = None) -> MomentSums:
         moments, axes = self.query.moments, self.query.axes
-        (_, rows), _, search = self.shared or self._rows_at_several_points(None)
+        (_, rows), _, slopes = found or self.shared or self._rows_at_several_points(None)
         if not self.tiling.buckets:
             rows = rows * self.weights[:, None]
         if moments.clipping is not None:
@@ -103,8 +124,8 @@ class Terms:
         gaps = rows - self.weights[:, None] * moments.centre if is_centred else rows
         powers = jnp.stack([ones @ rows, ones @ rows**2, ones @ jnp.abs(gaps)])
         sums = sums._replace(powers=sums.powers + powers)
-        if search is not None:
-            sums = sums._replace(kinks=sums.kinks + search.findings().astype(rows.dtype))
+        if moments.segment is not None:
+            sums = sums._replace(kinks=sums.kinks + self._find_kink(slopes).astype(rows.dtype))
 
         def add_matrix(sums: MomentSums) -> MomentSums:
             slopes = rows @ axes if axes.ndim == 2 else rows * axes
@@ -148,11 +169,17 @@ class Terms:
         if not self.tiling.buckets:
             return self.loss.each_with_grad(x, self.samples)
         size, count = self.weights.size, self._num_rows
-        weights = signs(self.chunk.number, (size,), x.dtype) * self.weights
         buckets = jax.tree.map(
-            lambda a: a.reshape(count, size // count, *a.shape[1:]), (self.samples, weights)
+            lambda a: a.reshape(count, size // count, *a.shape[1:]),
+            (self.samples, self._row_weights),
         )
         return jax.vmap(jax.value_and_grad(self.loss.total), (None, 0, 0))(x, *buckets)
+
+    @property
+    def _row_weights(self) -> Array:
+        if not self.tiling.buckets:
+            return jnp.ones_like(self.weights)
+        return signs(self.chunk.number, self.weights.shape, self.x.dtype) * self.weights
 
     @property
     def _num_rows(self) -> int:
@@ -160,39 +187,47 @@ class Terms:
         return min(_MOST_BUCKETS, max(1, size // _LEAST_BUCKET)) if self.tiling.buckets else size
 
     def _rows_at_several_points(self, values: Values | None) -> tuple[Any, Array, Any]:
-        """Visit the points of `values`, then those of a search for a kink, and last x.
+        """Visit the ends of a segment that is searched for a kink, the points of `values`, and x.
 
-        Returns the rows at x, the total of f at each of the other points, and the search.
+        Returns the rows at x, the total of f at each point of `values`, and each row's slope along
+        the segment at its ends.
         """
-        x, segment, rows = self.x, self.query.moments.segment, self._num_rows
+        x, segment, size = self.x, self.query.moments.segment, self._num_rows
         totals = jnp.zeros(0 if values is None else len(values.points), x.dtype)
         if values is None and segment is None:
             return self._gradient_rows(x), totals, None
         count = 0 if values is None else values.used
 
-        def visit(carry: tuple) -> tuple:
-            k, _, _, totals, search = carry
-            point, is_searching = x, jnp.asarray(False)
-            if search is not None:
-                path, is_searching = segment[1] - segment[0], search.is_running & (k >= count)
-                on_segment = self.box.clip(segment[0] + search.position * path)
-                point = jnp.where(is_searching, on_segment, point)
+        def visit(k: Array, carry: tuple) -> tuple:
+            (_, totals, slopes), point = carry, x
             if values is not None:
-                point = jnp.where(k < count, _row(values.points, k), point)
+                point = jnp.where(k < count, _row(values.points, jnp.maximum(k, 0)), point)
+            if segment is not None:
+                point = jnp.where(k < 0, _row(segment, k & 1), point)
             found = self._gradient_rows(point)
-            if search is not None:
-                search = lax.cond(
-                    is_searching, lambda s: s.after(found[1] @ path), lambda s: s, search
-                )
-            if values is not None:
-                is_here = jnp.arange(len(totals), dtype=jnp.int32) == k
-                totals = jnp.where(is_here, found[0] @ self.weights, totals)
-            return k + 1, is_searching | (k < count), found, totals, search
+            is_here = jnp.arange(len(totals), dtype=jnp.int32) == k
+            totals = jnp.where(is_here, found[0] @ self.weights, totals) if values else totals
+            if segment is not None:
+                is_here = jnp.arange(-2, 0, dtype=jnp.int32)[:, None] == k
+                slopes = jnp.where(is_here, found[1] @ (segment[1] - segment[0]), slopes)
+            return found, totals, slopes
 
-        search = None if segment is None else kinks.Search.begin(self._searches(), rows, x.dtype)
-        blank = jnp.zeros(rows, x.dtype), jnp.zeros((rows, x.size), x.dtype)
-        start = jnp.int32(0), jnp.asarray(True), blank, totals, search
-        return lax.while_loop(lambda carry: carry[1], visit, start)[2:]
+        first = jnp.int32(0) if segment is None else jnp.where(self._searches(), jnp.int32(-2), 0)
+        blank = jnp.zeros(size, x.dtype), jnp.zeros((size, x.size), x.dtype)
+        slopes = None if segment is None else jnp.zeros((2, size), x.dtype)
+        return lax.fori_loop(first, jnp.int32(count + 1), visit, (blank, totals, slopes))
+
+    def _find_kink(self, slopes: Array) -> Array:
+        """In the row whose slope changes most between the ends of the segment."""
+        (start, end), width = self.query.moments.segment, self.weights.size // self._num_rows
+        row = jnp.argmax(jnp.nan_to_num(jnp.abs(slopes[1] - slopes[0]))).astype(jnp.int32)
+        own = batch.part((self.samples, self._row_weights), row * width, width)
+
+        def slope(place: Array) -> Array:
+            point = self.box.clip(start + place * (end - start))
+            return jax.grad(self.loss.total)(point, *own) @ (end - start)
+
+        return kinks.find(slope, slopes[:, row], jnp.nanmean(jnp.abs(slopes)))
 
     def _searches(self) -> Array:
         """Whether to look for a kink in this chunk."""
@@ -218,14 +253,14 @@ class Terms:
 
         def multiply(product: Callable, *extras: Array) -> Array:
             def add_batch(k: Array, rows: Array) -> Array:
-                batch, *more = (_rows(array, k * size, size) for array in (vectors, *extras))
+                block, *more = (_rows(array, k * size, size) for array in (vectors, *extras))
                 if is_mixed:
                     directions = jnp.pad(curvature.directions, ((0, size - 2), (0, 0)))
-                    batch = jnp.where(curvature.is_matrix, batch, directions)
+                    block = jnp.where(curvature.is_matrix, block, directions)
                 if size == 1:
-                    found = product(*(array[0] for array in (batch, *more)))[None]
+                    found = product(*(array[0] for array in (block, *more)))[None]
                 else:
-                    found = jax.vmap(product)(batch, *more)
+                    found = jax.vmap(product)(block, *more)
                 return lax.dynamic_update_slice_in_dim(rows, found, k * size, 0)
 
             return lax.fori_loop(0, batches, add_batch, jnp.zeros((padded, d), self.x.dtype))

@@ -26,6 +26,9 @@ class Fact(enum.IntFlag):
     NOT_CONVEX = 512
     EARLIER = 1024  # theta is an earlier estimate than the last
     LOOSE = 2048  # theta is several standard errors from the minimiser of its samples
+    PRECISION = 4096  # A precision was asked for.
+    CAPPED = 8192  # The check ran out of what it may spend.
+    HIDDEN_NAN = 16384  # A NaN in the data has decided a comparison.
 
 
 _ROLES = {
@@ -114,8 +117,17 @@ _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
 def explain(result: Any) -> str:
     """The message of a single run."""
     details, status = result._details, result.status
+    facts = 0 if details.facts is None else int(details.facts)
     parts = [status.message]
-    if details.bad_row >= 0:
+    if status == Status.BUDGET_SPENT and facts & Fact.PRECISION:
+        parts = ["The standard errors are within the precision that was asked for."]
+    if facts & Fact.HIDDEN_NAN and status == Status.NONFINITE:
+        parts = [
+            "The data has missing values (NaN) that f reads through a comparison, where they pass "
+            f"for ordinary values. The first is in row {details.bad_row}, counting from 0. Drop "
+            "those rows, or test for NaN in f."
+        ]
+    elif details.bad_row >= 0:
         fault = "such an index" if status == Status.BAD_INDEX else "a non-finite loss"
         parts.append(f"The first row with {fault} is row {details.bad_row}, counting from 0.")
     if status in _ROLES and np.any(details.blamed):
@@ -123,11 +135,20 @@ def explain(result: Any) -> str:
     if status == Status.INFEASIBLE and details.constraints is not None:
         rows = np.flatnonzero(np.isnan(details.constraints[2]))  # Their multipliers are unknown.
         parts += [f"Rows at fault: {_listed(rows.astype(str))}."] if rows.size else []
-    facts = 0 if details.facts is None else int(details.facts)
     findings = [] if result.success else _FINDINGS
     for advice, needed, barred in findings + _ADVICE.get(status, []):
         if facts & needed == needed and not facts & barred:
             parts.append(advice)
+    if facts & Fact.CAPPED:
+        parts.append(
+            "The check reached the cap on its cost, and judged by the gradient alone, so it could "
+            "miss a flat or runaway direction. A larger budget, or covariance=True, raises the cap."
+        )
+    if result.success and details.clear_samples is not None and details.clear_samples >= 3:
+        parts.append(
+            "f could jump, but did not in the samples searched, so any jump near theta is rarer "
+            f"than about 1 in {float(f'{details.clear_samples / 3:.1g}'):,.0f}."
+        )
     if status == Status.IMPRECISE and math.isfinite(shortfall := float(details.shortfall)):
         spent, samples = (shortfall * float(n) for n in (result.spent, result.num_samples))
         parts.append(
@@ -161,6 +182,11 @@ def _why_no_errors(result: Any, facts: int) -> str:
     if not (result.success or result.status == Status.IMPRECISE):
         return ""
     inference = result._details.inference
+    if inference.is_alike:
+        return (
+            ": every sample has the same gradient, so they show no noise. f must be the loss of "
+            "its own sample, and not a criterion of the whole data"
+        )
     if inference.clusters is not None:
         if not inference.clusters > 1:
             return ": there is a single cluster, or a missing label"

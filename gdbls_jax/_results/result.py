@@ -52,6 +52,7 @@ class Inference(NamedTuple):
     observations: Array | None = None  # with `frequencies` or `clusters`
     clusters: Array | None = None
     degrees_of_freedom: Array | None = None  # of Student's t; without them, intervals are normal
+    is_alike: Array | None = None  # Every sample has the same gradient.
 
 
 class Details(NamedTuple):
@@ -68,6 +69,8 @@ class Details(NamedTuple):
     blamed: Array | None = None  # per coordinate: it is involved in the fault
     facts: Array | None = None  # `message.Fact`s, which decide the advice
     constraints: Any = None  # see `Polyhedron.active_rows`
+    check_cost: Count | None = None
+    clear_samples: Array | None = None  # So many were searched for a jump, and none had one.
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -179,6 +182,16 @@ class Result:
         """Of the flattened theta; None unless asked for. If it is NaN, `message` says why."""
         inference = self._details.inference
         return inference and no_derivative(inference.covariance, "covariance")
+
+    @property
+    def check_cost(self) -> Any:
+        """The budget units that the convergence check took, on top of `spent`.
+
+        It is at most 1.25 times the budget, or with a covariance 32 (d + 1) times more. It is None
+        for a result that was stored by a release without it.
+        """
+        cost = self._details.check_cost
+        return cost and _exact(cost)
 
     @property
     def covariance_cost(self) -> Any:

@@ -28,9 +28,10 @@ from gdbls_jax._core.backend import (
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis import check, nonsmooth
+from gdbls_jax._diagnosis.allowance import price as price_of_checking
 from gdbls_jax._diagnosis.check import Check
 from gdbls_jax._diagnosis.comparison import Earlier
-from gdbls_jax._diagnosis.criteria import Estimate
+from gdbls_jax._diagnosis.criteria import Estimate, Spending
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Context, Report
 from gdbls_jax._objective.query import Answer, Query, query_of_phase
@@ -63,6 +64,7 @@ class Progress(NamedTuple):
     needs_more: Array  # than a lean program has
     spent: Count
     allowance: Count  # the budget; with `precision=`, the part of it that is granted so far
+    check_cost: Array  # It is outside the budget, and has the two entries of `allowance.price`.
     last_moving_stage: Array
     log: Log
     restarts: Array  # from the check's Newton step
@@ -91,10 +93,21 @@ class Driver:
         lengths = stages, stages, stages if has_theta_in_history(job) else _LATEST_ESTIMATES
         log = Log(*(xp.zeros((n, *a.shape), a.dtype) for n, a in zip(lengths, row, strict=True)))
         progress = Progress(
-            state, xp.int32(RUNNING), xp.False_, ZERO, allowance, none, log, none, none
+            state,
+            xp.int32(RUNNING),
+            xp.False_,
+            ZERO,
+            allowance,
+            xp.zeros(2, xp.float32),
+            none,
+            log,
+            none,
+            none,
         )
         # The check fills in its own state when it begins.
-        blank = zeros_like(Check(job, self._estimate(progress), xp.False_, ZERO, ZERO).init())
+        blank = zeros_like(
+            Check(job, self._estimate(progress), xp.False_, xp.False_, Spending()).init()
+        )
         return jax.tree.map(_with_jax_type, Run(progress, blank))
 
     def is_running(self, run: Run) -> Array:
@@ -154,6 +167,10 @@ class Driver:
         query, progress = self._query(before), before.progress
         is_solving = progress.status == RUNNING
         is_granted = query.price <= progress.allowance - progress.spent
+        check_cost = self._check_cost(before, query)
+        if before.check is not None:
+            is_refused = ~is_solving & ~self._check(before).affords(before.check, check_cost[1])
+            is_granted = is_granted & ~is_refused
         if xp.lanes:  # one that has ended waits for the others
             is_granted = is_granted & self.is_running(before)
         answer: Any = None
@@ -164,13 +181,29 @@ class Driver:
         progress = progress._replace(
             status=xp.where(is_solving & ~is_granted, int(Status.BUDGET_SPENT), progress.status),
             spent=progress.spent + query.price.where(is_answered, ZERO),
+            check_cost=progress.check_cost + xp.where(is_answered, check_cost, 0),
         )
         updates = {_METHOD: lambda run: run._replace(progress=self._tell(run.progress, answer))}
         if before.check is not None:
             updates[_CHECK] = lambda run: self._tell_check(run, answer)
         told = xp.where(is_answered, xp.where(is_solving, _METHOD, _CHECK), _NOBODY)
         run = update_by_phase(told, updates, Run(progress, before.check), usual=_METHOD)
+        if before.check is not None:
+            refused, state = self._check(before).refused(before.check), run.check
+            changes = refused.phase, refused.is_capped
+            phase, is_capped = xp.select(is_refused, changes, (state.phase, state.is_capped))
+            run = run._replace(check=state._replace(phase=phase, is_capped=is_capped))
         return with_types_of(before, run), workspace, query
+
+    def _check_cost(self, run: Run, query: Query) -> Array:
+        """It is zero for a query that the budget pays for, and for the covariance's."""
+        is_solving = run.progress.status == RUNNING
+        counts = is_solving & self.plan.is_checking(run.progress.state)
+        if run.check is not None:
+            counts = counts | ~is_solving & (run.check.phase != check.COVARIANCE)
+        if xp.is_host and not counts:
+            return xp.zeros(2, xp.float32)
+        return xp.where(counts & (query.price <= ZERO), price_of_checking(self.job, query), 0)
 
     def logged(self, progress: Progress, report: Report, last_x: Array) -> Progress:
         """With a report written into the history."""
@@ -231,6 +264,7 @@ class Driver:
             state=method,
             status=xp.int32(RUNNING),
             spent=progress.spent + price,
+            check_cost=xp.maximum(progress.check_cost - price.approx(), 0),
             restarts=progress.restarts + 1,
         )
         again = Run(resumed, state._replace(phase=xp.int32(check.BEGIN)))
@@ -253,7 +287,10 @@ class Driver:
 
     def _check(self, run: Run) -> Check:
         progress = run.progress
-        return Check.of(self.job, run.check, progress.spent, progress.allowance - progress.spent)
+        spending = Spending(
+            progress.spent, progress.allowance - progress.spent, progress.check_cost[1]
+        )
+        return Check.of(self.job, run.check, spending)
 
     def _estimate(self, progress: Progress) -> Estimate:
         report = self.plan.report(progress.state)

@@ -53,7 +53,7 @@ def differentiable(solve: Callable[[Job], Result]) -> Callable[[Job], Result]:
         def unknown(leaf: Array, zero: Any) -> Any:
             """Reading these fields raises; whoever goes round that gets NaN, not zero."""
             is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
-            return jnp.full_like(leaf, jnp.nan) * dvalue if is_float else zero
+            return jnp.full_like(leaf, jnp.nan) * dvalue.astype(leaf.dtype) if is_float else zero
 
         details = jax.tree.map(unknown, result._details, zeros._details)
         theta = job.settings.layout.unflatten(dx)

@@ -17,6 +17,7 @@ from gdbls_jax._results.result import Inference
 _MARGIN = 1.1  # so that one more round is usually the last
 _MOST_GROWTH, _BLIND_GROWTH = 16.0, 4.0  # in one round: with errors to go by, and without
 _LEAST_SOBOL_GROWTH = 1.5
+_LEAST_SHARE, _ENOUGH_SAMPLES = 1e-3, 100_000  # of the cap, in the first round
 _PATIENCE = 300  # first allowances: a fault that lasts so long is not one of small samples
 
 
@@ -26,7 +27,10 @@ def nominal_budget(d: int, cost: Cost) -> int:
 
 
 def first_allowance(job: Job) -> Count:
-    return job.budget.minimum(Count.of(_first_units(job)))
+    """Errors from a sample that is tiny beside the cap may have missed a rare, large cost."""
+    most = float(_ENOUGH_SAMPLES * job.settings.cost.grad)
+    share = xp.minimum(_LEAST_SHARE * job.budget.approx(), most)
+    return job.budget.minimum(Count.floor(xp.maximum(share, float(_first_units(job)))))
 
 
 def shortfall(job: Job, inference: Inference) -> Array:

@@ -6,13 +6,13 @@ from typing import Any
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.count import Count
+from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.polyhedron import Polyhedron
 from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis import covariance
+from gdbls_jax._diagnosis import allowance, covariance
 from gdbls_jax._diagnosis.check import Check
 from gdbls_jax._job import Job
-from gdbls_jax._objective.jumps import JumpSearch
+from gdbls_jax._objective.jumps import Jumps, JumpSearch
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Details, History, Result
 from gdbls_jax._run import precision
@@ -20,6 +20,7 @@ from gdbls_jax._run.driver import Driver, Run, has_theta_in_history
 from gdbls_jax._samples.sources import Rows
 
 _WIDE_CHUNK = 64
+_WITHOUT_ERRORS = Status.INTERRUPTED, Status.BAD_INDEX, Status.DISCONTINUOUS, Status.INFEASIBLE
 
 
 def first_bad_index(job: Job, x: Array, used: Count) -> Array:
@@ -27,28 +28,43 @@ def first_bad_index(job: Job, x: Array, used: Count) -> Array:
     return job.with_slots(1).evaluator().first_bad_index(x, used)
 
 
-def find_jumps(job: Job, x: Array, used: Count, spent: Count, status: Array) -> Array:
+def first_swallowed_nan(job: Job, x: Array) -> Array:
+    """Likewise, over all the rows if they hold a NaN."""
+    evaluator = job.with_slots(1).evaluator()
+    stop = Count.of(job.source.rows).where(evaluator.has_nan(), ZERO)
+    return evaluator.reader.first(lambda samples: job.loss.swallows_nan(x, samples), stop)
+
+
+def _may_hide_nan(job: Job) -> bool:
+    """The host can look at the data first, and so seldom has to compile that pass."""
+    if not (isinstance(job.source, Rows) and job.loss.can_swallow_nan()):
+        return False
+    return not xp.is_host or job.settings.mesh is not None or bool(job.source.has_nan())
+
+
+def find_jumps(
+    job: Job, x: Array, sizes: Array, n: Array, allowed: Array, has_failed: Array
+) -> Jumps:
     """More passes, likewise; see `JumpSearch.run`."""
     settings, tiling = job.settings, job.with_slots(1).settings.tiling
     if tiling.buckets:  # here each sample has a whole gradient, which such a chunk has no room for
         tiling = dataclasses.replace(tiling, chunk=min(tiling.chunk, _WIDE_CHUNK), pieces=1)
-    search = JumpSearch(
-        job.loss, job.box, job.with_settings(tiling=tiling).reader(), settings.eps, x
-    )
-    is_due = (status != Status.NONFINITE) & (status != Status.AT_EDGE)
-    return search.run(job.box.clip(job.x0), used, spent, is_due, status > Status.CONVERGED)
+    reader = job.with_settings(tiling=tiling).reader()
+    return JumpSearch(job.loss, job.box, reader, settings.eps, x).run(sizes, n, allowed, has_failed)
 
 
 def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> Result:
-    """`run_pass(function, *args)` gives `function(job, *args)`, for the two functions above.
+    """`run_pass(function, *args)` gives `function(job, *args)`, for the functions above.
 
-    The result of a run that `is_interrupted` is unchecked, and needs neither.
+    The result of a run that `is_interrupted` is unchecked, and needs none of them.
     """
     (progress, state), source, settings = run, job.source, job.settings
     report, inference = job.plan.report(progress.state), state.inference
     status, row = xp.int32(Status.INTERRUPTED), xp.int32(-1)
+    check, (check_cost, counted) = Check.of(job, state), progress.check_cost
+    clear_samples, has_hidden_nan = xp.float32(0), xp.False_
     if not is_interrupted:
-        estimate = Check.of(job, state).outcome(state)
+        estimate = check.outcome(state)
         status, row = estimate.status, state.bad_row.culprit(source.rows) if source.rows else row
         last_x, report = report.point.x, report._replace(point=estimate.point)
         if job.handles_kinks or state.comparison:  # the check may have moved the estimate
@@ -56,9 +72,20 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
     x, value, magnitude, grad = report.point
     blamed = state.finding.blamed
     if job.can_jump and not is_interrupted:
-        jumps = run_pass(find_jumps, x, report.samples, progress.spent, status)
-        status = xp.where(jumps[-1], int(Status.DISCONTINUOUS), status)
-        blamed = xp.where(jumps[-1], jumps[:-1], blamed)
+        is_due, price = (
+            (status != Status.NONFINITE) & (status != Status.AT_EDGE),
+            settings.cost.grad,
+        )
+        allowed = xp.where(is_due, (allowance.cap(job) - counted) / float(price), 0)
+        n, has_failed = xp.maximum(report.samples.approx(), 1), status > Status.CONVERGED
+        jumps = run_pass(find_jumps, x, check.criteria.sizes, n, allowed, has_failed)
+        status = xp.where(jumps.is_found, int(Status.DISCONTINUOUS), status)
+        blamed, clear_samples = xp.where(jumps.is_found, jumps.blamed, blamed), jumps.clear_samples
+        check_cost = check_cost + jumps.evaluations * float(price)
+    if not is_interrupted and _may_hide_nan(job):
+        sample = run_pass(first_swallowed_nan, x)
+        has_hidden_nan = (sample >= 0) & (status != Status.NONFINITE)
+        status, row = xp.select(has_hidden_nan, (xp.int32(Status.NONFINITE), sample), (status, row))
     if job.is_indexed and not is_interrupted:
         sample = run_pass(first_bad_index, x, report.samples)
         status = xp.where(sample >= 0, int(Status.BAD_INDEX), status)
@@ -68,7 +95,7 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
 
     constraints = None
     if isinstance(box := job.box, Polyhedron):
-        scales = Check.of(job, state).criteria.scales
+        scales = check.criteria.scales
         is_at_fault = box.violated_rows(x) | box.unresolved_rows(x, scales)
         status = xp.where(box.is_empty | is_at_fault.any(), int(Status.INFEASIBLE), status)
         sides, limits, multipliers = box.active_rows(x, grad, scales)
@@ -76,10 +103,9 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
 
     shortfall = None
     if inference is not None:
-        is_void = (status == Status.INTERRUPTED) | (status == Status.BAD_INDEX)
-        is_void = is_void | (status == Status.DISCONTINUOUS) | (status == Status.INFEASIBLE)
+        is_void = xp.isin(status, xp.array(_WITHOUT_ERRORS)) | has_hidden_nan
         inference = xp.select(is_void, covariance.unknown(job, inference.cost), inference)
-        inference = inference._replace(on_bound=~job.box.touched(x).free)
+        inference = inference._replace(on_bound=~check.held_box(state, x).touched(x).free)
         if job.precision is not None:
             shortfall = precision.shortfall(job, inference)
             is_short = (status <= Status.CONVERGED) & ~(shortfall <= 1)
@@ -101,8 +127,10 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
         inference=inference,
         shortfall=shortfall,
         blamed=blamed,
-        facts=_facts(job, progress.spent, state),
+        facts=_facts(job, progress.spent, state, has_hidden_nan),
         constraints=constraints,
+        check_cost=Count.floor(check_cost),
+        clear_samples=xp.asarray(clear_samples, xp.float32),
     )
     theta, stages = settings.layout.unflatten(x), xp.asarray(report.stage, xp.int32)
     return Result(
@@ -116,7 +144,7 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
     )
 
 
-def _facts(job: Job, spent: Count, state: Any) -> Array:
+def _facts(job: Job, spent: Count, state: Any, has_hidden_nan: Array) -> Array:
     evidence, comparison = state.estimate.evidence, state.comparison
     facts: dict[Fact, Any] = {
         Fact.SCALE_FREE: job.settings.is_scale_free,
@@ -127,6 +155,9 @@ def _facts(job: Job, spent: Count, state: Any) -> Array:
         Fact.KINKS: state.has_kinks | (evidence.is_validated & evidence.has_kinks),
         Fact.LOOSE: state.finding.is_loose,
         Fact.OPTAX: job.plan.batch_size is not None,
+        Fact.PRECISION: job.precision is not None,
+        Fact.CAPPED: state.is_capped,
+        Fact.HIDDEN_NAN: has_hidden_nan,
     }
     if job.is_judged_by_loss:
         facts[Fact.ABOVE_START] = comparison.test.has_risen

@@ -137,9 +137,8 @@ class Runner:
     def run_pass(self, function: Callable, *args: Any, key: Array | None = None) -> Any:
         """`function(job, *args)` as a compiled program, for a further pass over the samples."""
         job = self.stored.with_key(self.job.key if key is None else key)
-        return np.asarray(
-            run_compiled(_on_mesh, job, *args, options=eager_options(job), task=function)
-        )
+        found = run_compiled(_on_mesh, job, *args, options=eager_options(job), task=function)
+        return jax.tree.map(np.asarray, found)
 
     def compile(self) -> None:
         """Once, before several threads would each do it. A run that is over takes no time."""

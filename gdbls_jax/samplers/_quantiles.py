@@ -56,10 +56,11 @@ def _remembered(make: Callable, distribution: Any) -> Any:
     """
     from scipy import stats  # It is slow to import, and the caller has done that already.
 
-    family, parameters = distribution.dist, (*distribution.args, *distribution.kwds.values())
+    family: Any = distribution.dist
+    parameters = *distribution.args, *distribution.kwds.values()
     _require_one(np.zeros(np.broadcast_shapes(*map(np.shape, parameters))), ())
     key: Any = distribution
-    if type(getattr(stats, family.name, None)) is type(family):
+    if type(vars(stats).get(family.name)) is type(family):
         key = family.name, tuple(distribution.kwds), tuple(map(float, parameters))
     if key not in _tables:
         _tables[key] = make(distribution)

@@ -9,7 +9,7 @@ from jax import lax
 
 import gdbls_jax as gb
 from experiments import jumps
-from gdbls_jax._tracing import decisions, smoothness
+from gdbls_jax._tracing import smoothness
 from tests.models import may_be_flagged
 
 pytestmark = may_be_flagged
@@ -85,6 +85,24 @@ def test_a_wide_sparse_model():
     assert flags == [False, True]
 
 
+@pytest.mark.slow
+def test_a_gamma_draw_whose_shape_is_theta_does_not_count_as_a_jump():
+    def f(t, key, fee):
+        draw = jax.random.gamma(key, jnp.exp(t))
+        return (draw - 3) ** 2 + fee * (draw > 3)
+
+    options = {"budget": 2e4, "method": gb.QuasiNewton()}
+    free, fined = (gb.minimize(f, 0.0, jax.random.split, args=(a,), **options) for a in (0.0, 3.0))
+    assert free.success and abs(np.exp(free.theta) - 2.5) < 0.2 and fined.status == DISCONTINUOUS
+
+
+def test_the_cut_of_an_angle_is_a_jump():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(400, 2)) + np.array([-1, 0.3])
+    result = gb.fit(lambda t, z: (jnp.arctan2(z[1] - t, z[0]) - 2) ** 2 + t**2, 0.0, rows)
+    assert result.status == DISCONTINUOUS
+
+
 @pytest.mark.parametrize(
     ("f", "expected"),
     [
@@ -95,6 +113,7 @@ def test_a_wide_sparse_model():
         (lambda t, z: jax.random.gamma(jax.random.key(0), t), False),
         (lambda t, z: t.astype(int) * z, True),
         (lambda t, z: t % z, True),
+        (lambda t, z: jnp.arctan2(t, -z), True),
         (lambda t, z: jnp.copysign(z, t), True),
         (lambda t, z: jnp.searchsorted(jnp.arange(4.0), t) * z, True),
         (lambda t, z: jnp.argsort(jnp.stack([t, z]))[0] * z, True),
@@ -104,10 +123,3 @@ def test_a_wide_sparse_model():
 def test_only_a_loss_that_decides_by_theta_can_jump(f, expected):
     jaxpr = jax.make_jaxpr(f)(1.0, 1.0)
     assert smoothness.can_jump(jaxpr, 0) == expected
-    if expected:  # each of these jumps between the outer two points, and not between the first two
-        words = [
-            decisions.run_with_decisions(jaxpr, [jnp.array(t), jnp.array(1.0)])[1]
-            for t in (1.5, 1.5 + 1e-9, -2.5)
-        ]
-        assert words[0] != words[2]
-        assert words[0] == words[1] or "bitcast" in str(jaxpr)

@@ -44,6 +44,8 @@ from gdbls_jax._methods.quasi_newton.transitions import Transitions
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
 from gdbls_jax._preconditioners.batch import Preconditioner
 
+_LEAST_SEARCHES = 20  # The budget must be so many times the samples that are searched for a kink.
+
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Method):
@@ -111,6 +113,9 @@ class Stages(Plan):
             # Look for a kink along the last step, widened so that it moves every coordinate.
             step = solver.memory.steps[0] + 0.01 * x * signs(0, x.shape, x.dtype)
             looks = (phase == SQUARES) & (preconditioner.samples > 0) & ~preconditioner.has_kinks
+            looks = looks & (preconditioner.passes == 0)  # A repeat would find the same.
+            # The search is not charged, so it must be cheap beside the budget.
+            looks = looks & (subsample * _LEAST_SEARCHES <= context.spent + context.remaining)
             segment = xp.where(looks, context.box.clip(xp.stack([x - step, x + step])), 0)
             query = query._replace(moments=query.moments._replace(segment=segment))
         # Under constraints, finding the face is slow enough to need a branch.

@@ -119,7 +119,7 @@ class SampleSizes:
 
     def use(self, task: Task) -> SampleUse:
         if self.rows is None or not self.is_ample(task):
-            return SampleUse(task.budget // (2 * self.price), self.is_tight)
+            return SampleUse(task.budget // (2 * self.price), has_tiny_queries=True)
         last_subsample = min(self.rows, max(min(self.rows // 16, 2**17), self._least_subsample))
         revisited = max(self.rows // _NEARLY_ALL, 4096)
         return SampleUse(revisited, sure_to_use=last_subsample if self.is_unlimited else 0)

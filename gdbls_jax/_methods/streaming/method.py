@@ -56,7 +56,7 @@ class Streaming(Method):
         length = min(task.budget // task.cost.grad, task.rows or task.budget)
         least_pilot = max(4 * task.size if sizes.fits_matrix else 0, min(length // 1000, 2**14))
         revisited = min(32 * max(least_pilot, 100), 2**18, use.revisited)
-        use = SampleUse(revisited, sizes.may_lack_matrix, checks_itself=True)
+        use = SampleUse(revisited, has_tiny_queries=True, checks_itself=True)
         return PilotThenStream(pilot, np.float32(least_pilot)), use
 
 
@@ -164,6 +164,9 @@ class PilotThenStream(Plan):
             carriers=dense and dense.spread.carriers.min(),
         )
         return xp.select(state.phase == _PILOT, self.pilot.evidence(state.pilot), streamed)
+
+    def is_checking(self, state: State) -> Array:
+        return state.phase == _VALIDATION
 
     def resume(self, state: State, step: Array, context: Context) -> tuple[State, Array]:
         """A stream never claims to be exact, so this is for the pilot."""

@@ -1,0 +1,59 @@
+"""What the check may spend, and what each of its queries costs at the budget's prices.
+
+The cap is a multiple of the budget. Error bars take whole Hessians anyway, so with them it grows
+with the number of parameters too. If f could jump, most of it is kept for that search.
+
+A budget may be too small to pay for even a few Hessians. Their products then count for less toward
+the cap, since automatic differentiation runs f only once for all of them.
+"""
+
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._job import Job
+from gdbls_jax._objective.query import Query
+
+_CAP, _CAP_PER_PARAMETER = 1.25, 32  # These are in budgets.
+_FOR_JUMPS = 0.75  # With less of a budget, that search would miss a fine that 30 samples pay.
+# The solvers of H s = -g must leave enough for the score test, and for finding a fault's cause.
+SOLVERS_SHARE = 0.6
+_LEAST_BUDGET = 64  # So many Hessians for each parameter are what a check on few samples takes.
+_KINK_SEARCH = 3.0  # It takes about so many gradients of each sample.
+_MOST_PADDING = 128  # An accelerator's longer chunks take no longer than one of so many samples.
+
+
+def cap(job: Job) -> Array:
+    more = _CAP_PER_PARAMETER * (job.x0.size + 1) if job.settings.covariance else 0
+    return (_CAP + more) * job.budget.approx()
+
+
+def before_jumps(job: Job) -> Array:
+    return cap(job) - _FOR_JUMPS * job.can_jump * job.budget.approx()
+
+
+def counted_hessian(job: Job) -> Array:
+    """What one sample's Hessian counts toward the cap."""
+    cost, d = job.settings.cost, job.x0.size
+    share = xp.minimum(job.budget.approx() / float(_LEAST_BUDGET * d**2 * cost.hvp), 1)
+    return xp.maximum(d * float(cost.hvp) * (1 if job.loss.calls_back() else share), cost.grad)
+
+
+def price(job: Job, query: Query) -> Array:
+    """Its cost, and what of that counts toward the cap. A chunk's padding is real work too."""
+    cost, chunk = job.settings.cost, min(job.settings.tiling.chunk, _MOST_PADDING)
+    each = float(cost.grad) * (xp.ones(2, xp.float32) + query.wants_moments)
+    if query.values is not None:
+        each = each + float(cost.value) * query.values.used
+    if query.moments is not None and (segment := query.moments.segment) is not None:
+        each = each + _KINK_SEARCH * cost.grad * (segment[0] != segment[1]).any()
+    if (curvature := query.curvature) is not None:
+        whole = xp.stack([xp.float32(query.x.size * cost.hvp), counted_hessian(job)])
+        products = xp.where(query.wants_hessian, whole, 2.0 * cost.hvp)
+        if curvature.widths is not None:  # A difference takes two gradients for each width.
+            gradients = 2.0 * (curvature.widths > 0).any(axis=1).sum()
+            gradients = gradients * xp.where(query.wants_hessian, query.x.size, 2)
+            products = xp.where(gradients > 0, gradients * cost.grad, products)
+        each = each + products * query.wants_curvature
+    return xp.asarray(
+        each * chunk * xp.ceil((query.stop - query.start).approx() / chunk), xp.float32
+    )

@@ -1,0 +1,62 @@
+"""The score test (Rao, 1948), which takes over when the check cannot afford more Hessians.
+
+With S the second moment of the gradients, the root of n g' S^-1 g bounds each coordinate's distance
+from the minimum, in standard errors. It needs one pass, so it can have many more samples than the
+Hessians had. A fault that those suggested stands only if this pass bears it out.
+"""
+
+from jax import Array
+
+from gdbls_jax._core.backend import xp
+from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.linalg import cholesky, has_full_rank
+from gdbls_jax._diagnosis.criteria import Criteria, Finding, largest
+from gdbls_jax._diagnosis.verdict import Sign, signs_of
+from gdbls_jax._objective.query import Answer, Moments, Query
+
+_CLEAR = 5.0  # An estimate within so many standard errors is not far, whatever was suspected.
+
+
+def ask(criteria: Criteria) -> Query:
+    """It takes half of what the check has left."""
+    x, cost, yes = criteria.x, criteria.job.settings.cost, xp.True_
+    affordable = Count.floor(criteria.left / 2 / float(2 * cost.grad + cost.value) + 1)
+    stop = criteria.estimate.samples.minimum(affordable)
+    query = Query(x, ZERO, stop, values=criteria.beyond(), moments=Moments(yes))
+    if not criteria.job.settings.is_small:
+        return query
+    return query._replace(moments=Moments(yes, yes), axes=xp.eye(x.size, dtype=x.dtype))
+
+
+def judge(criteria: Criteria, finding: Finding, suspected: Array, answer: Answer) -> Finding:
+    face, point, evidence = criteria.face, answer.point, criteria.evidence
+    grad = face.reduced(criteria.gradient_left, xp.sqrt(answer.squares))
+    is_singular, is_large = (face.free & (answer.squares == 0)).any(), xp.True_
+    if criteria.job.settings.is_small:
+        root, factors = cholesky(answer.second_moment, face.free)
+        whitened = xp.solve_lower(root, factors * grad)
+        is_singular = is_singular | ~has_full_rank(root, criteria.eps)
+        is_large = ~(evidence.settled_samples * (whitened @ whitened) < _CLEAR**2)
+    fall = point.value - answer.values[0]
+    falls_on = fall > point.rounding(criteria.eps)
+    borne_out = {
+        Sign.FLAT | Sign.WAS_CURVED: is_singular,
+        Sign.FALLS_ON | Sign.STEPS_PERSIST | Sign.ROUNDING: falls_on,
+        Sign.FAR | Sign.CONCAVE | Sign.REFUTED: is_large,
+    }
+    signs = suspected & signs_of(borne_out)
+    # Where the samples have little noise, or share a kink, a steep gradient alone proves nothing.
+    should_be_level = criteria.job.settings.is_scale_free & ~criteria.had_stopped
+    is_steep = criteria.is_steep(answer)
+    # A few huge gradients make any score small, but they do not hide so large a fall.
+    is_far = is_steep & (falls_on | should_be_level) | (
+        fall > point.magnitude / answer.samples**0.5
+    )
+    is_far = is_far | ~criteria.travel.any()  # Nothing has shown that the start is a minimum.
+    return finding._replace(
+        is_over=xp.True_,
+        signs=signs | signs_of({Sign.FAR: is_far}),
+        step=xp.nan * finding.step,
+        blamed=xp.where(signs > 0, finding.blamed, largest(grad * answer.squares**-0.5, 0.5)),
+        is_steep=is_steep,
+    )
