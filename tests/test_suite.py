@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.suite import losses, programmes, runs
+from experiments.suite import losses, programmes, runs, traps
 from experiments.suite.problems import Setting
 from tests.models import may_be_flagged, slowly
 
@@ -86,3 +86,11 @@ def test_a_stream_ends_on_its_rows_however_badly_its_metric_is_scaled():
     setting, group = Setting(3, 1e4, "rows"), losses.of_families(["stocks"])
     outcomes = [runs.run("stocks", setting, "Streaming", s, group=group) for s in range(7000, 7040)]
     assert not [each for each in outcomes if each.status.name == "INFEASIBLE" or each.is_wrong]
+
+
+@pytest.mark.slow
+@may_be_flagged
+@pytest.mark.parametrize("family", list(traps.FAMILIES)[:6])
+def test_a_trap_is_solved_or_flagged_with_its_cause(family, float32):
+    words = {traps.FAMILIES[family](np.random.default_rng(seed)).word for seed in range(8)}
+    assert words <= {"right", "true flag"}

@@ -4,6 +4,9 @@ accuracy    every family in every setting: flags, wrong successes, error and cov
 units       the same problems with theta rescaled or shifted, or the loss rescaled
 programmes  constrained fits with planted solutions, and thousands of rows
 models      small statistical models for `fit`, a third of them defective
+traps       losses whose derivatives or jaxprs mislead: missing values, inflections, rare fines
+hidden      the same losses written plainly and hidden in a callback
+costs       how often a simulator is really run, over the budget
 """
 
 import argparse
@@ -17,7 +20,7 @@ import numpy as np
 
 import gdbls_jax as gb
 from experiments import common
-from experiments.suite import losses, models, programmes, runs
+from experiments.suite import hidden, losses, models, programmes, runs, traps
 from experiments.suite.problems import Problem, Setting
 from experiments.suite.runs import Outcome
 
@@ -175,6 +178,9 @@ def main() -> None:
         "units": lambda: units(options, seeds),
         "programmes": lambda: programmes.study(options.first_seed, options.fits),
         "models": lambda: models.study(options.first_seed, options.fits),
+        "traps": lambda: traps.study(seeds),
+        "hidden": lambda: hidden.study(seeds),
+        "costs": lambda: hidden.costs(options.sizes or [1, 10], seeds[:3]),
     }
     if unknown := set(options.studies) - set(studies):
         parser.error(f"there is no study named {unknown.pop()}")

@@ -1,7 +1,7 @@
 """What the check may spend, and what each of its queries costs at the budget's prices.
 
 The cap is a multiple of the budget. Error bars take whole Hessians anyway, so with them it grows
-with the number of parameters too. If f could jump, most of it is kept for that search.
+with the number of parameters too. If f could jump, a part of it is kept for that search.
 
 A budget may be too small to pay for even a few Hessians. Their products then count for less toward
 the cap, since automatic differentiation runs f only once for all of them.
@@ -15,6 +15,7 @@ from gdbls_jax._objective.query import Query
 
 _CAP, _CAP_PER_PARAMETER = 1.25, 32  # These are in budgets.
 _FOR_JUMPS = 0.75  # With less of a budget, that search would miss a fine that 30 samples pay.
+_ENOUGH_FOR_JUMPS = 2.0**15  # With an eighth of the budget, it is all that the search can use.
 # The solvers of H s = -g must leave enough for the score test, and for finding a fault's cause.
 SOLVERS_SHARE = 0.6
 _LEAST_BUDGET = 64  # So many Hessians for each parameter are what a check on few samples takes.
@@ -28,7 +29,8 @@ def cap(job: Job) -> Array:
 
 
 def before_jumps(job: Job) -> Array:
-    return cap(job) - _FOR_JUMPS * job.can_jump * job.budget.approx()
+    budget = job.budget.approx()
+    return cap(job) - job.can_jump * xp.minimum(_FOR_JUMPS * budget, _ENOUGH_FOR_JUMPS + budget / 8)
 
 
 def counted_hessian(job: Job) -> Array:

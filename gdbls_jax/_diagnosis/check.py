@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import by_phase, either, xp
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.box import Box, usable
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis import covariance, nonsmooth, score, verdict
@@ -125,11 +125,12 @@ class Check:
         if rows := self.rows:
             askers[BAD_ROW] = lambda: ask_about_rows(state.bad_row, criteria.x, rows)
         if self.job.can_kink:
-            askers[KINK_SEARCH] = lambda: nonsmooth.ask_for_kink(criteria)
+            seems_flat = state.suspected == int(Sign.FLAT)
+            askers[KINK_SEARCH] = lambda: nonsmooth.ask_for_kink(criteria, seems_flat)
         if self.nonsmooth:
             askers[NONSMOOTH] = lambda: self.nonsmooth.ask(state.nonsmooth)
         if self.seeks_shared_kinks:
-            known = state.nonsmooth.point.x, state.nonsmooth.hessian
+            known = state.nonsmooth.point, state.nonsmooth.hessian
             askers[SHARED_KINKS] = lambda: state.shared.ask(criteria, *known)
         if self.job.settings.covariance:
             askers[COVARIANCE] = lambda: self._ask_for_covariance(state)
@@ -301,8 +302,10 @@ class Check:
         return self.criteria.is_subsample
 
     def _after_verdict(self, state: State) -> State:
-        may_differ = self.criteria.has_widths & ~state.uses_all & ~state.has_kinks
-        may_differ = may_differ & self.job.settings.is_small
+        # A second round may also take differences, or look further for kinks.
+        may_differ = self.criteria.has_widths & self.job.settings.is_small
+        may_differ = may_differ | (state.finding.signs == int(Sign.FLAT)) & self.job.can_kink
+        may_differ = may_differ & ~state.uses_all & ~state.has_kinks
         confirms = (state.finding.verdict != SOUND) & (self.is_subsample(state) | may_differ)
         confirms = confirms & ~state.is_capped
         phase = first_true(
@@ -343,7 +346,8 @@ class Check:
         return xp.where(has_errors & ~(state.is_capped & state.has_kinks), first, DONE)
 
     def _after_shared_kinks(self, state: State, answer: Answer) -> State:
-        shared, is_over = state.shared.tell(self.criteria, answer, state.nonsmooth.hessian)
+        known = state.nonsmooth.point, state.nonsmooth.hessian
+        shared, is_over = state.shared.tell(self.criteria, *known, answer)
         return state._replace(phase=xp.where(is_over, COVARIANCE, state.phase), shared=shared)
 
     def _has_own_kinks(self, state: State) -> Array:
@@ -353,7 +357,12 @@ class Check:
     def _basis(self, state: State) -> Basis:
         basis = self.smooth.basis(state.smooth)
         if self.nonsmooth:
-            basis = xp.select(state.has_kinks, state.nonsmooth.hessian.frame, basis.as_matrices())
+            hessian = state.nonsmooth.hessian
+            # Shared kinks have distorted the axes of H, but not those of S.
+            roots = usable(hessian.noise**0.5, hessian.noise)
+            by_noise = Basis(hessian.basis.axes / roots, hessian.basis.dual * roots)
+            frame = xp.select(self._has_own_kinks(state), hessian.frame, by_noise)
+            basis = xp.select(state.has_kinks, frame, basis.as_matrices())
         if (evidence := self.criteria.evidence).widths is None:
             return basis
         return xp.select(self.criteria.has_widths, evidence.basis, basis.as_matrices())
@@ -370,7 +379,7 @@ class Check:
             query = query._replace(curvature=query.curvature._replace(widths=widths))
         if self.job.settings.is_small:
             narrow = criteria.narrow_widths(query.axes)
-            query = criteria.with_differences(query, narrow, state.smooth.has_nan)
+            query = criteria.with_differences(query, narrow, state.smooth.is_narrow)
         return criteria.with_differences(query, criteria.evidence.widths, criteria.has_widths)
 
     def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:

@@ -28,7 +28,7 @@ _GROUPS, _DESCENT_STEPS = 8, 6
 _SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 256, 4096  # of the run's gradients, in each set
 _SHARE_OF_ROWS = 1 / 32  # a data set may be sorted, so more of it is compared if that is affordable
 # The check's allowance must pay for so many passes. After a fault, most of it has been spent.
-_PASSES, _PASSES_AFTER_FAULT = 16, 100
+_PASSES, _PASSES_AFTER_FAULT = 16, 200
 _CLEAR = 4.0  # standard errors
 _LARGE_GAIN = 0.2  # of what the run gained
 

@@ -15,7 +15,7 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis.criteria import Criteria, Finding
+from gdbls_jax._diagnosis.criteria import Criteria, Finding, largest
 from gdbls_jax._diagnosis.verdict import SOUND, Sign
 from gdbls_jax._objective.query import Answer, Query
 
@@ -141,7 +141,9 @@ class Perturbation(NamedTuple):
         is_spike = soars & self.has_soared & (self.phase & 1 == 1) & (here.value < here.magnitude)
         is_erratic = is_spike | is_erratic & (self.phase & 1 == 1)
         is_erratic = is_erratic & (xp.abs(criteria.travel) > 0.3 * xp.abs(criteria.x))
-        runaway = finding.with_signs({Sign.ROUNDING: True})._replace(blamed=is_erratic)
+        blamed = xp.where(is_spike, largest(here.grad * criteria.travel, 0.1), is_erratic)
+        blamed = xp.where(finding.verdict == Status.RUNAWAY, finding.blamed, blamed)
+        runaway = finding.with_signs({Sign.ROUNDING: True})._replace(blamed=blamed)
         # Beside a spike, a loss that is not finite has overflowed, and shows no edge.
         phase = xp.where(is_spike & is_erratic.any(), _OVER, self.phase + 1)
         by_random = self._replace(phase=phase, change_ahead=change, has_soared=soars)

@@ -48,7 +48,8 @@ class State(NamedTuple):
     refinements: Array  # of the basis, at this point
     basis: Basis
     widths: Any  # The widths of differences start as the method's, and are corrected here.
-    has_nan: Array  # Second derivatives have not been finite, so narrow differences replace them.
+    # Narrow differences replace second derivatives that a callback lacks, or that are not finite.
+    is_narrow: Array
     x: Array
     probe: Array  # The way from the last point to x, if x is the probe. Until then it is zero.
     last_value: Array
@@ -64,9 +65,18 @@ class NewtonCheck:
         identity, known = Basis.diagonal(xp.ones_like(x)), self.criteria.evidence.basis
         known = known if known is not None and known.is_matrix else identity
         first = xp.select(self.criteria.takes_differences, known, identity)
+        is_narrow = xp.True_ if self.criteria.job.loss.calls_back() else no
         widths, at_estimate = self.criteria.evidence.widths, _AtEstimate(no, x, known, no, no)
         return State(
-            none, none, first, widths, no, x, xp.zeros_like(x), xp.zeros((), x.dtype), at_estimate
+            none,
+            none,
+            first,
+            widths,
+            is_narrow,
+            x,
+            xp.zeros_like(x),
+            xp.zeros((), x.dtype),
+            at_estimate,
         )
 
     def basis(self, state: State) -> Basis:
@@ -86,7 +96,9 @@ class NewtonCheck:
             curvature=Curvature(criteria.samples.where(measures, ZERO), is_matrix=measures),
             axes=state.basis.restricted(self._face(state)),
         )
-        query = criteria.with_differences(query, criteria.narrow_widths(query.axes), state.has_nan)
+        query = criteria.with_differences(
+            query, criteria.narrow_widths(query.axes), state.is_narrow
+        )
         return criteria.with_differences(query, state.widths, self._differs(state))
 
     def tell(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
@@ -121,9 +133,9 @@ class NewtonCheck:
             resized = state._replace(refinements=state.refinements + 1, widths=widths)
             refines, refined = refines | resizes, xp.select(resizes, resized, refined)
         # An infinite cutpoint, or a power of zero, leaves only the second derivatives undefined.
-        retries = ~is_finite & ~state.has_nan & ~differs
+        retries = ~is_finite & ~state.is_narrow & ~differs
         refines = refines | retries
-        refined = xp.select(retries, state._replace(has_nan=xp.True_), refined)
+        refined = xp.select(retries, state._replace(is_narrow=xp.True_), refined)
 
         is_singular = whitened.is_singular | ~whitened.is_resolved | is_unused.any()
         at_point = whitened._replace(is_singular=is_singular)
@@ -242,7 +254,7 @@ class NewtonCheck:
         moved = self.init()._replace(
             points=state.points + 1,
             widths=state.widths,
-            has_nan=state.has_nan,
+            is_narrow=state.is_narrow,
             x=xp.where(first.is_singular, criteria.x0, target),
             probe=probe,
             last_value=point.value,

@@ -32,6 +32,9 @@ from gdbls_jax._objective.query import Answer, Moments, Point, Query, query_of_p
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
 _MOST_PARAMETERS = 256  # past it, a Hessian by differences costs too many passes
+# Along a flat coordinate, more would take the search out to where rounding makes false kinks.
+_SEARCHED_SHARE = 0.01
+_LONGER = 16  # The neighbourhood then reaches halfway back to the start.
 _DIFFERENCING, _DESCENDING = range(2)
 _RUNAWAY_LENGTH = 2.0**40  # of the bundle method's steps, against Newton's
 
@@ -43,18 +46,24 @@ def can_descend(job: Job) -> bool:
     return is_wanted and job.x0.size <= _MOST_PARAMETERS * job.box.parts
 
 
-def neighbourhood(criteria: Criteria, x: Array) -> Array:
-    """How far from x a kink matters, per coordinate."""
+def neighbourhood(criteria: Criteria, x: Array, share: float = 1.0) -> Array:
+    """How far from x a kink matters, per coordinate.
+
+    One that is near zero, and has hardly moved, gets a `share` of the others' length, in H's units.
+    """
     scales = xp.ones_like(x) if (known := criteria.scales) is None else known
     own = 0.03 * xp.abs(x - criteria.x0) + 0.01 * xp.abs(x)
     common = xp.mean(own * scales)
-    return xp.maximum(own, xp.where(common > 0, common, 1e-3) / scales)
+    return xp.maximum(own, xp.where(common > 0, share * common, 1e-3) / scales)
 
 
-def ask_for_kink(criteria: Criteria) -> Query:
-    """Is there one on a short segment through the estimate?"""
-    x = criteria.x
-    shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x)
+def ask_for_kink(criteria: Criteria, seems_flat: Array) -> Query:
+    """Is there one on a short segment through the estimate?
+
+    Between the kinks of a few samples the loss `seems_flat`, and then the segment is longer.
+    """
+    x, factor = criteria.x, xp.where(seems_flat, _LONGER, 1)
+    shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x, _SEARCHED_SHARE) * factor
     segment = criteria.box.clip(x + xp.stack([-shift, shift]))
     return Query(x, ZERO, criteria.samples, moments=Moments(xp.True_, segment=segment))
 

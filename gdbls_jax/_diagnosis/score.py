@@ -29,30 +29,32 @@ def ask(criteria: Criteria) -> Query:
 
 
 def judge(criteria: Criteria, finding: Finding, suspected: Array, answer: Answer) -> Finding:
-    face, point, evidence = criteria.face, answer.point, criteria.evidence
+    face, point, is_steep = criteria.face, answer.point, criteria.is_steep(answer)
     grad = face.reduced(criteria.gradient_left, xp.sqrt(answer.squares))
-    is_singular, is_large = (face.free & (answer.squares == 0)).any(), xp.True_
+    is_singular = (face.free & (answer.squares == 0)).any()
+    is_large = is_steep | (suspected & int(Sign.FAR | Sign.CONCAVE) > 0)
     if criteria.job.settings.is_small:
         root, factors = cholesky(answer.second_moment, face.free)
-        whitened = xp.solve_lower(root, factors * grad)
+        whitened, n = xp.solve_lower(root, factors * grad), criteria.evidence.settled_samples
         is_singular = is_singular | ~has_full_rank(root, criteria.eps)
-        is_large = ~(evidence.settled_samples * (whitened @ whitened) < _CLEAR**2)
+        is_large = is_steep | ~(n * (whitened @ whitened) < _CLEAR**2 + grad.size / 2)
     fall = point.value - answer.values[0]
     falls_on = fall > point.rounding(criteria.eps)
     borne_out = {
-        Sign.FLAT | Sign.WAS_CURVED: is_singular,
-        Sign.FALLS_ON | Sign.STEPS_PERSIST | Sign.ROUNDING: falls_on,
-        Sign.FAR | Sign.CONCAVE | Sign.REFUTED: is_large,
+        Sign.FLAT: is_singular,
+        Sign.WAS_CURVED: is_singular & criteria.had_stopped,
+        Sign.FALLS_ON | Sign.STEPS_PERSIST | Sign.ROUNDING: falls_on & criteria.had_stopped,
     }
-    signs = suspected & signs_of(borne_out)
-    # Where the samples have little noise, or share a kink, a steep gradient alone proves nothing.
-    should_be_level = criteria.job.settings.is_scale_free & ~criteria.had_stopped
-    is_steep = criteria.is_steep(answer)
-    # A few huge gradients make any score small, but they do not hide so large a fall.
-    is_far = is_steep & (falls_on | should_be_level) | (
-        fall > point.magnitude / answer.samples**0.5
+    is_far = (
+        (is_large & (suspected > 0))
+        # A method that has come to rest may sit on a kink, where a steep gradient proves nothing.
+        | (is_steep & (falls_on | ~criteria.had_stopped))
+        # A few huge gradients make any score small, but they do not hide so large a fall.
+        | (fall > point.magnitude / answer.samples**0.5)
+        # Nothing has shown that the start is a minimum.
+        | ~criteria.travel.any()
     )
-    is_far = is_far | ~criteria.travel.any()  # Nothing has shown that the start is a minimum.
+    signs = suspected & signs_of(borne_out)
     return finding._replace(
         is_over=xp.True_,
         signs=signs | signs_of({Sign.FAR: is_far}),

@@ -1,8 +1,10 @@
 """Find the coordinates that sit on a kink which every sample has, as that of a fee or a penalty.
 
 New samples would seldom move such a coordinate, so the covariance holds it, as it does at a bound.
-Over a step that is short beside its standard error, its slope then changes far more than H says, in
-each of the first few samples. A last search tells whether the other coordinates have kinks too.
+Over a step that is short beside its standard error, its slope then changes far more than it does
+just beside that step, in each of the first few samples.
+
+A last search tells whether the other coordinates have kinks too.
 """
 
 from __future__ import annotations
@@ -15,48 +17,68 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._diagnosis.criteria import Criteria
-from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
+from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
 _SAMPLES = 16  # With fewer, tied data would pass for a shared kink.
 _STEP = 0.05  # This is in standard errors. It must exceed the distance that `fit` may leave.
-_STEEPER = 4  # A smooth loss may have more curvature than H in some samples, but not in all.
+_STEEPER = 4  # Curvature does not change so much within a step.
 
 
 class SharedKinks(NamedTuple):
-    seen: Array  # This counts the samples, which are taken two at a time.
+    queries: Array  # Two samples at a time get a difference beside the step, and then one over it.
+    beside: Array
     is_held: Array
     has_others: Array  # The coordinates that are not held have kinks of their own.
 
     @staticmethod
     def begin(x: Array) -> SharedKinks:
-        return SharedKinks(xp.int32(0), xp.zeros(x.size, bool), xp.True_)
+        beside = xp.zeros((2, x.size), x.dtype)
+        return SharedKinks(xp.int32(0), beside, xp.zeros(x.size, bool), xp.True_)
 
-    def ask(self, criteria: Criteria, x: Array, hessian: DifferenceHessian) -> Query:
-        basis, n = hessian.basis, criteria.estimate.samples
-        errors = xp.sqrt(basis.dual**2 @ hessian.noise / n.approx(x.dtype)) / basis.scales() ** 2
-        steps = xp.fmax(_STEP * errors, 16 * criteria.eps * xp.abs(x))
-        shift = xp.where(self.is_held, 0, signs(0, x.shape, x.dtype) * steps)
+    def ask(self, criteria: Criteria, point: Point, hessian: DifferenceHessian) -> Query:
+        x, n, steps = point.x, criteria.estimate.samples, _steps(criteria, point, hessian)[0]
+        shift = xp.where(self.is_held, 0, signs(0, x.shape, x.dtype) * _STEEPER * steps)
         searches = self._has_seen_all(criteria)
         segment = xp.where(searches, criteria.box.clip(x + xp.stack([-shift, shift])), 0)
-        start = ZERO.where(searches, Count.of_int32(self.seen))
-        stop = n.where(searches, start + Count.of(2)).minimum(n)
-        curvature = Curvature(ZERO.where(searches, stop), xp.True_, widths=xp.stack([steps, 0 * x]))
+        start = ZERO.where(searches, Count.of_int32(self.queries & ~1))
+        stop = n.where(searches, start + Count.of(2))
+        widths = xp.stack([steps, 0 * x]) + xp.where(self.queries & 1 == 0, steps, 0)
+        curvature = Curvature(ZERO.where(searches, stop), xp.True_, widths=widths)
         moments, axes = Moments(searches, segment=segment), xp.eye(x.size, dtype=x.dtype)
         return Query(x, start, stop, moments=moments, curvature=curvature, axes=axes)
 
     def tell(
-        self, criteria: Criteria, answer: Answer, hessian: DifferenceHessian
+        self, criteria: Criteria, point: Point, hessian: DifferenceHessian, answer: Answer
     ) -> tuple[SharedKinks, Array]:
         """Also whether it is over."""
-        curvatures = xp.diagonal(answer.hessian_times_axes, axis1=1, axis2=2).min(axis=0)
-        is_steep = curvatures > _STEEPER * hessian.basis.scales() ** 2
-        is_held = is_steep & (self.is_held | (self.seen == 0))
+        steps, errors = _steps(criteria, point, hessian)
+        found = xp.diagonal(answer.hessian_times_axes, axis1=1, axis2=2)
+        # A kink that is slight beside the noise of the mean gradient would hold nothing.
+        is_steep = (found > _STEEPER * xp.abs(self.beside)) & (found * steps > _STEP * errors)
+        is_over_step = self.queries & 1 == 1
+        is_held = is_steep.all(axis=0) & (self.is_held | (self.queries == 1))
+        is_held = xp.where(is_over_step, is_held, self.is_held)
         return xp.select(
             self._has_seen_all(criteria),
-            (self._replace(has_others=answer.has_kink), xp.True_),
-            (self._replace(seen=self.seen + 2, is_held=is_held), ~is_held.any()),
+            (self._replace(has_others=answer.has_kink | ~self.is_held.any()), xp.True_),
+            (
+                SharedKinks(self.queries + 1, found, is_held, xp.True_),
+                is_over_step & ~is_held.any(),
+            ),
         )
 
     def _has_seen_all(self, criteria: Criteria) -> Array:
-        return self.seen + 2 > xp.minimum(criteria.estimate.samples.approx(), _SAMPLES)
+        return (self.queries | 1) >= xp.minimum(criteria.estimate.samples.approx(), _SAMPLES)
+
+
+def _steps(criteria: Criteria, point: Point, hessian: DifferenceHessian) -> tuple[Array, Array]:
+    """The half-lengths of the steps, and the standard errors of the mean gradient.
+
+    Over a standard error in theta, one in the gradient changes the loss by tr(S / H) / dn. That
+    gives a length for each coordinate, which its own kink cannot distort.
+    """
+    n = criteria.estimate.samples.approx(point.x.dtype)
+    errors = xp.sqrt(hessian.basis.dual**2 @ hessian.noise / n)
+    change = _STEP * hessian.noise.mean() / n + point.rounding(criteria.eps)
+    return xp.fmax(change / errors, 16 * criteria.eps * xp.abs(point.x)), errors

@@ -147,11 +147,12 @@ class JumpSearch:
 
             span = reader.span(ZERO, stop, jnp.asarray(reader.source.is_covered(stop)))
             (sums, suspects), cache = reader.fold(
-                add, (jnp.stack([zeros] * 3), nobody), span, cache
+                add, (jnp.stack([zeros] * 4), nobody), span, cache
             )
-            sizes, changes, lost = reader.tiling.total(sums)
+            sizes, changes, lost, excess = reader.tiling.total(sums)
             factors = jnp.fmin(sizes / changes, _MOST_GROWTH)
-            grows = grows & ~is_last & (factors > 1.25)
+            # Where the gradient is zero, only the values can show that a segment is long enough.
+            grows = grows & ~is_last & (factors > 1.25) & ((sizes > 0) | (excess == 0))
             # Segments that leave the domain of f show nothing, so they shrink and grow no more.
             shrinks = (lost > stop.approx(lost.dtype) / 2) & ~is_last
             widths = widths * jnp.where(shrinks, 1 / 4, jnp.where(grows & (lost == 0), factors, 1))
@@ -178,22 +179,25 @@ class JumpSearch:
         return _End(*(part[0] for part in ends)), _End(*(part[1] for part in ends)), grads
 
     def _examine(self, chunk: Chunk, widths: Array) -> tuple[Array, _Suspects]:
-        """The sums of the gradients' sizes, of their changes and of the samples that were lost."""
+        """The sums of the gradients' sizes and changes, of the samples lost, and of the excess."""
         x, is_inside = self.x, chunk.weights > 0
         steps = signs(chunk.number, (len(is_inside), x.size), x.dtype) * widths
         near, far, grads = self._at_both_ends(chunk.samples, x, steps)
         is_finite = jnp.isfinite(near.value + near.slope + far.value + far.slope)
         grads = jnp.where((is_finite & is_inside)[:, None], grads, 0)
         sizes, changes = jnp.abs(grads).mean(axis=0), jnp.abs(grads[1] - grads[0])
-        lost = jnp.broadcast_to((is_inside & ~is_finite)[:, None], steps.shape)
         rounding = jnp.abs(near.value) + jnp.abs(far.value) + sizes @ (jnp.abs(x) + widths)
         rounding = 4 * self.eps * rounding
         # Kinks make the trapezoid rule disagree too, but a small jump can hide beside them.
-        weights = jnp.abs(_excess(near, far)) + jnp.abs(_disagreement(near, far)) / _MARGIN
+        excess = jnp.abs(_excess(near, far))
+        weights = excess + jnp.abs(_disagreement(near, far)) / _MARGIN
         weights = jnp.where(is_finite & is_inside & (weights > rounding), weights, 0)
         priorities = weights / uniforms(~chunk.number, weights.shape, x.dtype)
         suspects = _Suspects(chunk.samples, steps, (near, far), rounding, weights, priorities)
-        return jnp.stack([sizes, changes, lost]).sum(axis=1), suspects
+        flags = (
+            flag[:, None] for flag in (is_inside & ~is_finite, is_inside & (excess > rounding))
+        )
+        return jnp.stack(jnp.broadcast_arrays(sizes, changes, *flags)).sum(axis=1), suspects
 
     def _bisect(self, suspects: _Suspects) -> tuple[_End, _End, Array, Array]:
         """The ends of the part that is left, the height of a jump there, and the halvings made."""

@@ -24,33 +24,38 @@ _LEAST_JUMP = 3e-4  # of a typical slope; less may be rounding
 _SMOOTH_SHARE = 1 / 16  # low, since few samples cross a kink and the one looked at does
 
 
-def find(slope: Callable[[Array], Array], ends: Array, size: Array) -> Array:
+def find(evaluate: Callable[[Array], Array], ends: Array, size: Array) -> Array:
     """Whether a sample has a kink on a segment, and whether Hessians miss most of its curvature.
 
-    `slope` gives its slope at a place in [0, 1], `ends` has those at 0 and 1, and `size` is that of
-    a typical slope.
+    `evaluate` gives its slope and its value at a place in [0, 1]. The rows of `ends` have those
+    at 0 and 1, and `size` is that of a typical slope.
     """
 
     def halve(state: tuple) -> tuple:
         count, start, (first, last), changes = state
-        place = start + 0.5 ** (count + 1).astype(start.dtype)
-        middle = slope(place)
-        halves = jnp.abs(jnp.stack([middle - first, last - middle]))
-        is_later = halves[1] > halves[0]
-        ends = jnp.where(is_later, jnp.stack([middle, last]), jnp.stack([first, middle]))
-        changes = changes.at[count].set(jnp.where(is_later, halves[::-1], halves))
-        return count + 1, jnp.where(is_later, place, start), ends, changes
+        length = 0.5 ** (count + 1).astype(start.dtype)
+        middle = evaluate(start + length)
+        middle = jnp.where(jnp.isnan(middle), first, middle)  # A norm has no slope on its kink.
+        halves = jnp.stack([jnp.stack([first, middle]), jnp.stack([middle, last])])
+        is_later = jnp.abs(last - middle)[0] > jnp.abs(middle - first)[0]
+        kept, other = jnp.where(is_later, halves[::-1], halves)
+        rounding = 4 * jnp.finfo(start.dtype).eps * jnp.abs(other[:, 1]).sum()
+        miss = jnp.abs(other[1, 1] - other[0, 1] - other[:, 0].mean() * length) - rounding
+        jump, beside = (jnp.abs(half[1, 0] - half[0, 0]) for half in (kept, other))
+        changes = changes.at[count].set(jnp.stack([jump, beside, miss / length - beside / 2]))
+        return count + 1, jnp.where(is_later, start + length, start), kept, changes
 
     def goes_on(state: tuple) -> Array:
-        return (state[0] < _HALVINGS) & (jnp.abs(state[2][1] - state[2][0]) > _LEAST_JUMP * size)
+        return (state[0] < _HALVINGS) & (jnp.abs(jnp.diff(state[2][:, 0])[0]) > _LEAST_JUMP * size)
 
-    # Each row has the change of slope over the half that was kept, and over the other.
-    start = jnp.int32(0), jnp.zeros_like(size), ends, jnp.zeros((_HALVINGS, 2), ends.dtype)
-    jumps, beside = lax.while_loop(goes_on, halve, start)[3].T
+    # Each row has the change of slope over the half that was kept and over the other, and how far
+    # the values on that other half stray from its slopes.
+    start = jnp.int32(0), jnp.zeros_like(size), ends, jnp.zeros((_HALVINGS, 3), ends.dtype)
+    jumps, beside, misses = lax.while_loop(goes_on, halve, start)[3].T
     # A point that falls on the kink itself splits the jump in two, but only once.
     has_kink = jumps[-1] > jnp.maximum(jumps[-5] / 4, _LEAST_JUMP * size)
-    # A slope that is mostly rounding error jumps in the other halves too.
-    has_kink = has_kink & (jnp.sort(beside[-5:])[-2] < jumps[-1] / 4)
+    # A slope that is mostly rounding error jumps too, but the values do not follow it.
+    has_kink = has_kink & (jnp.sum(misses[:6] > jumps[-1]) < 2)
     smooth_curvature = jnp.minimum(beside[-2], 2 * beside[-1]) * 2.0 ** (_HALVINGS - 1)
     is_missed = smooth_curvature < _SMOOTH_SHARE * 2 * jumps[0]
     return jnp.stack([has_kink, has_kink & is_missed])

@@ -114,7 +114,7 @@ class Terms:
 
     def add_moments(self, sums: MomentSums, found: Any = None) -> MomentSums:
         moments, axes = self.query.moments, self.query.axes
-        (_, rows), _, slopes = found or self.shared or self._rows_at_several_points(None)
+        (_, rows), _, ends = found or self.shared or self._rows_at_several_points(None)
         if not self.tiling.buckets:
             rows = rows * self.weights[:, None]
         if moments.clipping is not None:
@@ -125,7 +125,7 @@ class Terms:
         powers = jnp.stack([ones @ rows, ones @ rows**2, ones @ jnp.abs(gaps)])
         sums = sums._replace(powers=sums.powers + powers)
         if moments.segment is not None:
-            sums = sums._replace(kinks=sums.kinks + self._find_kink(slopes).astype(rows.dtype))
+            sums = sums._replace(kinks=sums.kinks + self._find_kink(ends).astype(rows.dtype))
 
         def add_matrix(sums: MomentSums) -> MomentSums:
             slopes = rows @ axes if axes.ndim == 2 else rows * axes
@@ -189,8 +189,8 @@ class Terms:
     def _rows_at_several_points(self, values: Values | None) -> tuple[Any, Array, Any]:
         """Visit the ends of a segment that is searched for a kink, the points of `values`, and x.
 
-        Returns the rows at x, the total of f at each point of `values`, and each row's slope along
-        the segment at its ends.
+        Returns the rows at x, the total of f at each point of `values`, and each row's slope and
+        value at the ends of the segment.
         """
         x, segment, size = self.x, self.query.moments.segment, self._num_rows
         totals = jnp.zeros(0 if values is None else len(values.points), x.dtype)
@@ -199,7 +199,7 @@ class Terms:
         count = 0 if values is None else values.used
 
         def visit(k: Array, carry: tuple) -> tuple:
-            (_, totals, slopes), point = carry, x
+            (_, totals, ends), point = carry, x
             if values is not None:
                 point = jnp.where(k < count, _row(values.points, jnp.maximum(k, 0)), point)
             if segment is not None:
@@ -208,26 +208,28 @@ class Terms:
             is_here = jnp.arange(len(totals), dtype=jnp.int32) == k
             totals = jnp.where(is_here, found[0] @ self.weights, totals) if values else totals
             if segment is not None:
-                is_here = jnp.arange(-2, 0, dtype=jnp.int32)[:, None] == k
-                slopes = jnp.where(is_here, found[1] @ (segment[1] - segment[0]), slopes)
-            return found, totals, slopes
+                is_here = jnp.arange(-2, 0, dtype=jnp.int32)[:, None, None] == k
+                at_end = jnp.stack([found[1] @ (segment[1] - segment[0]), found[0]])
+                ends = jnp.where(is_here, at_end, ends)
+            return found, totals, ends
 
         first = jnp.int32(0) if segment is None else jnp.where(self._searches(), jnp.int32(-2), 0)
         blank = jnp.zeros(size, x.dtype), jnp.zeros((size, x.size), x.dtype)
-        slopes = None if segment is None else jnp.zeros((2, size), x.dtype)
-        return lax.fori_loop(first, jnp.int32(count + 1), visit, (blank, totals, slopes))
+        ends = None if segment is None else jnp.zeros((2, 2, size), x.dtype)
+        return lax.fori_loop(first, jnp.int32(count + 1), visit, (blank, totals, ends))
 
-    def _find_kink(self, slopes: Array) -> Array:
+    def _find_kink(self, ends: Array) -> Array:
         """In the row whose slope changes most between the ends of the segment."""
         (start, end), width = self.query.moments.segment, self.weights.size // self._num_rows
-        row = jnp.argmax(jnp.nan_to_num(jnp.abs(slopes[1] - slopes[0]))).astype(jnp.int32)
+        row = jnp.argmax(jnp.nan_to_num(jnp.abs(ends[1, 0] - ends[0, 0]))).astype(jnp.int32)
         own = batch.part((self.samples, self._row_weights), row * width, width)
 
-        def slope(place: Array) -> Array:
+        def evaluate(place: Array) -> Array:
             point = self.box.clip(start + place * (end - start))
-            return jax.grad(self.loss.total)(point, *own) @ (end - start)
+            value, grad = jax.value_and_grad(self.loss.total)(point, *own)
+            return jnp.stack([grad @ (end - start), value])
 
-        return kinks.find(slope, slopes[:, row], jnp.nanmean(jnp.abs(slopes)))
+        return kinks.find(evaluate, ends[..., row], jnp.nanmean(jnp.abs(ends[:, 0])))
 
     def _searches(self) -> Array:
         """Whether to look for a kink in this chunk."""

@@ -175,6 +175,8 @@ def _target_change(sizes: Array, variances: Array, samples: Array, eps: float) -
 
 def _first_guess(hessian: Array, moment: Array) -> Array:
     """Kinks curve the mean only where gradients vary, so this sum is singular just if H is."""
+    hessian = xp.nan_to_num(hessian, posinf=0, neginf=0)
     ratios = xp.where(xp.diag(moment) > 0, xp.abs(xp.diag(hessian)) / xp.diag(moment), xp.nan)
     ratio = xp.nanmean(ratios)
-    return moment + hessian / xp.where(ratio > 0, ratio, 1)
+    # With the whole of it, a negative Hessian in one parameter would cancel S exactly.
+    return moment + hessian / xp.where(ratio > 0, 2 * ratio, 1)

@@ -14,8 +14,8 @@ from tests.models import assert_same_run, may_be_flagged
 @pytest.mark.parametrize("method", [gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()])
 @pytest.mark.parametrize("has_kink", [False, True])
 def test_each_kind_of_derivative_is_compiled_once(method, has_kink):
-    # A value, a gradient, per-sample gradients and Hessian products and differences. The search for a
-    # kink takes the gradient of one sample.
+    # A value, a gradient, per-sample gradients and Hessian products and differences. The search for
+    # a kink takes the gradient of one sample.
     assert count_copies(method, 1e7, has_kink) == 5 + has_kink
 
 

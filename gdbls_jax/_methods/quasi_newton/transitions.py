@@ -214,9 +214,11 @@ class Transitions:
         remaining, is_few = context.remaining.approx(), sizes.is_few(solver.samples)
         step, scale = solver.memory.direction(here, grad, basis, context.box)
         score = Score.of(grad, step, n, preconditioner, scale, context.eps)
-        # Steps across kinks make the curvature look ever larger, and so the errors smaller.
-        least_unit = xp.where(preconditioner.has_kinks, here.magnitude / n, 0)
-        score = score._replace(unit=xp.maximum(score.unit / context.sharpness, least_unit))
+        # Steps across kinks make the curvature look ever larger, and so the errors smaller. In a
+        # curved valley it can look too small, and steady gains would then pass for none.
+        unit, by_size = score.unit / context.sharpness, here.magnitude / n
+        unit = xp.where(preconditioner.has_kinks, xp.maximum(unit, by_size), xp.fmin(unit, by_size))
+        score = score._replace(unit=unit)
         progress = solver.progress.after_score(
             score, here.value, here.rounding(context.eps), preconditioner.has_kinks
         )
