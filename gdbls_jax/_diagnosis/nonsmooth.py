@@ -49,12 +49,14 @@ def can_descend(job: Job) -> bool:
 def neighbourhood(criteria: Criteria, x: Array, share: float = 1.0) -> Array:
     """How far from x a kink matters, per coordinate.
 
-    One that is near zero, and has hardly moved, gets a `share` of the others' length, in H's units.
+    Each gets at least a `share` of the mean length, in H's units. One that is still at zero has no
+    length of its own, and gets all of that.
     """
     scales = xp.ones_like(x) if (known := criteria.scales) is None else known
     own = 0.03 * xp.abs(x - criteria.x0) + 0.01 * xp.abs(x)
     common = xp.mean(own * scales)
-    return xp.maximum(own, xp.where(common > 0, share * common, 1e-3) / scales)
+    least = xp.where(own * scales < criteria.eps**0.5 * common, common, share * common)
+    return xp.maximum(own, xp.where(common > 0, least, 1e-3) / scales)
 
 
 def ask_for_kink(criteria: Criteria, seems_flat: Array) -> Query:

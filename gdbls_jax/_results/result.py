@@ -187,8 +187,8 @@ class Result:
     def check_cost(self) -> Any:
         """The budget units that the convergence check took, on top of `spent`.
 
-        It is at most 1.25 times the budget, or with a covariance 32 (d + 1) times more. It is None
-        for a result that was stored by a release without it.
+        It is capped in proportion to the budget, as the manual's page on statuses explains. It is
+        None for a result that was stored by a release without it.
         """
         cost = self._details.check_cost
         return cost and _exact(cost)

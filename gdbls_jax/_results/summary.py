@@ -57,7 +57,9 @@ def describe(result: Any, table: dict[str, np.ndarray]) -> str:
         f"{result.spent:,}, and {result.covariance_cost:,} more on the sandwich covariance.",
         *_on_units(inference),
     ]
-    marks = np.where(is_zeroed, "at zero", np.where(inference.on_bound, "on bound", ""))
+    # A kink or the optimiser may hold a coordinate too.
+    held = "held" if int(details.facts or 0) & (Fact.KINKS | Fact.OPTAX) else "on bound"
+    marks = np.where(is_zeroed, "at zero", np.where(inference.on_bound, held, ""))
     if details.constraints is not None:
         marks = np.where(table["std err"] == 0, "fixed", marks)
     rows = list(zip(result._layout.names(), marks, *table.values(), strict=True))

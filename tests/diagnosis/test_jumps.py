@@ -91,7 +91,8 @@ def test_a_gamma_draw_whose_shape_is_theta_does_not_count_as_a_jump():
         draw = jax.random.gamma(key, jnp.exp(t))
         return (draw - 3) ** 2 + fee * (draw > 3)
 
-    options = {"budget": 2e4, "method": gb.QuasiNewton()}
+    # The gradient of a draw with a vast shape takes JAX minutes, so theta is bounded.
+    options = {"budget": 2e4, "method": gb.QuasiNewton(), "bounds": (-1, 3)}
     free, fined = (gb.minimize(f, 0.0, jax.random.split, args=(a,), **options) for a in (0.0, 3.0))
     assert free.success and abs(np.exp(free.theta) - 2.5) < 0.2 and fined.status == DISCONTINUOUS
 
