@@ -34,6 +34,7 @@ from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 _MOST_PARAMETERS = 256  # past it, a Hessian by differences costs too many passes
 # Along a flat coordinate, more would take the search out to where rounding makes false kinks.
 _SEARCHED_SHARE = 0.01
+_MOST_ROUNDING = 0.1  # This is in standard errors.
 _LONGER = 16  # The neighbourhood then reaches halfway back to the start.
 _DIFFERENCING, _DESCENDING = range(2)
 _RUNAWAY_LENGTH = 2.0**40  # of the bundle method's steps, against Newton's
@@ -201,7 +202,9 @@ class NonsmoothCheck:
         # Linear constraints are met only to several roundings of x, which the loss then shows.
         shifts = (8 if criteria.box.has_constraints else 2) * self.eps * xp.abs(here.x)
         rounding = rounding + shifts @ xp.sqrt(basis.dual**2 @ hessian.noise)
-        is_exact = is_over & (state.least_gap <= xp.maximum(allowed, rounding))
+        # Roundings add up over the planes, which is no fault while it is small beside the errors.
+        summed = xp.minimum(d * rounding, _MOST_ROUNDING**2 * unit)
+        is_exact = is_over & (state.least_gap <= xp.maximum(allowed, xp.maximum(rounding, summed)))
         # An axis with little noise, as among ties or on a small scale, needs a smaller gap.
         evenness = xp.maximum(hessian.noise.min() / hessian.noise.mean(), self.eps)
         is_exact = is_exact | (bundle.gap <= allowed * xp.minimum(evenness, 0.01))
