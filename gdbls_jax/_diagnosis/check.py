@@ -291,8 +291,7 @@ class Check:
         return _sound_if(is_sound, state._replace(phase=phase, has_kinks=has_kink))
 
     def _after_score(self, state: State, answer: Answer) -> State:
-        suspected = state.suspected | state.finding.signs
-        finding = score.judge(self.criteria, state.finding, suspected, answer)
+        finding = score.judge(self.criteria, state.finding, state.suspected, answer)
         return state._replace(phase=xp.int32(VERDICT), finding=finding)
 
     def is_subsample(self, state: State) -> Array:

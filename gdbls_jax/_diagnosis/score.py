@@ -10,8 +10,9 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.linalg import cholesky, has_full_rank
-from gdbls_jax._diagnosis.criteria import Criteria, Finding, largest
-from gdbls_jax._diagnosis.verdict import Sign, signs_of
+from gdbls_jax._core.status import Status
+from gdbls_jax._diagnosis.criteria import FAR_IN_ERRORS, LOOSE_IN_ERRORS, Criteria, Finding, largest
+from gdbls_jax._diagnosis.verdict import Sign, signs_of, status
 from gdbls_jax._objective.query import Answer, Moments, Query
 
 _CLEAR = 5.0  # An estimate within so many standard errors is not far, whatever was suspected.
@@ -28,27 +29,37 @@ def ask(criteria: Criteria) -> Query:
     return query._replace(moments=Moments(yes, yes), axes=xp.eye(x.size, dtype=x.dtype))
 
 
-def judge(criteria: Criteria, finding: Finding, suspected: Array, answer: Answer) -> Finding:
+def judge(criteria: Criteria, finding: Finding, on_subsample: Array, answer: Answer) -> Finding:
+    """`finding` is that of a solver that was cut short, and had found signs `on_subsample`."""
+    suspected, is_loose = on_subsample | finding.signs, finding.is_loose
     face, point, is_steep = criteria.face, answer.point, criteria.is_steep(answer)
     grad = face.reduced(criteria.gradient_left, xp.sqrt(answer.squares))
+    n = criteria.evidence.settled_samples
     is_singular = (face.free & (answer.squares == 0)).any()
     is_large = is_steep | (suspected & int(Sign.FAR | Sign.CONCAVE) > 0)
     if criteria.job.settings.is_small:
         root, factors = cholesky(answer.second_moment, face.free)
-        whitened, n = xp.solve_lower(root, factors * grad), criteria.evidence.settled_samples
+        whitened = xp.solve_lower(root, factors * grad)
         is_singular = is_singular | ~has_full_rank(root, criteria.eps)
-        is_large = is_steep | ~(n * (whitened @ whitened) < _CLEAR**2 + grad.size / 2)
+        statistic = n * (whitened @ whitened) - grad.size / 2
+        is_large = is_steep | ~(statistic < _CLEAR**2)
+        is_loose = is_loose | (statistic > LOOSE_IN_ERRORS**2)
     fall = point.value - answer.values[0]
     falls_on = fall > point.rounding(criteria.eps)
+    # The paper's methods may just be slow, and a subsample may lack the events that stop a runaway.
+    had_run_away = (status(on_subsample) == Status.RUNAWAY) & criteria.job.settings.is_scale_free
+    runs_away = falls_on & criteria.had_stopped | is_large & had_run_away
     borne_out = {
         Sign.FLAT: is_singular,
-        Sign.WAS_CURVED: is_singular & criteria.had_stopped,
-        Sign.FALLS_ON | Sign.STEPS_PERSIST | Sign.ROUNDING: falls_on & criteria.had_stopped,
+        Sign.WAS_CURVED: is_singular & (criteria.had_stopped | had_run_away),
+        Sign.FALLS_ON | Sign.STEPS_PERSIST | Sign.ROUNDING: runs_away,
     }
+    # The solvers' standard errors rest on S, and not on the variance, so this limit does too.
+    is_off = (n * grad**2 > FAR_IN_ERRORS**2 * answer.squares).any()
     is_far = (
         (is_large & (suspected > 0))
         # A method that has come to rest may sit on a kink, where a steep gradient proves nothing.
-        | (is_steep & (falls_on | ~criteria.had_stopped))
+        | (is_steep & (falls_on | is_off & ~criteria.had_stopped))
         # A few huge gradients make any score small, but they do not hide so large a fall.
         | (fall > point.magnitude / answer.samples**0.5)
         # Nothing has shown that the start is a minimum.
@@ -61,4 +72,5 @@ def judge(criteria: Criteria, finding: Finding, suspected: Array, answer: Answer
         step=xp.nan * finding.step,
         blamed=xp.where(signs > 0, finding.blamed, largest(grad * answer.squares**-0.5, 0.5)),
         is_steep=is_steep,
+        is_loose=is_loose,
     )

@@ -23,7 +23,7 @@ def sampler(key, n):
 
 
 def solve(solver=gb.minimize, source=sampler, **changes):
-    options = {"budget": 1e8, "method": gb.Streaming(), "precision": WANTED}
+    options = {"budget": 2e6, "method": gb.Streaming(), "precision": WANTED}
     return solver(f, START, source, **options | changes)
 
 
@@ -38,9 +38,9 @@ def test_errors_are_met_and_true_for_little_more_than_they_need():
 
 
 @pytest.mark.slow
-def test_the_cap_sizes_nothing_and_a_run_that_meets_it_says_what_is_needed():
+def test_a_large_cap_sizes_nothing_and_a_run_that_meets_it_says_what_is_needed():
     free = solve()
-    np.testing.assert_array_equal(free.theta["far"], solve(budget=1e14).theta["far"])
+    np.testing.assert_array_equal(*(solve(budget=cap).theta["far"] for cap in (1e8, 1e14)))
     with pytest.warns(gb.ConvergenceWarning, match="needs a budget of about"):
         capped = solve(budget=4000)
     assert capped.status == gb.Status.IMPRECISE and capped.spent <= 4000
