@@ -221,7 +221,7 @@ class NewtonCheck:
             Sign.ROUNDING: levels_off | sharpens,
             Sign.CONCAVE: is_concave,
             Sign.REFUTED: has_risen & ~has_arrived,
-            Sign.STEPS_PERSIST: ~has_arrived & (found.is_singular | ~is_first),
+            Sign.STEPS_PERSIST: ~has_arrived & (found.is_singular | (state.points >= 2)),
             Sign.FAR: is_far,
         }
         if_flat = {
