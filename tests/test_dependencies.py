@@ -35,6 +35,7 @@ def mean_loss(theta, z):
 ROWS = 3 + np.random.default_rng(0).normal(size=(640, 2))
 
 
+@pytest.mark.slow
 def test_a_schedule_free_optimiser_gives_its_own_estimate():
     optimizer, steps = optax.contrib.schedule_free_adamw(0.5), 200
 
@@ -52,6 +53,7 @@ def test_a_schedule_free_optimiser_gives_its_own_estimate():
     np.testing.assert_allclose(result.theta, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_transformation_gets_the_value_and_shows_its_own_error():
     def update(grad, state, params=None, **extra_args):
         return -0.2 * grad * jnp.sign(extra_args["value"]), state

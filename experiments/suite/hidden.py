@@ -17,18 +17,25 @@ from experiments import common
 from experiments.suite import losses, models, problems
 
 
-def in_callback(f: Callable, calls: list[int] | None = None) -> Callable:
-    """For an array theta. `calls` gains the number of samples in each call of the simulator."""
+def in_callback(f: Callable) -> Callable:
+    """For an array theta. It suits `fit`, which calls it from the host."""
     jitted = jax.jit(jax.vmap(jax.value_and_grad(f)))
+
+    def batched(theta: np.ndarray, *rest: Any) -> tuple:
+        with jax.enable_x64(theta.dtype == np.float64):
+            return jitted(theta, *rest)
+
+    return _as_loss(batched)
+
+
+def _as_loss(batched: Callable) -> Callable:
+    """`batched` gives values and gradients. All of its inputs have a leading axis of samples."""
 
     def simulate(ranks: list[int], structure: Any, *leaves: np.ndarray) -> tuple:
         lead = leaves[0].shape[: leaves[0].ndim - ranks[0]]
-        flat = [np.reshape(a, (-1, *a.shape[len(lead) :])) for a in leaves]
-        if calls is not None:
-            calls.append(len(flat[0]))
-        with jax.enable_x64(leaves[0].dtype == np.float64):
-            found = jitted(*jax.tree.unflatten(structure, flat))
-        return tuple(np.asarray(a).reshape(*lead, *a.shape[1:]) for a in found)
+        flat = [np.asarray(a).reshape(-1, *a.shape[len(lead) :]) for a in leaves]
+        found = batched(*jax.tree.unflatten(structure, flat))
+        return tuple(np.asarray(a).reshape((*lead, *a.shape[1:])) for a in found)
 
     def forward(*inputs: Any) -> tuple:
         leaves, structure = jax.tree.flatten(inputs)
@@ -84,16 +91,20 @@ def study(seeds: range) -> None:
     common.print_table(["", "fits", "same status", "and errors within 20%"], rows)
 
 
-def simulated(theta: jax.Array, z: jax.Array, kind: jax.Array) -> jax.Array:
-    """A smooth loss, one with kinks, one that jumps and one without a minimum."""
-    r = theta - z
-    return jnp.stack([r**2, abs(r), r**2 + (r > 0), jnp.exp(-theta) * z**2])[kind.astype(int)].sum()
-
-
 def real_evaluations(method: Any, d: int, budget: float, seeds: range) -> float:
-    """The most over the budget, among the four losses."""
+    """The most over the budget, on a smooth loss and on ones with kinks, a jump or no minimum."""
     calls: list[int] = []
-    f, most = in_callback(simulated, calls), 0
+
+    def batched(theta: np.ndarray, z: np.ndarray, kind: np.ndarray) -> tuple:
+        calls.append(len(z))
+        r = theta - z
+        with np.errstate(all="ignore"):
+            falling = np.exp(-theta) * z**2
+        cases = (r**2, 2 * r), (abs(r), np.sign(r)), (r**2 + (r > 0), 2 * r), (falling, -falling)
+        values, grads = cases[int(kind[0])]
+        return values.sum(axis=1), grads
+
+    f, most = _as_loss(batched), 0
     for kind, seed in itertools.product(range(4), seeds):
         calls.clear()
         sampler = lambda key, n: 1 + gb.samplers.normal(key, (n, d))  # noqa: E731

@@ -378,7 +378,8 @@ class Check:
             query = query._replace(curvature=query.curvature._replace(widths=widths))
         if self.job.settings.is_small:
             narrow = criteria.narrow_widths(query.axes)
-            query = criteria.with_differences(query, narrow, state.smooth.is_narrow)
+            is_narrow = state.smooth.is_narrow & ~self._has_own_kinks(state)
+            query = criteria.with_differences(query, narrow, is_narrow)
         return criteria.with_differences(query, criteria.evidence.widths, criteria.has_widths)
 
     def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:

@@ -292,6 +292,9 @@ class NewtonCheck:
 
         It is zero if the feasible set ends first. Along one axis, H is 1.
         """
+        # An axis that lies across the active constraints has only rounding left along them.
+        lengths = xp.norm(found.basis.coordinates(axes.T), axis=1)
+        axes = xp.where(lengths**2 > 0.5 / x.size, axes / lengths, 0)
         slopes, noise = grad @ axes, xp.maximum(found.noise, self.eps * found.noise.max())
         k = xp.argmax(xp.nan_to_num(slopes**2 / noise))
         least = _LEAST_PROBE * xp.sqrt(noise[k] / n).astype(x.dtype)

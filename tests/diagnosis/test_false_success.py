@@ -14,7 +14,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import gdbls_jax as gb
 from experiments.suite.hidden import in_callback
-from tests.models import may_be_flagged
+from tests.models import may_be_flagged, slowly
 
 pytestmark = may_be_flagged
 
@@ -46,7 +46,7 @@ def skew_normal(theta, y):
     return theta[1] + u**2 / 2 - log_ndtr(theta[2] * u)
 
 
-@pytest.mark.parametrize("shape", [-1.0, -3.0])
+@pytest.mark.parametrize("shape", [-1.0, *slowly(-3.0)])
 def test_an_inflection_is_no_minimum(shape):
     y = np.log(sm.datasets.engel.load().data["income"].to_numpy())
     result = gb.fit(skew_normal, np.array([y.mean(), np.log(y.std()), shape]), y)
@@ -58,7 +58,7 @@ def by_window(r):
     return lax.reduce_window(jnp.stack([r, -r]), -np.inf, lax.max, (2,), (1,), "VALID")[0]
 
 
-@pytest.mark.parametrize("size", [lambda r: jnp.linalg.norm(r[None]), by_window])
+@pytest.mark.parametrize("size", [lambda r: jnp.linalg.norm(r[None]), *slowly(by_window)])
 def test_a_kink_that_shows_no_comparison(float32, size):
     z = 1 + np.random.default_rng(0).normal(size=2001)
     plain, hidden = (
@@ -70,6 +70,7 @@ def test_a_kink_that_shows_no_comparison(float32, size):
     assert float(hidden.stderr) == pytest.approx(float(exact) / 2001**0.5, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_newsvendor_in_a_callback(float32):
     def cost(q, d):
         return 5 * q - 9 * jnp.minimum(q, d)
@@ -86,6 +87,7 @@ def portfolio(seed=0):
     return np.linspace(0, 3e-3, 8) + market + 0.015 * rng.normal(size=(1000, 8))
 
 
+@pytest.mark.slow
 def test_a_coordinate_on_a_kink_that_all_rows_share_is_held(float32):
     def loss(w, r):
         return 5 * (r @ w) ** 2 - r @ w + 5e-4 * jnp.abs(w - 1 / 8).sum()
@@ -176,6 +178,7 @@ def weibull_by_powers(theta, z):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("loss", [weibull, weibull_by_powers])
 def test_a_shape_that_grows_until_it_overflows_runs_away(x64, loss):
@@ -185,6 +188,7 @@ def test_a_shape_that_grows_until_it_overflows_runs_away(x64, loss):
     assert result.status == gb.Status.RUNAWAY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", [False, True])
 def test_what_the_optimiser_has_frozen_is_held(float32, covariance):
     def loss(theta, z):

@@ -97,6 +97,7 @@ def test_a_gamma_draw_whose_shape_is_theta_does_not_count_as_a_jump():
     assert free.success and abs(np.exp(free.theta) - 2.5) < 0.2 and fined.status == DISCONTINUOUS
 
 
+@pytest.mark.slow
 def test_the_cut_of_an_angle_is_a_jump():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(400, 2)) + np.array([-1, 0.3])
