@@ -58,7 +58,8 @@ def by_window(r):
     return lax.reduce_window(jnp.stack([r, -r]), -np.inf, lax.max, (2,), (1,), "VALID")[0]
 
 
-@pytest.mark.parametrize("size", [lambda r: jnp.linalg.norm(r[None]), *slowly(by_window)])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [lambda r: jnp.linalg.norm(r[None]), by_window])
 def test_a_kink_that_shows_no_comparison(float32, size):
     z = 1 + np.random.default_rng(0).normal(size=2001)
     plain, hidden = (
@@ -109,7 +110,8 @@ def test_a_coordinate_on_a_kink_that_all_rows_share_is_held(float32):
         np.testing.assert_allclose(result.stderr, expected, rtol=0.05)
 
 
-@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_traced", [False, True])
 def test_an_ordered_probit_whose_hessian_alone_is_nan(float32, is_traced):
     def loss(theta, z):
         cuts = jnp.concatenate([jnp.array([-np.inf]), theta[1:], jnp.array([np.inf])])
