@@ -13,14 +13,18 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Query
 
-_CAP, _CAP_PER_PARAMETER = 1.25, 32  # These are in budgets.
+# The cap is in budgets. A higher one would run a simulator over three times its budget more often,
+# and with less for each parameter the differences among kinks would be cut short.
+_CAP, _CAP_PER_PARAMETER = 1.25, 32
 _FOR_JUMPS = 0.75  # With less of a budget, that search would miss a fine that 30 samples pay.
 _ENOUGH_FOR_JUMPS = 2.0**15  # With an eighth of the budget, it is all that the search can use.
 # The solvers of H s = -g must leave enough for the score test, and for finding a fault's cause.
 SOLVERS_SHARE = 0.6
-_LEAST_BUDGET = 64  # So many Hessians for each parameter are what a check on few samples takes.
-_KINK_SEARCH = 3.0  # It takes about so many gradients of each sample.
-_MOST_PADDING = 128  # An accelerator's longer chunks take no longer than one of so many samples.
+# A check on few samples takes so many sample Hessians for each parameter. If a smaller budget had
+# to pay for them in full, runs that end far off would pass.
+_LEAST_BUDGET = 64
+_KINK_SEARCH = 3.0  # A search for a kink takes about so many gradients of each sample.
+_MOST_PADDING = 128  # An accelerator's chunks are so long that their padding would use up the cap.
 
 
 def cap(job: Job) -> Array:
@@ -41,7 +45,7 @@ def counted_hessian(job: Job) -> Array:
 
 
 def price(job: Job, query: Query) -> Array:
-    """Its cost, and what of that counts toward the cap. A chunk's padding is real work too."""
+    """A query's cost, with its padding, and the part of that cost that counts toward the cap."""
     cost, chunk = job.settings.cost, min(job.settings.tiling.chunk, _MOST_PADDING)
     each = float(cost.grad) * (xp.ones(2, xp.float32) + query.wants_moments)
     if query.values is not None:

@@ -21,6 +21,7 @@ from gdbls_jax._objective.query import Answer, Query
 
 _SIZES = 4  # of perturbation, each made both ways: rounding can look smooth at any one size
 _DOWNHILL, _OVER = 2 * _SIZES, 2 * _SIZES + 1
+_PASSES = 64  # The allowance pays for so many moves downhill, or it would cut their search short.
 _DOWNHILL_SHARE = 1e-3  # of a coordinate's size and travel
 
 
@@ -71,7 +72,8 @@ class Perturbation(NamedTuple):
     """Small random moves, if the run claims to be exact; and then a move downhill.
 
     A smooth gradient changes by opposite amounts either way, and one that is rounding error does
-    not. Nor has a sound loss soared on both sides of so small a move, or overflowed there.
+    not. A loss that more than doubles on both sides of so small a move is a spike, which has
+    sharpened until only rounding holds it.
     """
 
     phase: Array
@@ -122,7 +124,9 @@ class Perturbation(NamedTuple):
         )
         move = xp.where(self.phase == _DOWNHILL, downhill, xp.where(face.free, random, 0))
         # The random moves are compared with the estimate's own gradient, on all of its samples.
-        affordable = Count.floor(criteria.allowance / float(64 * criteria.job.settings.cost.grad))
+        affordable = Count.floor(
+            criteria.allowance / float(_PASSES * criteria.job.settings.cost.grad)
+        )
         samples = estimate.samples.minimum(affordable + Count.of(1))
         samples = estimate.samples.where(criteria.evidence.is_exact, samples)
         return Query(criteria.box.clip(x + move), ZERO, samples)

@@ -34,7 +34,8 @@ from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 _MOST_PARAMETERS = 256  # past it, a Hessian by differences costs too many passes
 # Along a flat coordinate, more would take the search out to where rounding makes false kinks.
 _SEARCHED_SHARE = 0.01
-_MOST_ROUNDING = 0.1  # This is in standard errors.
+# Rounding may leave so many standard errors. With fewer, sound fits in float32 would be flagged.
+_MOST_ROUNDING = 0.1
 _LONGER = 16  # The neighbourhood then reaches halfway back to the start.
 _DIFFERENCING, _DESCENDING = range(2)
 _RUNAWAY_LENGTH = 2.0**40  # of the bundle method's steps, against Newton's

@@ -51,7 +51,7 @@ class SharedKinks(NamedTuple):
     def tell(
         self, criteria: Criteria, point: Point, hessian: DifferenceHessian, answer: Answer
     ) -> tuple[SharedKinks, Array]:
-        """Also whether it is over."""
+        """Returns the next state, and whether the search is over."""
         steps, errors = _steps(criteria, point, hessian)
         found = xp.diagonal(answer.hessian_times_axes, axis1=1, axis2=2)
         # A kink that is slight beside the noise of the mean gradient would hold nothing.

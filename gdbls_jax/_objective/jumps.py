@@ -164,7 +164,7 @@ class JumpSearch:
         return lax.while_loop(lambda state: state[2], try_widths, start)[3]
 
     def _evaluate(self, samples: Any, at: Array, steps: Array, place: Array) -> tuple[_End, Array]:
-        """Also the gradients. A segment bends along the bounds, which makes only a kink."""
+        """Returns the ends at these places, and the gradients. A bound only bends a segment."""
         points = self.box.clip(straight := at + place[:, None] * steps)
         each = jax.vmap(
             jax.value_and_grad(self.loss.one_without_rejection), (0, batch.sample_axes(samples))

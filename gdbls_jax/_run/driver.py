@@ -168,8 +168,11 @@ class Driver:
         is_solving = progress.status == RUNNING
         is_granted = query.price <= progress.allowance - progress.spent
         check_cost = self._check_cost(before, query)
-        if before.check is not None:
-            is_refused = ~is_solving & ~self._check(before).affords(before.check, check_cost[1])
+        # The host knows when a step is the method's, and then need not build the check.
+        may_check = before.check is not None and not (xp.is_host and is_solving)
+        if may_check:
+            checker = self._check(before)
+            is_refused = ~is_solving & ~checker.affords(before.check, check_cost[1])
             is_granted = is_granted & ~is_refused
         if xp.lanes:  # one that has ended waits for the others
             is_granted = is_granted & self.is_running(before)
@@ -188,8 +191,8 @@ class Driver:
             updates[_CHECK] = lambda run: self._tell_check(run, answer)
         told = xp.where(is_answered, xp.where(is_solving, _METHOD, _CHECK), _NOBODY)
         run = update_by_phase(told, updates, Run(progress, before.check), usual=_METHOD)
-        if before.check is not None:
-            refused, state = self._check(before).refused(before.check), run.check
+        if may_check:
+            refused, state = checker.refused(before.check), run.check
             changes = refused.phase, refused.is_capped
             phase, is_capped = xp.select(is_refused, changes, (state.phase, state.is_capped))
             run = run._replace(check=state._replace(phase=phase, is_capped=is_capped))
