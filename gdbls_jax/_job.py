@@ -49,8 +49,6 @@ class Settings:
     covariance: bool
     heavy_tails: bool  # the gradient has no variance
     cost: Cost
-    is_scale_free: bool  # the method is QuasiNewton or Streaming
-    is_lean: bool = False  # leave out what a run seldom needs, and stop if it does
 
 
 @jax.tree_util.register_dataclass
@@ -70,15 +68,15 @@ class Job:
     def reader(self) -> Reader:
         return Reader(self.source, self.key, self.settings.tiling, self.settings.layout.dtype)
 
-    def evaluator(self, in_slices: bool = False) -> Evaluator:
+    def evaluator(self) -> Evaluator:
         """For the inside of a compiled program."""
         parts, settings = (self.loss, self.box, self.reader(), self.units), self.settings
         if settings.workload is None:
-            return Evaluator(*parts, in_slices)
+            return Evaluator(*parts)
         return AcceleratorEvaluator(
             *parts,
             workload=settings.workload,
-            searches_lines=not settings.is_scale_free,
+            searches_lines=not self.plan.is_scale_free,
             has_covariance=settings.covariance,
         )
 
@@ -125,14 +123,6 @@ class Job:
     def is_indexed(self) -> bool:
         """Whether `f` reads an array at a place that depends on the sample."""
         return self.loss.bad_index_test(self.source.sample_shapes()) is not None
-
-    @property
-    def handles_kinks(self) -> bool:
-        return self.can_kink and not self.settings.is_lean
-
-    def lean(self) -> Job:
-        """The same job, if it has nothing to leave out."""
-        return self.with_settings(is_lean=self.can_kink or self.plan.has_lean_form)
 
     def stored(self, may_borrow: bool = False) -> Job:
         """With its rows where a compiled loop can read them."""

@@ -24,7 +24,6 @@ from gdbls_jax._api.sources import (
     shard_if_split,
 )
 from gdbls_jax._core import validation
-from gdbls_jax._core.arrays import is_key
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.count import MAX_BUDGET, Count
 from gdbls_jax._core.linalg import SMALL_MATRIX
@@ -145,8 +144,7 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         f = f if request.frequencies is None else per_row.weighted(f)
     with explaining_data(source):
         loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
-    has_keys = all(map(is_key, jax.tree.leaves(samples.sample_shapes())))
-    task = Task(budget, cost, layout, samples.rows, cap, has_keys, box.has_constraints)
+    task = Task(budget, cost, layout, samples.rows, cap, box.has_constraints)
     plan, use = method._plan(task)
     if isinstance(plan, Steps) and box.has_constraints:
         require_unmoved(plan.optimizer.frozen, given_start, x0, named)
@@ -174,7 +172,6 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         covariance=bool(covariance),
         heavy_tails=getattr(method, "alpha", 1) < 1,
         cost=cost,
-        is_scale_free=isinstance(method, QuasiNewton | Streaming),
     )
     job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
     return job.with_key(key), use, present

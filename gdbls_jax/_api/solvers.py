@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +20,7 @@ from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
 from gdbls_jax._results.result import Result
-from gdbls_jax._run.progress import budget_bar, with_callback
+from gdbls_jax._run.progress import watching
 from gdbls_jax._run.replicate import run_many
 from gdbls_jax._run.runner import run_once
 from gdbls_jax._run.traced import solve
@@ -201,21 +200,19 @@ def fit(
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
         request = Request.of(locals(), source=data, method=QuasiNewton())
-        return _warn(_solve_one(request, progress, callback, is_fit=True))
+        return _warn(_solve_one(request, progress, callback))
 
 
-def _solve_one(request: Request, progress: bool, callback: Any, is_fit: bool = False) -> Result:
+def _solve_one(request: Request, progress: bool, callback: Any) -> Result:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one Result, got {callback!r}.")
     job, use, present = prepare(request)
-    is_watched = validation.flag("progress", progress) or callback is not None
-    if not is_watched and not validation.is_eager(job):
+    progress = validation.flag("progress", progress)
+    if not (progress or callback is not None or validation.is_eager(job)):
         return present(solve(job))
-    bar = budget_bar(job) if progress else contextlib.nullcontext()
-    with on_planned_device(job.settings.on_cpu), bar as watch:
-        if callback is not None:
-            watch = with_callback(watch, job, lambda result: callback(present(result)))
-        return present(jax.device_put(run_once(job, use, is_fit, watch)))
+    call_back = None if callback is None else lambda result: callback(present(result))
+    with on_planned_device(job.settings.on_cpu), watching(job, progress, call_back) as watch:
+        return present(jax.device_put(run_once(job, use, watch)))
 
 
 def _warn(result: Result) -> Result:

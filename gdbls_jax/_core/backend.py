@@ -233,13 +233,14 @@ def at_once(function: Callable, *args: Any) -> Any:
 def with_types_of(before: Any, after: Any) -> Any:
     """`after`, with the dtypes of `before`. A state keeps its types from one step to the next."""
 
-    def cast(old: Any, new: Any) -> Any:
-        is_typed = getattr(new, "dtype", None) is old.dtype and not getattr(new, "weak_type", False)
-        return new if is_typed else xp.asarray(new, old.dtype)
-
     leaves, structure = jax.tree.flatten(after)
-    pairs = zip(jax.tree.leaves(before), leaves, strict=True)
-    return jax.tree.unflatten(structure, [cast(old, new) for old, new in pairs])
+    is_changed = False
+    for k, (old, new) in enumerate(zip(jax.tree.leaves(before), leaves, strict=True)):
+        if new is old:
+            continue
+        if getattr(new, "dtype", None) is not old.dtype or getattr(new, "weak_type", False):
+            leaves[k], is_changed = xp.asarray(new, old.dtype), True
+    return jax.tree.unflatten(structure, leaves) if is_changed else after
 
 
 def either(flag: Any, first: Callable, second: Callable, *operands: Any) -> Any:

@@ -44,6 +44,8 @@ class Count:
     @staticmethod
     def floor(value: Array) -> Count:
         """From a non-negative float."""
+        if xp.is_host:
+            return Count.of(int(min(value, MAX_BUDGET)) if value > 0 else 0)
         value = xp.fmin(xp.where(value > 0, value, 0), float(MAX_BUDGET))
         high = xp.floor(value / _BASE)
         return Count(xp.stack([high, value - high * _BASE], axis=-1).astype(xp.int32))
@@ -54,10 +56,12 @@ class Count:
         return self.words.tolist() if xp.is_host else (self.words[..., 0], self.words[..., 1])
 
     def __add__(self, other: Count) -> Count:
-        return _carried(*Count(self.words + other.words)._parts)
+        (high, low), (more_high, more_low) = self._parts, other._parts
+        return _carried(high + more_high, low + more_low)
 
     def __sub__(self, other: Count) -> Count:
-        return _carried(*Count(self.words - other.words)._parts)
+        (high, low), (less_high, less_low) = self._parts, other._parts
+        return _carried(high - less_high, low - less_low)
 
     def __mul__(self, factor: int) -> Count:
         if factor < _SMALL:
@@ -98,6 +102,8 @@ class Count:
         return quotient, rest
 
     def __le__(self, other: Count) -> Array:
+        if xp.is_host:
+            return xp.True_ if self.words.tolist() <= other.words.tolist() else xp.False_
         high, low = Count(other.words - self.words)._parts
         return xp.asarray(high + (low >> _BITS) >= 0)
 
@@ -109,7 +115,7 @@ class Count:
 
     def where(self, keep: Array, other: Count) -> Count:
         """This count if `keep`, else the other."""
-        return Count(xp.select(keep, self.words, other.words))
+        return xp.select(keep, self, other)
 
     def minimum(self, other: Count) -> Count:
         return self.where(self <= other, other)
@@ -117,6 +123,8 @@ class Count:
     def approx(self, dtype: Any = xp.float32) -> Array:
         """As a float."""
         high, low = self._parts
+        if xp.is_host:
+            return xp.asarray(high * _BASE + low, dtype)
         return xp.asarray(high, dtype) * _BASE + xp.asarray(low, dtype)
 
     def split(self, size: int) -> tuple[Array, Array]:

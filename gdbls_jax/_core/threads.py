@@ -7,7 +7,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -32,6 +32,10 @@ class Pool(ThreadPoolExecutor):
     def __init__(self, workers: int) -> None:
         super().__init__(workers)
         self.workers = workers
+
+    def __exit__(self, error: Any, *_: Any) -> None:
+        """Ctrl-C must not wait for a compilation in the background."""
+        self.shutdown(wait=error is None, cancel_futures=True)
 
     def in_background(self, function: Callable[[], Any]) -> None:
         """Work that only saves time later, and so is skipped if there is no spare core."""
@@ -81,7 +85,21 @@ class Pool(ThreadPoolExecutor):
         ]
         work()
         for helper in helpers:
-            helper.result()
+            if not helper.cancel():  # It may still be queued behind work in the background.
+                helper.result()
+
+
+def interruptibly(function: Callable[[], Any], stop: threading.Event) -> Any:
+    """Its result, or None if `stop` is set first.
+
+    A thread that compiles does not hear Ctrl-C, so the work is left to another.
+    """
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_with_settings(function))
+    pool.shutdown(wait=False)
+    while not (wait([future], timeout=0.1).done or stop.is_set()):
+        pass
+    return future.result() if future.done() else None
 
 
 def _with_settings(function: Callable[[], Any]) -> Callable[[], Any]:

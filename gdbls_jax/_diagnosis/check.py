@@ -82,9 +82,9 @@ class Check:
         self.comparison: Any = None
         if not job.is_judged_by_loss:
             self.smooth = (NewtonCheck if settings.is_small else ConjugateGradientCheck)(criteria)
-        if job.is_judged_by_loss or settings.is_scale_free:
+        if job.is_judged_by_loss or job.plan.is_scale_free:
             self.comparison = Comparison(criteria)
-        if job.handles_kinks and nonsmooth.can_descend(job):
+        if job.can_kink and nonsmooth.can_descend(job):
             self.nonsmooth = nonsmooth.NonsmoothCheck(criteria)
 
     @staticmethod
@@ -231,8 +231,6 @@ class Check:
         state = fresh._replace(
             finding=fresh.finding._replace(blamed=state.finding.blamed & state.uses_all),
             suspected=xp.where(state.uses_all, state.finding.signs, 0),
-            nonsmooth=fresh.nonsmooth or state.nonsmooth,
-            shared=fresh.shared or state.shared,
         )
         if not self.rows:
             return check._first_test(state)
@@ -282,12 +280,7 @@ class Check:
     def _after_kink_search(self, state: State, has_kink: Array) -> State:
         descends = has_kink & nonsmooth.can_descend(self.job)
         is_sound = state.estimate.evidence.is_validated & ~descends
-        # A program compiled without the handling of kinks stops here, and another begins again.
-        phase = first_true(
-            (descends, NONSMOOTH if self.nonsmooth else BEGIN),
-            (is_sound, VERDICT),
-            otherwise=SMOOTH,
-        )
+        phase = first_true((descends, NONSMOOTH), (is_sound, VERDICT), otherwise=SMOOTH)
         return _sound_if(is_sound, state._replace(phase=phase, has_kinks=has_kink))
 
     def _after_score(self, state: State, answer: Answer) -> State:

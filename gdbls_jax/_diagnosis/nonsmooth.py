@@ -142,7 +142,7 @@ class NonsmoothCheck:
         """A long way travelled in one coordinate must not excuse an error in another."""
         criteria, evidence = self.criteria, self.criteria.evidence
         is_off = step > xp.maximum(FAR_IN_ERRORS * errors, FAR_IN_TRAVEL * xp.abs(criteria.travel))
-        is_off = is_off.any() & criteria.job.settings.is_scale_free
+        is_off = is_off.any() & criteria.job.plan.is_scale_free
         return criteria.is_far(step, errors, evidence.is_strict) | is_off
 
     def _after_differences(

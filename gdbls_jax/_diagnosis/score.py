@@ -47,7 +47,7 @@ def judge(criteria: Criteria, finding: Finding, on_subsample: Array, answer: Ans
     fall = point.value - answer.values[0]
     falls_on = fall > point.rounding(criteria.eps)
     # The paper's methods may just be slow, and a subsample may lack the events that stop a runaway.
-    had_run_away = (status(suspected) == Status.RUNAWAY) & criteria.job.settings.is_scale_free
+    had_run_away = (status(suspected) == Status.RUNAWAY) & criteria.job.plan.is_scale_free
     runs_away = falls_on & criteria.had_stopped | is_large & had_run_away
     borne_out = {
         Sign.FLAT: is_singular,

@@ -90,7 +90,6 @@ class Task(NamedTuple):
     layout: Layout  # of theta
     rows: int | None  # None for a sampler
     cap: int  # the most that may be spent. It is over `budget` only with `precision=`
-    has_keys: bool  # the samples are random keys, from which `f` draws for itself
     has_constraints: bool  # beyond bounds
 
     @property
@@ -113,6 +112,7 @@ class SampleUse(NamedTuple):
     has_tiny_queries: bool = False  # many are for only a few samples
     sure_to_use: int = 0  # so many rows may be shuffled ahead of time
     checks_itself: bool = False  # the convergence check will seldom have to evaluate anything
+    has_few_steps: bool = False  # If so, running them on the host is quicker than compiling them.
 
 
 class Method(abc.ABC):
@@ -130,13 +130,8 @@ class Context(NamedTuple):
     remaining: Count
     eps: float  # the relative rounding error of the loss
     can_kink: bool = False
-    is_lean: bool = False  # leave out what is seldom needed, and report when it is; see `Report`
     sharpness: Any = 1.0  # an exact answer needs a squared distance so many times smaller
     minibatches: Any = None  # a `query.Minibatches`, if the plan has a `batch_size`
-
-    @property
-    def handles_kinks(self) -> bool:
-        return self.can_kink and not self.is_lean
 
 
 class Report(NamedTuple):
@@ -148,7 +143,6 @@ class Report(NamedTuple):
     stage: Any  # counting from 1
     iterations: Any  # in this stage
     tolerance: Any = 0  # on the gradient's norm
-    needs_more: Any = np.False_  # than a lean program has, so the run moves to a full one
 
 
 class Evidence(NamedTuple):
@@ -177,7 +171,7 @@ class Plan(abc.ABC):
     """A method fitted to one task. It is a pytree, so that new numbers in it compile nothing."""
 
     can_resume = False
-    has_lean_form = False  # for a smooth loss too
+    is_scale_free = False  # True if its steps do not depend on the units of theta or of the loss.
     # With a size, a plan evaluates only `context.minibatches`, and its queries only pay for them.
     batch_size: Any = None
 

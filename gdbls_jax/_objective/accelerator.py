@@ -115,13 +115,16 @@ class AcceleratorEvaluator(Evaluator):
         self.workload, self.slots = workload, SlotReader(self.reader, workload)
         self.kernels = _kernels(workload, searches_lines, has_covariance)
 
+    def step_length(self, most: Array) -> Any:
+        return self.workload.chunks[-1]
+
     def zero_sums(self, query: Query) -> Sums:
         sums = super().zero_sums(query)
         products = None if sums.products is None else sums.products[:, : max(query.x.size, 2)]
         return sums._replace(products=products, done=jnp.zeros(2, jnp.int32))
 
     def answer(
-        self, query: Query, is_granted: Array, workspace: tuple[Sums, Cache]
+        self, query: Query, is_granted: Array, workspace: tuple[Sums, Cache], most: Any
     ) -> tuple[Answer, Any, tuple[Sums, Cache]]:
         (sums, cache), slots = workspace, self.slots
         in_file_order = jnp.asarray(query.reads_in_file_order(self.source.rows))

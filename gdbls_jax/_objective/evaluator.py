@@ -21,8 +21,7 @@ from gdbls_jax._samples.reader import Cache, Chunk, KahanSum, Reader
 from gdbls_jax._samples.sobol import SEQUENCES
 from gdbls_jax._samples.sources import Rows
 
-# Under a progress bar a long evaluation is made in slices, so that Ctrl-C need not wait for it.
-_SLICE_CHUNKS, _LEAST_SLICE_SAMPLES = 64, 2**16
+_MOST_CHUNKS = 2**20  # A longer slice could overflow the chunks' numbers.
 # Of a sampler's draws, this share is searched for a bad index, up to this many.
 _INDEXED_SHARE, _MOST_INDEXED = 1 / 16, 2**16
 
@@ -33,15 +32,17 @@ class Sums(NamedTuple):
     first_order: KahanSum
     moments: MomentSums
     products: Any
-    done: Array  # how much of the current query is: its slices, in an array of one element
+    done: Array  # So many chunks of the current query are added up. It has one element.
 
 
 class Evaluator:
-    def __init__(
-        self, loss: Loss, box: Box, reader: Reader, units: Units | None, in_slices: bool = False
-    ) -> None:
+    def __init__(self, loss: Loss, box: Box, reader: Reader, units: Units | None) -> None:
         self.loss, self.box, self.reader, self.units = loss, box, reader, units
-        self.tiling, self.source, self.in_slices = reader.tiling, reader.source, in_slices
+        self.tiling, self.source = reader.tiling, reader.source
+
+    def step_length(self, most: Array) -> Any:
+        """The most samples that one step evaluates, if it is asked for no more than `most`."""
+        return most
 
     def zero_sums(self, query: Query) -> Sums:
         first_order = KahanSum.zeros_like(zero_first_order(query))
@@ -49,22 +50,26 @@ class Evaluator:
         return Sums(first_order, *others, jnp.zeros(1, jnp.int32))
 
     def answer(
-        self, query: Query, is_granted: Array, workspace: tuple[Sums, Cache]
+        self, query: Query, is_granted: Array, workspace: tuple[Sums, Cache], most: Any
     ) -> tuple[Answer, Any, tuple[Sums, Cache]]:
-        """Also whether the answer is complete; if it is not, the query must be put again."""
+        """Evaluate about `most` samples, or all if that is None.
+
+        Returns the answer, whether it is complete, and the workspace. A query whose answer is not
+        complete must be put again.
+        """
         (sums, cache), reader = workspace, self.reader
         in_file_order = jnp.asarray(query.reads_in_file_order(self.source.rows))
         span = reader.span(query.start, query.stop.where(is_granted, query.start), in_file_order)
         is_first: Any = True
         is_complete: Any = True
-        if self.in_slices:
-            length = max(_SLICE_CHUNKS, _LEAST_SLICE_SAMPLES // self.tiling.chunk) * reader.stride
-            done = sums.done[0]
-            first = span.first + done * length
+        if most is not None:
+            length = jnp.clip(most / self.tiling.chunk, 1, _MOST_CHUNKS).astype(jnp.int32)
+            length, done = length * reader.stride, sums.done[0]
+            first = span.first + done
             is_first = done == 0
             is_complete = self.tiling.total((first + length < span.end).astype(jnp.int32)) == 0
             span = span._replace(first=first, end=jnp.minimum(span.end, first + length))
-            sums = sums._replace(done=jnp.where(is_complete, 0, sums.done + 1))
+            sums = sums._replace(done=jnp.where(is_complete, 0, sums.done + length))
         curvature_stop = query.curvature and reader.local(query.curvature.stop, in_file_order)
 
         def add(sums: Sums, chunk: Chunk) -> Sums:

@@ -24,12 +24,13 @@ from gdbls_jax._core.parameters import Layout
 from gdbls_jax._samples.batch import sample_axes
 from gdbls_jax._tracing import indexing, missing, smoothness
 from gdbls_jax._tracing.fingerprint import Fingerprint
+from gdbls_jax._tracing.footprint import count_operations
 from gdbls_jax._tracing.interpreter import shapes_of
 from gdbls_jax._tracing.program import Program, Traced, trace
 
 _Map = Callable[[Array], Array]
 
-_facts: weakref.WeakKeyDictionary[Program, dict[str, bool]] = weakref.WeakKeyDictionary()
+_facts: weakref.WeakKeyDictionary[Program, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +69,11 @@ class Loss:
         inputs = *self.function.constants, x, *jax.tree.leaves(sample), *self.args
         return smoothness.run_without_rejection(program.jaxpr, inputs)[0]
 
+    @property
+    def operations(self) -> float:
+        """About how many one evaluation takes."""
+        return self._fact("operations", lambda jaxpr, _: 1 + count_operations(jaxpr))
+
     def can_kink(self) -> bool:
         is_forward = self.needs_forward_mode()
         return self._fact("kink", functools.partial(smoothness.can_kink, is_forward=is_forward))
@@ -84,10 +90,14 @@ class Loss:
         has_loop = "while" in self.function.program.fingerprint.primitives
         return has_loop and self._fact("forward", _defeats_reverse_mode)
 
-    def _fact(self, name: str, analysis: Callable[[Any, int], bool]) -> bool:
+    @functools.cached_property
+    def _known(self) -> dict[str, Any]:
+        """Finding them compares whole jaxprs, which is too slow to do at every step."""
+        return _facts.setdefault(self.function.program, {})
+
+    def _fact(self, name: str, analysis: Callable[[Any, int], Any]) -> Any:
         """Each is worked out once, from the jaxpr and the place of x among its inputs."""
-        program = self.function.program
-        known = _facts.setdefault(program, {})
+        program, known = self.function.program, self._known
         if name not in known:
             with on_host(False):  # `f` may hold a solve of its own
                 known[name] = analysis(program.jaxpr, len(self.function.constants))

@@ -41,7 +41,7 @@ _SEARCHED_SAMPLES, _MOST_THINNING = 4096, 16
 
 
 def shares_gradients(tiling: Tiling) -> bool:
-    """Whether the first-order sums come from the per-sample gradients, where those are wanted."""
+    """Whether the first-order sums come from the per-sample gradients, to save a copy of f."""
     return tiling.chunk <= _TINY_CHUNK and not tiling.buckets
 
 

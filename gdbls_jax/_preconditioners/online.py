@@ -265,7 +265,7 @@ class OnlinePreconditioner(NamedTuple):
 
     def pick(self, of_dense: Callable, of_diagonal: Callable) -> Any:
         """`apply` for cheap functions, which are quicker to compile without a branch."""
-        if self.dense is None or self.diagonal is None:
+        if self.dense is None or self.diagonal is None or xp.is_host:
             return self.apply(of_dense, of_diagonal)
         return xp.select(self.is_dense, of_dense(self.dense), of_diagonal(self.diagonal))
 

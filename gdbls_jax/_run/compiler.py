@@ -49,7 +49,7 @@ def program_for(
 ) -> Any:
     """A jitted `function(*args, **static)`, which takes the leaves of `args`.
 
-    Keywords of the call go to `function` too; there is a version for each value of `parts`.
+    Keywords of the call go to `function` too; there is a version for each value of `kind`.
 
     JAX keeps what it compiles for as long as the jitted function lives. So each program is a
     function of its own, and JAX is shown no pytree that holds a model.
@@ -81,7 +81,7 @@ def program_for(
             donated = [leaf for leaf, owner in enumerate(owners) if owner == donate]
             jitted = jax.jit(
                 program,
-                static_argnames="parts",
+                static_argnames="kind",
                 donate_argnums=donated,
                 compiler_options=dict(options),
             )

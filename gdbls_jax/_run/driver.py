@@ -1,7 +1,7 @@
 """The one loop: ask the method or the check for a query, charge its price, evaluate it, and answer.
 
     run = driver.start()
-    run, workspace = driver.advance(run, workspace)
+    run, workspace, _ = driver.advance(run, workspace)
     result = finish(job, run, ...)
 
 `advance` is one `lax.while_loop` over `step`. The same `step` runs in NumPy when the host takes it.
@@ -27,7 +27,7 @@ from gdbls_jax._core.backend import (
 )
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
-from gdbls_jax._diagnosis import check, nonsmooth
+from gdbls_jax._diagnosis import check
 from gdbls_jax._diagnosis.allowance import price as price_of_checking
 from gdbls_jax._diagnosis.check import Check
 from gdbls_jax._diagnosis.comparison import Earlier
@@ -61,7 +61,6 @@ class Progress(NamedTuple):
 
     state: Any  # the method's own
     status: Array
-    needs_more: Array  # than a lean program has
     spent: Count
     allowance: Count  # the budget; with `precision=`, the part of it that is granted so far
     check_cost: Array  # It is outside the budget, and has the two entries of `allowance.price`.
@@ -76,6 +75,13 @@ class Run(NamedTuple):
 
     progress: Progress
     check: Any  # None in a program that leaves the check to the host
+
+
+class Burst(NamedTuple):
+    """How far an eager call's loop runs before it returns to Python, which may interrupt it."""
+
+    work: Any  # This counts samples. One that gives a matrix counts for each of its columns.
+    ends_with_stage: Any
 
 
 class Driver:
@@ -95,7 +101,6 @@ class Driver:
         progress = Progress(
             state,
             xp.int32(RUNNING),
-            xp.False_,
             ZERO,
             allowance,
             xp.zeros(2, xp.float32),
@@ -112,45 +117,40 @@ class Driver:
 
     def is_running(self, run: Run) -> Array:
         is_running = run.progress.status == RUNNING
-        if run.check is not None:
-            is_running = is_running | (run.check.phase != check.DONE)
-        return (
-            is_running & ~self.needs_full_program(run) if self.job.settings.is_lean else is_running
-        )
-
-    def needs_full_program(self, run: Run) -> Array:
-        if run.check is None or not nonsmooth.can_descend(self.job):
-            return run.progress.needs_more
-        return run.progress.needs_more | run.check.has_kinks
+        return is_running if run.check is None else is_running | (run.check.phase != check.DONE)
 
     def zero_sums(self, run: Run) -> Any:
         """The evaluator's part of the workspace."""
         return self.evaluator.zero_sums(self._query(run))
 
-    def advance(self, run: Run, workspace: Any, steps: Array | None = None) -> tuple[Run, Any]:
-        """To the end; or until a new stage, and for at most about so many steps.
-
-        A step with second moments counts as 1 + d.
-        """
+    def advance(self, run: Run, workspace: Any, burst: Burst | None = None) -> tuple[Run, Any, Any]:
+        """To the end of the run, or of a burst. The last item is the work that the burst did."""
         first_stage = self.plan.report(run.progress.state).stage
 
         def goes_on(carry: tuple) -> Array:
             # The second test always holds. With one variable in the test, XLA would take it for a
             # counter, and copy the whole body again and again in search of the number of steps.
-            run, _, count = carry
+            run, _, work = carry
             is_running = self.is_running(run) & (run.progress.last_moving_stage >= 0)
-            if steps is not None:
-                is_same = self.plan.report(run.progress.state).stage == first_stage
-                is_running = is_running & is_same & (count < steps)
+            if burst is not None:
+                is_new = self.plan.report(run.progress.state).stage != first_stage
+                is_running = is_running & (work < burst.work) & ~(is_new & burst.ends_with_stage)
             return in_any_lane(is_running)
 
         def body(carry: tuple) -> tuple:
-            run, workspace, query = self.step(*carry[:2])
-            weight = xp.where(query.wants_moments | query.wants_curvature, 1 + query.x.size, 1)
-            return run, workspace, None if steps is None else carry[2] + weight.astype(xp.int32)
+            run, workspace, work = carry
+            query = self._query(run)
+            if burst is None:
+                return *self.step(run, workspace, query), None
+            has_matrix = query.wants_hessian | query.wants_moment_matrix
+            weight = xp.where(has_matrix, xp.float32(1 + query.x.size), 1)
+            length = query.price if self.plan.batch_size else ZERO
+            most = self.evaluator.step_length(burst.work / weight)
+            length = length.approx() + xp.minimum((query.stop - query.start).approx(), most)
+            work = work + weight * length + self.job.settings.tiling.chunk
+            return *self.step(run, workspace, query, most), work
 
-        count = None if steps is None else xp.int32(0)
-        return lax.while_loop(goes_on, body, (run, workspace, count))[:2]
+        return lax.while_loop(goes_on, body, (run, workspace, burst and xp.float32(0)))
 
     def ask(self, run: Run) -> Query:
         progress = run.progress
@@ -163,8 +163,9 @@ class Driver:
             askers[_CHECK] = lambda: self._check(run).ask(run.check)
         return query_of_phase(xp.where(progress.status == RUNNING, _METHOD, _CHECK), askers)
 
-    def step(self, before: Run, workspace: Any) -> tuple[Run, Any, Query]:
-        query, progress = self._query(before), before.progress
+    def step(self, before: Run, workspace: Any, query: Query, most: Any = None) -> tuple[Run, Any]:
+        """Answer the run's query; or, if that has over `most` samples, evaluate only so many."""
+        progress = before.progress
         is_solving = progress.status == RUNNING
         is_granted = query.price <= progress.allowance - progress.spent
         check_cost = self._check_cost(before, query)
@@ -179,7 +180,9 @@ class Driver:
         answer: Any = None
         is_complete: Any = True
         if before.check is not None or self.plan.batch_size is None:
-            answer, is_complete, workspace = self.evaluator.answer(query, is_granted, workspace)
+            answer, is_complete, workspace = self.evaluator.answer(
+                query, is_granted, workspace, most
+            )
         is_answered = is_granted & is_complete
         progress = progress._replace(
             status=xp.where(is_solving & ~is_granted, int(Status.BUDGET_SPENT), progress.status),
@@ -196,7 +199,7 @@ class Driver:
             changes = refused.phase, refused.is_capped
             phase, is_capped = xp.select(is_refused, changes, (state.phase, state.is_capped))
             run = run._replace(check=state._replace(phase=phase, is_capped=is_capped))
-        return with_types_of(before, run), workspace, query
+        return with_types_of(before, run), workspace
 
     def _check_cost(self, run: Run, query: Query) -> Array:
         """It is zero for a query that the budget pays for, and for the covariance's."""
@@ -229,9 +232,7 @@ class Driver:
         state, cost = self.plan.tell(progress.state, answer, context)
         report, last_x = self.plan.report(state), self.plan.report(progress.state).point.x
         spent = progress.spent if cost is ZERO else progress.spent + cost
-        after = progress._replace(
-            state=state, status=report.status, needs_more=report.needs_more, spent=spent
-        )
+        after = progress._replace(state=state, status=report.status, spent=spent)
         return self.logged(after, report, last_x)
 
     def _tell_check(self, run: Run, answer: Answer) -> Run:
@@ -317,7 +318,7 @@ class Driver:
         sharpness = job.repeats * (
             _SUPPORT_SHARPNESS if job.box.parts > 1 or job.box.has_constraints else 1
         )
-        parts = job.can_kink, job.settings.is_lean, sharpness, job.minibatches()
+        parts = job.can_kink, sharpness, job.minibatches()
         return Context(job.box, spent, allowance - spent, job.settings.eps, *parts)
 
 

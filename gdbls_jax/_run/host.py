@@ -1,14 +1,15 @@
 """Answer a Query from the host. Each kind of sum is a small kernel, compiled when first wanted.
 
 The samples are cut into shares that depend on the query alone, and threads take them in turn. Their
-sums are added in order, so the number of cores changes no bit.
+sums are added in order, so the number of cores changes no bit. A long evaluation is made in slices
+of a fraction of a second, between which the runner can show progress or stop.
 """
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import functools
+import itertools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -18,106 +19,117 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core.arrays import plain
 from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.threads import Pool
 from gdbls_jax._job import Job, precisely
 from gdbls_jax._objective.loss import Loss
-from gdbls_jax._objective.query import (
-    Answer,
-    Curvature,
-    Moments,
-    MomentSums,
-    Query,
-    zero_first_order,
-)
+from gdbls_jax._objective.query import Answer, Curvature, Moments, MomentSums, Query
 from gdbls_jax._objective.terms import Terms, shares_gradients, zero_moments, zero_products
 from gdbls_jax._run.compiler import cpu_workers, eager_options, program_for
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, KahanSum
 from gdbls_jax._samples.sources import Drawn, Rows
 from gdbls_jax._samples.tiling import Tiling
-from gdbls_jax._samples.windows import Window, Windows, WindowShape
+from gdbls_jax._samples.windows import DrawnWindows, RowWindows, Window, WindowShape, draw_window
 
-_SHARES = 32
-_LEAST_SHARE, _LEAST_SHARE_OF_MOMENTS = 2**19, 2**18  # numbers: less does not repay a thread
+_SHARES, _FEWEST_SHARES = 32, 8  # With fewer in a range, cores would wait for the last of them.
+# These count operations. A smaller share does not repay a thread, and a larger slice delays Ctrl-C.
+_LEAST_SHARE, SLICE_OPERATIONS = 2**20, 2**27
+_CHEAP_MATRIX = 256  # Up to this size, an unused matrix costs less than a kernel without it.
 
-_warmed: weakref.WeakSet[Any] = weakref.WeakSet()  # kernels that have been compiled ahead
+_warmed: weakref.WeakSet[Any] = weakref.WeakSet()  # These kernels have been compiled ahead.
 
 
-class _Sum(NamedTuple):
-    """One kernel's work."""
+class _Call(NamedTuple):
+    """What one kernel adds up. A kernel is compiled for each kind and each set of fields."""
 
-    parts: tuple[str, ...]  # of "first_order", "moments" and "products"
-    fields: dict[str, Any]  # what it reads of the query; a kernel is compiled for each set of them
+    kind: str  # This is "first_order", "moments" or "products".
+    fields: dict[str, Any]
     stop: int
+
+
+class _Evaluation(NamedTuple):
+    """The work for one query, as far as it has come."""
+
+    calls: list[_Call]
+    shares: Iterator[tuple[int, int]]
+    per_slice: int  # A slice has so many shares for each thread.
+    is_tiny: bool  # It is too short to share between threads.
+    totals: list[Any]  # Each call has a list of sums here.
 
 
 @precisely
 def _kernel(
     loss: Loss,
     box: Box,
+    sampler: tuple[Drawn, Array] | None,
     *,
     shape: WindowShape,
     tiling: Tiling,
-    parts: tuple[str, ...],
+    kind: str,
     fields: dict[str, Any],
     flats: list[Array],
     places: Array,
 ) -> Any:
-    """The parts' sums over a window's places [low, high). Its first chunk has number `origin`."""
-    (low, high, origin), skipped, size = places[:3], places[3:], tiling.chunk
-    query = Query(fields["x"], ZERO, fields.get("length", ZERO), axes=fields.get("axes"))
-    is_matrix, pieces = np.True_ if "axes" in fields else None, shape.size // size
-    if "moments" in parts:
-        moments = Moments(np.True_, is_matrix, *map(fields.get, ("clipping", "segment", "centre")))
-        query = query._replace(moments=moments)
-    if "products" in parts:
-        curvature = Curvature(ZERO, is_matrix, fields.get("directions"), fields.get("widths"))
-        query = query._replace(curvature=curvature)
+    """The sums over a window's places [low, high). Its first chunk has the number `origin`.
 
-    def add(number: Array, sums: Any) -> Any:
+    With a `sampler` and its key, the range is any number of whole blocks, drawn as they are read.
+    """
+    (low, high, origin), skipped, size = places[:3], places[3:], tiling.chunk
+    query, pieces = _query_of(kind, **fields), shape.size // size
+
+    def read(number: Array) -> Chunk:
+        if sampler is not None:
+            samples = sampler[0].draw(sampler[1], origin + number)
+            return Chunk(samples, origin + number, jnp.ones(size, query.x.dtype))
         samples = shape.read(flats, skipped, number >> (pieces - 1).bit_length())
         if pieces > 1:
             samples = batch.part(samples, (number & (pieces - 1)) * size, size)
         offsets = number * size + jnp.arange(size, dtype=jnp.int32)
         is_inside = (low <= offsets) & (offsets < high)
-        samples = batch.padded(samples, is_inside, jnp.maximum(low - number * size, 0))
-        chunk = Chunk(samples, origin + number, is_inside.astype(query.x.dtype))
+        # Without a branch, XLA would pad every chunk again for each operation that reads it.
+        padded = lax.cond(
+            (low <= number * size) & (number * size + size <= high),
+            lambda: samples,
+            lambda: batch.padded(samples, is_inside, jnp.maximum(low - number * size, 0)),
+        )
+        return Chunk(padded, origin + number, is_inside.astype(query.x.dtype))
+
+    def add(number: Array, sums: Any) -> Any:
+        chunk = read(number)
         terms = Terms(loss, box, tiling, query, chunk)
-        updates = {
-            "first_order": lambda old: old.add(terms.first_order()),
-            "moments": terms.add_moments,
-            "products": lambda old: old + terms.products(chunk),
-        }
-        return {part: updates[part](sums[part]) for part in parts}
+        if kind == "products":
+            return sums + terms.products(chunk)
+        first_order, moments = terms.first_order_and_moments(sums[1])
+        return sums[0].add(first_order), moments
 
-    zeros = {
-        "first_order": KahanSum.zeros_like(zero_first_order(query)),
-        "moments": zero_moments(query),
-        "products": zero_products(query, tiling),
-    }
     first, end = lax.div(low, np.int32(size)), lax.div(high + size - 1, np.int32(size))
-    sums = lax.fori_loop(first, end, add, {part: zeros[part] for part in parts})
-    return {part: each.total if part == "first_order" else each for part, each in sums.items()}
+    if kind == "products":
+        return [lax.fori_loop(first, end, add, zero_products(query, tiling))]
+    zeros = KahanSum.zeros_like(jnp.zeros(2 + query.x.size, query.x.dtype)), zero_moments(query)
+    first_order, moments = lax.fori_loop(first, end, add, zeros)
+    return [first_order.total, *moments]
 
 
-@precisely
-def _draw(source: Drawn, key: Array, slot: Array, size: int) -> list[Array]:
-    return [plain(leaf) for leaf in jax.tree.leaves(source.chunk(key, slot, size))]
+def _query_of(kind: str, x: Array, axes: Any = None, length: Count = ZERO, **more: Any) -> Query:
+    """The part of a query that one kernel serves."""
+    query = Query(x, ZERO, length, axes=axes)
+    more.setdefault("is_matrix", None if axes is None else np.True_)
+    if kind == "moments":
+        return query._replace(moments=Moments(np.True_, **more))
+    return query._replace(curvature=Curvature(ZERO, **more)) if kind == "products" else query
 
 
-def _sampler(job: Job) -> Callable:
-    """It must not hold the evaluator: in a cycle, the windows would outlive the call."""
+def _drawn_windows(job: Job, shape: WindowShape) -> DrawnWindows:
+    """They must not refer to the evaluator, since in a cycle they would outlive the call."""
+    known = job.source, job.key
+    draw = program_for(_draw, *known, np.int32(0), options=eager_options(job), shape=shape)
+    leaves = jax.device_put(jax.tree.leaves(known))
+    return DrawnWindows(shape, job.settings.tiling.slots, lambda k: draw(*leaves, np.int32(k)))
 
-    @functools.cache
-    def bound() -> Callable:
-        known, size = (job.source, job.key), job.settings.tiling.slot_size
-        program = program_for(_draw, *known, np.int32(0), options=eager_options(job), size=size)
-        return functools.partial(program, *jax.device_put(jax.tree.leaves(known)))
 
-    return lambda slot: bound()(slot)
+_draw = precisely(draw_window)
 
 
 def _unit_second_moments(job: Job, query: Query) -> Array:
@@ -128,180 +140,215 @@ def _sequence_gradients(job: Job, x: Array, stop: Count) -> Array:
     return job.evaluator().sequence_gradients(x, stop)
 
 
-def _unless_zero(array: Any) -> Any:
-    """A kernel compiles nothing for a field that is None."""
-    return array if np.any(array) else None
-
-
 class HostEvaluator:
     """`run_pass(function, *args)` runs `function(job, *args)` as a compiled program."""
 
-    def __init__(self, job: Job, pool: Pool, run_pass: Callable) -> None:
-        tiling, d = job.settings.tiling, job.x0.size
+    def __init__(self, job: Job, revisited: int, pool: Pool, run_pass: Callable) -> None:
+        tiling, source, d = job.settings.tiling, job.source, job.x0.size
         self.job, self.pool, self.run_pass, self.dtype = job, pool, run_pass, job.x0.dtype
-        self.windows = Windows(job.source, job.key, tiling.slot_size, tiling.slots, _sampler(job))
-        zeros = functools.partial(np.broadcast_to, self.dtype.type(0))  # which take no memory
+        self.shape = shape = WindowShape.of(source, tiling.slot_size)
+        self.windows: RowWindows | DrawnWindows = (
+            RowWindows(shape, tiling.slots, source, job.key)
+            if isinstance(source, Rows)
+            else _drawn_windows(job, shape)
+        )
+        zeros = functools.partial(np.broadcast_to, self.dtype.type(0))  # These take no memory.
         self.no_moments = MomentSums(zeros((3, d)), zeros(2), zeros((d, d)), zeros(d))
         self.no_products = zeros((2, max(d, 2), d))
-        self.last: tuple[Any, Any] = None, None  # a point and range, and its first-order sums
+        self.tiny_queries = 0  # So many have been too short to share between threads.
+
+        self.revisited, self.kernel = revisited, self._bound_kernel(None)
 
     @functools.cached_property
-    def _program(self) -> tuple[Callable, list[Array]]:
-        job, box = self.job, self.job.box  # a kernel only clips, so new rows need no new kernel
-        model = job.loss, Box(box.lower, box.upper) if box.has_constraints else box
-        tiling = dataclasses.replace(job.settings.tiling, slots=0)
-        static: Any = {"shape": self.windows.shape, "tiling": tiling}
-        program = program_for(_kernel, *model, options=eager_options(job), **static)
-        return program, jax.device_put(jax.tree.leaves(model))
+    def drawing_kernel(self) -> functools.partial:
+        """It compiles the sampler again, so it serves only long ranges that are read once."""
+        return self._bound_kernel((self.job.source, self.job.key))
 
-    def answer(self, query: Any, is_granted: Any, workspace: None) -> tuple[Answer, bool, None]:
-        """As `Evaluator.answer`, but always complete."""
-        first_order, moments, products = zero_first_order(query), self.no_moments, self.no_products
-        if is_granted and query.start < query.stop:
-            start, stop = int(query.start), int(query.stop)
-            in_file_order = bool(query.reads_in_file_order(self.job.source.rows))
-            place = self._cast(query.x).tobytes(), start, stop, in_file_order
-            # Moments are mostly asked for where the value and the gradient are known.
-            at_x, elsewhere = self._work(query, is_known=place == self.last[0]), self._values(query)
-            found = self._sum(at_x + elsewhere, start, stop, in_file_order)
-            sums = collections.ChainMap(*found[: len(at_x)])
-            self.last = place, sums.get("first_order", self.last[1])
-            values = [each["first_order"][0] for each in found[len(at_x) :]]
-            first_order[: 2 + query.x.size + len(values)] = np.append(self.last[1], values)
-            pairs = zip(moments, sums.get("moments", moments), strict=True)
-            moments = MomentSums(*(zero if new is None else new for zero, new in pairs))
-            products = sums.get("products", products)
-            if query.curvature and query.curvature.is_matrix is not None:
-                # A method may read the products both ways, and select between them afterwards.
-                missing = np.subtract(self.no_products.shape, products.shape).clip(min=0)
-                if missing.any():
-                    products = np.pad(products, [(0, k) for k in missing])
-        return Answer(query, first_order, moments, products, lambda sums: sums), True, None
+    def _bound_kernel(self, sampler: Any) -> functools.partial:
+        job, box = self.job, self.job.box  # A kernel only clips, so new rows need no new kernel.
+        model = job.loss, Box(box.lower, box.upper) if box.has_constraints else box, sampler
+        tiling = dataclasses.replace(job.settings.tiling, slots=0)
+        static: Any = {"options": eager_options(job), "shape": self.shape, "tiling": tiling}
+        program = program_for(_kernel, *model, **static)
+        return functools.partial(program, *jax.device_put(jax.tree.leaves(model)))
+
+    def answer(
+        self, query: Any, is_granted: Any, under_way: Any, most: None
+    ) -> tuple[Answer, bool, Any]:
+        """As `Evaluator.answer`. The workspace is the evaluation that is under way, or None."""
+        d, points = query.x.size, query.values.points if query.values else ()
+        first_order: Any = np.zeros(2 + d + len(points), self.dtype)
+        answer = Answer(query, first_order, self.no_moments, self.no_products, lambda sums: sums)
+        if not (is_granted and query.start < query.stop):
+            return answer, True, None
+        in_file_order = bool(query.reads_in_file_order(self.job.source.rows))
+        evaluation = under_way or self._begin(query, in_file_order)
+        if not self._add_slice(evaluation, in_file_order):
+            return answer, False, evaluation
+        at_x, *others = evaluation.totals
+        products = self._products(query, others.pop()[0]) if query.wants_curvature else None
+        first_order[: 2 + d + len(others)] = np.append(at_x[0], [each[0][0] for each in others])
+        pairs = zip(self.no_moments, at_x[1:], strict=True)
+        moments = MomentSums(*(zero if new is None else self._cast(new) for zero, new in pairs))
+        products = self.no_products if products is None else products
+        return Answer(query, first_order, moments, products, answer.over_devices), True, None
 
     def has_nan(self) -> Any:
         assert isinstance(self.job.source, Rows)
         return self.job.source.has_nan()
 
     def unit_second_moments(self, query: Query) -> Any:
-        return self.run_pass(
-            _unit_second_moments, Query(query.x, ZERO, query.stop, axes=self._cast(query.axes))
-        )
+        along_axes = Query(query.x, ZERO, query.stop, axes=self._cast(query.axes))
+        return self.run_pass(_unit_second_moments, along_axes)
 
     def sequence_gradients(self, x: Array, stop: Count) -> Any:
         return self.run_pass(_sequence_gradients, self._cast(x), stop)
 
-    def compile_ahead(self, ask: Callable[[], Query]) -> None:
-        """On a spare core, the kernels that such a query will need."""
-        if self._program[0] not in _warmed:
-            _warmed.add(self._program[0])
-            work, window = self._work(ask()), self.windows.blank()
-            self.pool.in_background(lambda: [self._call(each, window, 0, 0) for each in work[::-1]])
+    def compile_ahead(self, ask: Callable[[], list[Query]]) -> None:
+        """On a spare core, compile the kernels that such queries will need."""
+        if self.kernel.func not in _warmed:
+            _warmed.add(self.kernel.func)
+            if isinstance(self.windows, DrawnWindows):
+                self.pool.in_background(functools.partial(self.windows.get, 0, 1, False))
+            window = self.windows.blank()
+            for call in (call for query in ask() for call in self._calls(query)):
+                self.pool.in_background(functools.partial(self._run, call, window, 0, 0))
 
     def shuffle_ahead(self, stop: int) -> None:
-        """On a spare core, while the first stages are too small to share.
+        """On a spare core, shuffle the first rows while the stages are too small to share.
 
         A stage that catches up writes the same rows to the same places, which does no harm.
         """
-        stop = min(stop, self.windows.kept_slots * self.windows.shape.size)
-        if self.windows.keeps_rows and self.job.source.shuffle:
-            shares = list(self._shares(0, stop, 4 * _LEAST_SHARE, False))
-            self.pool.in_background(lambda: [self.windows.get(*each, False) for each in shares])
+        window = self.shape.slots * self.shape.size
+        if (self.job.source.rows or 0) > window and self.job.source.shuffle:
+            stop = min(stop, self.windows.kept_slots * self.shape.size)
+            for share in self._shares(0, stop, window, False):
+                self.pool.in_background(functools.partial(self.windows.get, *share, False))
 
-    def _work(self, query: Any, is_known: bool = False) -> list[_Sum]:
-        """The kernels to run at the query's point."""
-        work, moments, curvature = [], query.moments, query.curvature
-        is_shared = query.wants_moments and shares_gradients(self.job.settings.tiling)
-        if not (is_known or is_shared):
-            work.append(self._of(("first_order",), query.stop, x=query.x))
+    def _products(self, query: Any, sums: Any) -> np.ndarray:
+        """A method may read them both ways, and select between those afterwards."""
+        if query.curvature.is_matrix is None or len(sums) == 2 <= sums.shape[1]:
+            return self._cast(sums)
+        padded = np.zeros(self.no_products.shape, self.dtype)
+        padded[: len(sums), : sums.shape[1]] = sums
+        return padded
+
+    def _calls(self, query: Any) -> list[_Call]:
+        """One for the query's point, one for each of its other points, and one for products."""
+        x, stop = self._cast(query.x), int(query.stop)
+        at_x = "first_order", {}
+        if shares_gradients(self.job.settings.tiling):
+            at_x = "moments", self._fields_of_moments(Query(x, ZERO, ZERO, moments=Moments(False)))
+        points = query.values.points[: query.values.used] if query.values else []
+        calls = [_Call(at_x[0], at_x[1] | {"x": self._cast(p)}, stop) for p in (x, *points)]
         if query.wants_moments:
-            parts = ("first_order", "moments") if is_shared else ("moments",)
-            fields = {
-                "x": query.x,
-                "clipping": moments.clipping,
-                "centre": moments.centre,
-                "segment": _unless_zero(moments.segment),
-            }
-            axes = query.axes if query.wants_moment_matrix else None
-            work.append(self._of(parts, query.stop, axes=axes, **fields))
-            if fields["segment"] is not None:
-                work[-1].fields["length"] = query.stop - query.start
+            calls[0] = _Call("moments", self._fields_of_moments(query) | {"x": x}, stop)
         if query.wants_curvature:
-            vectors = (
-                {"axes": query.axes}
-                if query.wants_hessian
-                else {"directions": curvature.directions}
-            )
-            widths = _unless_zero(curvature.widths)
-            work.append(
-                self._of(("products",), curvature.stop, x=query.x, widths=widths, **vectors)
-            )
-        return work
+            fields = self._fields_of_products(query) | {"x": x}
+            calls.append(_Call("products", fields, int(query.curvature.stop)))
+        return calls
 
-    def _values(self, query: Query) -> list[_Sum]:
-        """The kernels to run at its other points."""
-        points: Any = query.values.points[: query.values.used] if query.values else []
-        return [self._of(("first_order",), query.stop, x=point) for point in points]
+    def _fields_of_moments(self, query: Any) -> dict[str, Any]:
+        """Parts that cost little are always there, so that most queries share one kernel."""
+        moments, zeros = query.moments, np.zeros_like(query.x)
+        fields = {"clipping": zeros if moments.clipping is None else moments.clipping}
+        if self.job.box.has_constraints:
+            fields["centre"] = zeros if moments.centre is None else moments.centre
+        if query.wants_moment_matrix or zeros.size <= _CHEAP_MATRIX:
+            fields["axes"] = self._axes(query)
+        if has_segment := np.any(moments.segment):
+            fields["segment"] = moments.segment
+        fields = {name: self._cast(array) for name, array in fields.items()}
+        if "axes" in fields:
+            fields["is_matrix"] = np.bool_(query.wants_moment_matrix)
+        return fields | {"length": query.stop - query.start} if has_segment else fields
 
-    def _of(self, parts: tuple[str, ...], stop: Count, **fields: Any) -> _Sum:
-        given = {name: self._cast(value) for name, value in fields.items() if value is not None}
-        return _Sum(parts, given, int(stop))
+    def _fields_of_products(self, query: Any) -> dict[str, Any]:
+        curvature = query.curvature
+        fields = {"directions": curvature.directions}
+        if query.wants_hessian:
+            fields = {"axes": self._axes(query)}
+        if np.any(curvature.widths):
+            fields["widths"] = curvature.widths
+        return {name: self._cast(array) for name, array in fields.items()}
 
-    def _call(self, work: _Sum, window: Window, low: int, high: int) -> Any:
-        (program, model), shape = self._program, self.windows.shape
-        origin = low - low % (shape.slots * shape.size)
-        places = [
-            low - origin,
-            high - origin,
-            origin // self.job.settings.tiling.chunk,
-            *window.skipped,
-        ]
-        return program(
-            *model,
-            parts=work.parts,
-            fields=work.fields,
-            flats=window.flats,
-            places=np.array(places, np.int32),
-        )
+    def _axes(self, query: Any) -> np.ndarray:
+        axes = np.zeros_like(query.x) if query.axes is None else query.axes
+        return np.diag(axes) if axes.ndim == 1 and len(axes) <= _CHEAP_MATRIX else axes
+
+    def _run(self, call: _Call, window: Window | None, low: int, high: int) -> Any:
+        """Without a window, the kernel draws for itself."""
+        origin = low - low % (self.shape.slots * self.shape.size)
+        places = [low - origin, high - origin, origin // self.job.settings.tiling.chunk]
+        kernel, flats = (self.kernel, window.flats) if window else (self.drawing_kernel, None)
+        places = np.array([*places, *(window.skipped if window else ())], np.int32)
+        return kernel(kind=call.kind, fields=call.fields, flats=flats, places=places)
 
     def _cast(self, array: Any) -> np.ndarray:
         return np.asarray(array, self.dtype)
 
-    def _sum(self, work: list[_Sum], start: int, stop: int, in_file_order: bool) -> list[Any]:
+    def _begin(self, query: Query, in_file_order: bool) -> _Evaluation:
+        calls, start, stop = self._calls(query), int(query.start), int(query.stop)
+        d, size, length, source = query.x.size, self.shape.size, stop - start, self.job.source
+        each = self.job.loss.operations * (len(calls) + d * int(query.wants_hessian))
+        each += d * int(query.wants_moments) + d**2 // 8 * int(query.wants_moment_matrix)
+        window, work = self.shape.slots * size, each + source.operations
+        # Two threads would both draw a window that they shared, which only a costly `f` repays.
+        is_long = source.rows is None and length > 2 * window
+        share = min(max(_LEAST_SHARE / each, length / _SHARES), window, SLICE_OPERATIONS / each)
+        shares = self._shares(start, stop, share, in_file_order)
+        is_plain = len(calls) == 1 == self.job.settings.tiling.pieces and not query.wants_moments
+        if is_long and is_plain and start >= self.revisited and source.operations > each:
+            first, last = start + -start % window, stop - stop % window
+            share = min((last - first) / _FEWEST_SHARES, 8 * SLICE_OPERATIONS / work)
+            share = max(share // window, 1) * window
+            ends = itertools.chain([start] * (start < first), range(first, last, int(share)))
+            shares = itertools.pairwise(itertools.chain(ends, [last], [stop] * (last < stop)))
+        self.tiny_queries += length <= share
+        per_slice = int(8 * SLICE_OPERATIONS / (share * work)) + 1
+        return _Evaluation(calls, shares, per_slice, length <= share, [None] * len(calls))
+
+    def _add_slice(self, evaluation: _Evaluation, in_file_order: bool) -> bool:
+        """Returns whether the evaluation is complete."""
+        calls, totals, most = evaluation.calls, evaluation.totals, evaluation.per_slice
+        shares = list(itertools.islice(evaluation.shares, most * self.pool.workers))
+
         def add_up(share: tuple[int, int]) -> list[Any]:
-            (low, high), window = share, self.windows.get(*share, in_file_order)
-            sums = [
-                self._call(each, window, low, min(high, each.stop)) if low < each.stop else None
-                for each in work
+            low, high = share
+            is_long = high - low > self.shape.slots * self.shape.size
+            window = None if is_long else self.windows.get(low, high, in_file_order)
+            # All the kernels are started before the first is waited for.
+            found: Any = [
+                self._run(call, window, low, min(high, call.stop)) if low < call.stop else []
+                for call in calls
             ]
-            return jax.tree.map(np.asarray, sums)
+            return [[each if each is None else np.asarray(each) for each in sums] for sums in found]
 
-        totals: list[Any] = [None] * len(work)
+        def take(found: list[Any]) -> None:
+            for k, sums in enumerate(found):
+                if sums:
+                    totals[k] = sums if totals[k] is None else list(map(_add, totals[k], sums))
 
-        def take(sums: list[Any]) -> None:
-            add = functools.partial(np.add, dtype=np.float64)
-            for k, more in enumerate(sums):
-                if more is not None:
-                    totals[k] = more if totals[k] is None else jax.tree.map(add, totals[k], more)
-
-        has_moments = any(each.parts != ("first_order",) for each in work)
-        least = _LEAST_SHARE_OF_MOMENTS if has_moments else _LEAST_SHARE
-        shares = list(self._shares(start, stop, least, in_file_order)) if work else []
-        workers = min(self.pool.workers, len(shares))
-        workers = workers if workers < 2 else min(workers, cpu_workers(self.job))
+        workers = 1 if evaluation.is_tiny else min(len(shares), self.workers)
         self.pool.in_order(add_up, shares, take, backlog=workers, workers=workers)
-        return jax.tree.map(self._cast, totals)
+        return not shares or shares[-1][1] == calls[0].stop
+
+    @functools.cached_property
+    def workers(self) -> int:
+        return min(self.pool.workers, cpu_workers(self.job))
 
     def _shares(
-        self, start: int, stop: int, least: int, in_file_order: bool
+        self, start: int, stop: int, length: float, in_file_order: bool
     ) -> Iterator[tuple[int, int]]:
-        """They end where slots do, and each lies in one window."""
-        shape = self.windows.shape
-        numbers = max(sum(leaf.size for leaf in shape.leaves), self.job.x0.size, shape.size * 8)
-        slots = max(least // numbers, (stop - start) // shape.size // _SHARES, 1)
-        slots = -(-shape.slots // max(shape.slots // slots, 1))
-        cuts = self.windows.inner if in_file_order or not self.job.source.shuffle else ()
+        """Ranges of about this length. They end where slots do, and each lies in one window."""
+        shape, cuts = self.shape, self.windows.cuts(in_file_order)
+        slots = -(-shape.slots // (shape.slots // max(int(length) // shape.size, 1)))
         while start < stop:
             number, slot = divmod(start // shape.size, shape.slots)
             end = number * shape.slots + min(slot - slot % slots + slots, shape.slots)
             ends = end * shape.size, stop, *(cut for cut in cuts if cut > start)
             yield start, (start := min(ends))
+
+
+def _add(total: Any, more: Any) -> Any:
+    return None if more is None else np.add(total, more, dtype=np.float64)

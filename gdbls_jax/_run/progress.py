@@ -41,8 +41,8 @@ class Snapshot(NamedTuple):
 
 
 class Watch(NamedTuple):
-    stop: threading.Event  # set to end the run early
-    show: Callable[[Run], None]
+    stop: threading.Event  # Setting this ends the run early.
+    show: Callable[[Run], None] | None = None
 
 
 def require_eager(option: str, job: Job, mesh: jax.sharding.Mesh | None) -> None:
@@ -75,22 +75,35 @@ def catching_interrupt() -> Iterator[threading.Event]:
 
 
 @contextlib.contextmanager
-def budget_bar(job: Job) -> Iterator[Watch]:
-    require_eager("progress=True", job, job.settings.mesh)
-    total = int(job.budget) if int(job.budget) < MAX_BUDGET else None  # fit has no budget to fill
-    with catching_interrupt() as stop, tqdm(total=total, unit=" units", unit_scale=True) as bar:
+def watching(job: Job, has_bar: bool, callback: Callable[[Result], Any] | None) -> Iterator[Watch]:
+    """With a bar or a callback, Ctrl-C ends the run and does not raise."""
+    if not has_bar and callback is None:
+        yield Watch(threading.Event())
+        return
+    require_eager("progress=True" if has_bar else "callback=", job, job.settings.mesh)
+    total = (
+        int(job.budget) if int(job.budget) < MAX_BUDGET else None
+    )  # `fit` has no budget to fill.
+    options: dict[str, Any] = {"unit": " units", "unit_scale": True, "disable": not has_bar}
+    with catching_interrupt() as stop, tqdm(total=total, **options) as bar:
+        call_back = callback and _when_due(job, callback, stop)
 
         def show(run: Run) -> None:
             snapshot = Snapshot.of(job, run.progress)
             bar.set_postfix_str(snapshot.describe(), refresh=False)
             bar.update(snapshot.spent - bar.n)
+            if call_back:
+                call_back(run)
 
         yield Watch(stop, show)
 
 
 @contextlib.contextmanager
-def runs_bar(job: Job, total: int) -> Iterator[tuple[Watch, Callable[[], None]]]:
+def watching_runs(job: Job, total: int, has_bar: bool) -> Iterator[tuple[Watch, Callable]]:
     """For several threads. The second item counts one more run as done."""
+    if not has_bar:
+        yield Watch(threading.Event()), lambda: None
+        return
     with catching_interrupt() as stop, tqdm(total=total, unit=" runs") as bar:
 
         def show(run: Run) -> None:
@@ -100,35 +113,29 @@ def runs_bar(job: Job, total: int) -> Iterator[tuple[Watch, Callable[[], None]]]
 
         def count() -> None:
             with bar.get_lock():
-                bar.update()
+                bar.update(not stop.is_set())
 
         yield Watch(stop, show), count
 
 
-def with_callback(bar: Watch | None, job: Job, callback: Callable[[Result], Any]) -> Watch:
-    """Also call back when a stage is over, and when a second has passed since the last time."""
-    require_eager("callback=", job, job.settings.mesh)
-    stop = bar.stop if bar else threading.Event()
+def _when_due(job: Job, callback: Callable, stop: threading.Event) -> Callable[[Run], None]:
+    """Call back when a stage is over, and when a second has passed since the last time."""
     last_stage, last_time, was_running = 1, None, True
 
-    def show(run: Run) -> None:
+    def call_back(run: Run) -> None:
         nonlocal last_stage, last_time, was_running
-        if bar:
-            bar.show(run)
-        stage, is_running = (
-            job.plan.report(run.progress.state).stage,
-            bool(run.progress.status == RUNNING),
-        )
-        last_time = last_time or time.perf_counter()  # so that compiling does not count
+        stage = job.plan.report(run.progress.state).stage
+        is_running = bool(run.progress.status == RUNNING)
+        last_time = last_time or time.perf_counter()  # The time to compile does not count.
         is_late = time.perf_counter() - last_time >= _CALLBACK_SECONDS
         if stage > last_stage or (is_late if is_running else was_running):
             result = jax.device_put(finish(job, run, None, is_interrupted=True))
             try:
-                with on_host(False):  # it may start a solve of its own
+                with on_host(False):  # It may start a solve of its own.
                     callback(result)
             except StopIteration:
                 stop.set()
             last_stage, last_time = stage, time.perf_counter()
         was_running = is_running
 
-    return Watch(stop, show)
+    return call_back

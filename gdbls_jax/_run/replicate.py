@@ -6,7 +6,6 @@ mapped inside one program, split over the devices of a mesh.
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from typing import Any
 
@@ -21,7 +20,7 @@ from gdbls_jax._core.validation import is_eager
 from gdbls_jax._job import Job
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import cpu_workers, run_compiled
-from gdbls_jax._run.progress import require_eager, runs_bar
+from gdbls_jax._run.progress import require_eager, watching_runs
 from gdbls_jax._run.runner import Runner
 from gdbls_jax._run.traced import solve_inline
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
@@ -88,15 +87,9 @@ def _in_threads(job: Job, keys: Array, devices: list[Any], progress: bool) -> Re
     """One thread for each of `devices`, which takes the next run when it is free."""
     words, impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
     results: list[Result] = []
-    with (
-        runs_bar(job, len(words)) if progress else contextlib.nullcontext((None, None)) as (
-            watch,
-            count,
-        )
-    ):
+    with watching_runs(job, len(words), progress) as (watch, count), Pool(len(devices)) as pool:
         first = Runner(job, watch)
         runners = [first.copy_for(device) for device in devices]
-        runners[0].compile()
 
         def run(word: Any) -> Result:
             runner = runners.pop()
@@ -107,9 +100,10 @@ def _in_threads(job: Job, keys: Array, devices: list[Any], progress: bool) -> Re
 
         def take(result: Result) -> None:
             results.append(result)
-            if watch and count and not watch.stop.is_set():
-                count()
+            count()
 
-        with Pool(len(devices)) as pool:
+        try:
             pool.in_order(run, list(words), take)
+        finally:  # After Ctrl-C or an error, the other threads must end too.
+            watch.stop.set()
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *results))

@@ -67,7 +67,7 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
         estimate = check.outcome(state)
         status, row = estimate.status, state.bad_row.culprit(source.rows) if source.rows else row
         last_x, report = report.point.x, report._replace(point=estimate.point)
-        if job.handles_kinks or state.comparison:  # the check may have moved the estimate
+        if job.can_kink or state.comparison:  # the check may have moved the estimate
             progress = Driver(job).logged(progress, report, last_x)
     x, value, magnitude, grad = report.point
     blamed = state.finding.blamed
@@ -147,7 +147,7 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
 def _facts(job: Job, spent: Count, state: Any, has_hidden_nan: Array) -> Array:
     evidence, comparison = state.estimate.evidence, state.comparison
     facts: dict[Fact, Any] = {
-        Fact.SCALE_FREE: job.settings.is_scale_free,
+        Fact.SCALE_FREE: job.plan.is_scale_free,
         Fact.UNLIMITED: spent * 2 < job.budget,
         Fact.BOUNDS: job.box.lower is not None,
         Fact.FLOAT64: job.settings.eps < 1e-10,

@@ -37,7 +37,7 @@ def _run_whole(job: Job, lanes: tuple[str, ...] = ()) -> Result:
     driver = Driver(job, job.evaluator())
     run = driver.start()
     with job.tracing_loop(lanes):
-        run, _ = driver.advance(run, (driver.zero_sums(run), job.cache_shapes().zeros()))
+        run = driver.advance(run, (driver.zero_sums(run), job.cache_shapes().zeros()))[0]
     return finish(job, run, lambda function, *args: function(job, *args))
 
 

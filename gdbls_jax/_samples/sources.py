@@ -23,6 +23,7 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._samples import batch, shuffle
 from gdbls_jax._samples.storage import Borrowed, is_on_disk, is_wrapped, store
+from gdbls_jax._tracing.footprint import count_operations
 from gdbls_jax._tracing.program import Traced
 
 _SHORT_ROWS, _SHORT_BYTES = 2**14, 2**21
@@ -38,6 +39,11 @@ class Drawn:
 
     rows = None
     is_cached = shuffle = True
+
+    @functools.cached_property
+    def operations(self) -> float:
+        """About how many it takes to draw one sample."""
+        return count_operations(self.sampler.program.jaxpr) / self.block
 
     def sample_shapes(self) -> Any:
         return jax.tree.map(_without_rows, self.sampler.program.output)
@@ -107,6 +113,8 @@ class Rows:
     rows: int = dataclasses.field(metadata={"static": True})
     shuffle: bool = dataclasses.field(metadata={"static": True})
     order: Any = dataclasses.field(default=None, kw_only=True)  # see `ordered`
+
+    operations = 8  # Reading a row takes about so many, however little `f` does with it.
 
     @property
     def is_cached(self) -> bool:

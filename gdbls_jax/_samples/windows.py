@@ -1,8 +1,9 @@
 """Samples in the host's memory, for the calls that the host steps through.
 
-A window is a run of samples of a fixed size, so one compiled kernel can read them all. Where the
-caller's array has the right type and layout, a window is a view of it and nothing is copied.
-Otherwise NumPy shuffles, converts or reads from disk, which needs no compilation either.
+A window is a run of samples of a fixed size, so one compiled kernel can read them all. A sampler
+draws a whole window in one call. A window of rows is a view of the caller's array, if that has the
+right type and layout. Otherwise NumPy shuffles, converts or reads from disk, which needs no
+compilation.
 """
 
 from __future__ import annotations
@@ -18,15 +19,13 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit, is_key, plain
-from gdbls_jax._samples.reader import Cache
-from gdbls_jax._samples.sources import Rows, Source
+from gdbls_jax._samples.sources import Drawn, Rows, Source
 from gdbls_jax._samples.storage import ALIGNMENT, aligned_empty
 
 _WINDOW_BYTES = 2**23
-
-
-def _on_host(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.asanyarray(plain(leaf)), tree)
+# Draws stay in a core's cache until they are evaluated, and a costly sampler draws little ahead.
+_DRAWN_BYTES, _DRAWN_OPERATIONS = 2**20, 2**25
+_LATEST = 8  # A range of draws begins in one of the windows with which the last range ended.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +40,12 @@ class WindowShape:
     @staticmethod
     def of(source: Source, size: int) -> WindowShape:
         leaves, structure = jax.tree.flatten(source.chunk_shapes(size))
-        slots = _WINDOW_BYTES // max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in leaves))
-        if source.rows is not None:
-            slots = min(slots, 1 << ((source.rows - 1) // size).bit_length())
+        slot_bytes = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in leaves))
+        if isinstance(source, Rows):
+            slots = min(_WINDOW_BYTES // slot_bytes, 1 << ((source.rows - 1) // size).bit_length())
+        else:  # Small blocks mean a small budget, which a long window would overdraw.
+            by_work = int(_DRAWN_OPERATIONS / (1 + size * source.operations))
+            slots = min(_DRAWN_BYTES // slot_bytes, by_work, size // 32)
         return WindowShape(structure, tuple(leaves), size, max(slots, 1))
 
     @functools.cached_property
@@ -71,36 +73,58 @@ class WindowShape:
 
 
 class Window(NamedTuple):
-    flats: list[np.ndarray]
-    skipped: np.ndarray  # where its first sample is in each. A view is aligned, and inside the data
-    copied: list[int]  # the leaves that are not such views
-    is_filled: np.ndarray  # per slot
+    flats: list[Any]
+    skipped: np.ndarray  # Each leaf's first sample is so far in, since a view must be aligned.
+    copied: Any = ()  # These leaves are not views.
+    is_filled: Any = None  # For each slot, this is True once those leaves have been copied.
 
 
-class Windows:
-    """One run's. Threads may ask at once for samples of different slots."""
+def draw_window(source: Drawn, key: Array, number: Array, shape: WindowShape) -> list[Array]:
+    slots = number * shape.slots + np.arange(shape.slots, dtype=np.int32)
+    drawn = lax.map(lambda slot: source.chunk(key, slot, shape.size), slots)
+    return [plain(leaf).ravel() for leaf in jax.tree.leaves(drawn)]
 
-    def __init__(self, source: Source, key: Array, size: int, kept: int, draw: Callable) -> None:
-        """The first `kept` slots of a shuffle stay in memory. `draw` gives a sampler's slot."""
-        self.source = _on_host(source) if isinstance(source, Rows) else source
-        self.shape, self.key, self.draw, self.kept_slots = (
-            WindowShape.of(source, size),
-            key,
-            draw,
-            kept,
-        )
-        self.keeps_rows = isinstance(source, Rows) and not source.on_disk
+
+class DrawnWindows:
+    """One run's draws. `draw(number)` is `draw_window`, and the first `kept` slots are cached."""
+
+    def __init__(self, shape: WindowShape, kept: int, draw: Callable) -> None:
+        self.shape, self.kept_slots = shape, kept
+        self.kept, self.latest = functools.cache(draw), functools.lru_cache(_LATEST)(draw)
+        self.skipped = np.zeros(len(shape.leaves), np.int32)
+
+    def get(self, start: int, stop: int, in_file_order: bool) -> Window:
+        """The window that holds these samples, which must not span two windows."""
+        number = start // self.shape.size // self.shape.slots
+        is_kept = (number + 1) * self.shape.slots <= self.kept_slots
+        return Window((self.kept if is_kept else self.latest)(number), self.skipped)
+
+    def cuts(self, in_file_order: bool) -> tuple[int, ...]:
+        return ()
+
+    def blank(self) -> Window:
+        leaves = self.shape.plain_leaves
+        flats = [np.zeros(self.shape.slots * leaf.size, leaf.dtype) for leaf in leaves]
+        return Window(jax.device_put(flats), self.skipped)
+
+
+class RowWindows:
+    """One run's rows. Threads may ask at once for samples of different slots."""
+
+    def __init__(self, shape: WindowShape, kept: int, source: Rows, key: Array) -> None:
+        """The first `kept` slots of a shuffle stay in memory."""
+        self.source = jax.tree.map(lambda leaf: np.asanyarray(plain(leaf)), source)
+        self.shape, self.key, self.kept_slots, self.on_disk = shape, key, kept, source.on_disk
         self.kept: dict[tuple[int, bool, bool], Window] = {}
-        self.latest: dict[tuple[int, bool, bool], Window] = {}  # a check reads it many times
-        # The rows that a view can show. Those at either end are copied.
-        self.inner, rows = (0, 0), source.rows or 0
-        if rows > 2 * ALIGNMENT + self.shape.slots * size:
+        self.latest: dict[tuple[int, bool, bool], Window] = {}  # A check reads it many times.
+        # A view can show these rows. Those at either end are copied.
+        self.inner, rows, size = (0, 0), source.rows, shape.size
+        if rows > 2 * ALIGNMENT + shape.slots * size:
             self.inner = -(-ALIGNMENT // size) * size, (rows - ALIGNMENT) // size * size
-        self.cache: Any = None
 
-    def borrow(self, cache: Cache | None) -> None:
-        """Read what a compiled loop has cached, and keep no second copy."""
-        self.cache, self.kept_slots = cache and _on_host(cache), 0
+    def cuts(self, in_file_order: bool) -> tuple[int, ...]:
+        """The positions at which views begin and end. No range may span one."""
+        return self.inner if in_file_order or not self.source.shuffle else ()
 
     def get(self, start: int, stop: int, in_file_order: bool) -> Window:
         """The window that holds these samples, which must not span two windows."""
@@ -111,7 +135,7 @@ class Windows:
         name = number, in_order, is_view
         if (window := self.kept.get(name) or self.latest.get(name)) is None:
             window = self.blank(origin * shape.size if is_view else None)
-            if self.keeps_rows if in_order else origin < self.kept_slots:
+            if not self.on_disk if in_order else origin < self.kept_slots:
                 window = self.kept.setdefault(name, window)
             self.latest = {name: window}
         end = math.ceil(stop / shape.size) - origin
@@ -120,7 +144,7 @@ class Windows:
             leaves = self._read(origin + first, origin + end, in_order)
             for k in window.copied:
                 target = window.flats[k][first * shape.plain_leaves[k].size :][: leaves[k].size]
-                if getattr(self.source, "on_disk", False):
+                if self.on_disk:
                     check_integers_fit(leaves[k], "memory-mapped data")
                 np.copyto(target.reshape(leaves[k].shape), leaves[k], casting="unsafe")
             window.is_filled[first:end] = True
@@ -131,7 +155,7 @@ class Windows:
         shape, source, count = self.shape, self.source, len(self.shape.leaves)
         window = Window([], np.zeros(count, np.int32), [], np.zeros(shape.slots, bool))
         around: list[Any] = [None] * count
-        if start is not None and isinstance(source, Rows):
+        if start is not None:
             extent = shape.slots * shape.size + 2 * ALIGNMENT
             first = min(max(start - ALIGNMENT, 0), source.rows - extent)
             around = jax.tree.leaves(source.take(slice(first, first + extent)))
@@ -146,13 +170,7 @@ class Windows:
         return window
 
     def _read(self, first: int, end: int, in_order: bool) -> list[Any]:
-        source, size, cache = self.source, self.shape.size, self.cache
-        is_cached = cache and np.array_equal(cache.held[first:end], np.arange(first, end) + 1)
-        if is_cached and not in_order:
-            return [leaf[first:end] for leaf in jax.tree.leaves(cache.chunks)]
-        if not isinstance(source, Rows):
-            drawn = [self.draw(np.int32(slot)) for slot in range(first, end)]
-            return [np.array(leaves) for leaves in zip(*drawn, strict=True)]
+        source, size = self.source, self.shape.size
         start, stop = first * size, min(end * size, source.rows)
         if in_order:
             return jax.tree.leaves(source.take(slice(start, stop)))

@@ -1,4 +1,4 @@
-"""Estimate from its jaxpr how much memory a function needs for each sample.
+"""Estimate from its jaxpr how much memory a function needs for each sample, and how much work.
 
 A variable is live from the equation that makes it to the last that reads it, and the estimate is
 the largest total of live variables. XLA fuses many of them away, so it errs on the high side.
@@ -9,6 +9,26 @@ from typing import Any
 
 import jax
 from jax.extend.core import Literal, jaxprs_in_params
+
+# The work of a loop or a callback cannot be seen. Too high a guess only cuts the work finer.
+_UNKNOWN_ITERATIONS, _CALLBACK_OPERATIONS = 8, 2**24
+
+
+def count_operations(jaxpr: Any) -> float:
+    """Each equation counts for one operation per element of its largest array."""
+
+    def count(equation: Any) -> float:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if "callback" in name:
+            return _CALLBACK_OPERATIONS
+        if not inner:
+            atoms = *equation.invars, *equation.outvars
+            return max((getattr(atom.aval, "size", 0) for atom in atoms), default=0)
+        repeats = _UNKNOWN_ITERATIONS if name == "while" else 1
+        repeats = equation.params["length"] if name == "scan" else repeats
+        return repeats * max(map(count_operations, inner))
+
+    return sum(map(count, jaxpr.eqns))
 
 
 def bytes_per_sample(function: Callable, shapes_for: Callable[[int], tuple]) -> int:

@@ -19,7 +19,7 @@ from jax import Array
 
 from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax.samplers import _poisson, _quantiles
-from gdbls_jax.samplers._uniform import log, sin_pi, uniforms
+from gdbls_jax.samplers._uniform import log, sin_pi, unfused, uniforms
 
 __all__ = ["normal", "poisson", "poisson_quantile", "quantile", "t", "uniform"]
 
@@ -80,12 +80,15 @@ def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _normal(key: Array, size: tuple[int, ...], dtype: Any) -> Array:
-    pairs = (-(-math.prod(size) // 2),)
-    radius = jnp.sqrt(2 * _exponential(key, pairs, dtype))
-    half = uniforms(key, pairs, dtype, stream=1, is_reused=True) - 0.5  # of the angle, over pi
-    sine, cosine = sin_pi(half), sin_pi(0.5 - jnp.abs(half))
-    both = jnp.concatenate([radius * (2 * sine * cosine), radius * (1 - 2 * sine**2)])
-    return both[: math.prod(size)].reshape(size)
+    def draw() -> Array:
+        pairs = (-(-math.prod(size) // 2),)
+        radius = jnp.sqrt(2 * _exponential(key, pairs, dtype))
+        half = uniforms(key, pairs, dtype, stream=1, is_reused=True) - 0.5  # The angle, over pi.
+        sine, cosine = sin_pi(half), sin_pi(0.5 - jnp.abs(half))
+        both = jnp.concatenate([radius * (2 * sine * cosine), radius * (1 - 2 * sine**2)])
+        return both[: math.prod(size)]
+
+    return unfused(draw, jax.random.key_data(key), size, dtype)
 
 
 def t(key: Array, df: Any, shape: _Shape | None = None, dtype: Any = float) -> Array:

@@ -4,6 +4,7 @@ JAX runs the same cipher on CPU as a loop over rounds, which goes through memory
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -44,12 +45,23 @@ def uniforms(
         first = _FIRST_STREAM + jnp.asarray(stream).astype(jnp.uint32)
         return _to_unit(*threefry(words, first, lax.iota(jnp.uint32, size)), dtype, fine_near_zero)
 
-    # Fused with its readers, the cipher would run once for each, and not vectorise on short rows.
+    return unfused(draw, words, shape, dtype, is_reused)
+
+
+def unfused(
+    draw: Callable[[], Array], words: Array, shape: tuple, dtype: Any, is_reused: bool = False
+) -> Array:
+    """The flat numbers that `draw` makes from a key's `words`, in that shape.
+
+    Fused with their readers they would be drawn once for each, and not vectorise on short rows.
+    """
     has_short_rows = len(shape) > 1 and 1 < shape[-1] < _LONG_ROW
     if not (is_traced(words) and (is_reused or has_short_rows)):
         return draw().reshape(shape)
     # XLA fuses nothing across a branch, and cannot tell that this one is always taken.
-    return lax.cond(words[0] | 1 > 0, draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
+    return lax.cond(words[0] | 1 > 0, draw, lambda: jnp.zeros(math.prod(shape), dtype)).reshape(
+        shape
+    )
 
 
 def _to_unit(high: Array, low: Array, dtype: Any, fine_near_zero: bool) -> Array:

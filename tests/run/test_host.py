@@ -41,7 +41,8 @@ def test_a_window_shows_its_rows_at_any_alignment(rows, offset, size, data):
     start, stop = slot * size, min(rows, (slot + 1) * size)
     with pytest.MonkeyPatch.context() as patch, on_host():
         patch.setattr(windows, "_WINDOW_BYTES", 5000)
-        shown = windows.Windows(Rows(leaves, rows, True), None, size, 0, None)
+        source = Rows(leaves, rows, True)
+        shown = windows.RowWindows(windows.WindowShape.of(source, size), 0, source, None)
         window = shown.get(start, stop, in_file_order=True)
     for leaf, flat, skipped in zip(leaves, window.flats, window.skipped, strict=True):
         first = skipped + slot % shown.shape.slots * size * leaf[0].size
@@ -62,6 +63,26 @@ def test_the_number_of_cores_changes_no_bit_of_a_large_fit(monkeypatch):
     errors = np.sqrt(np.diag(inverse @ (x.T * (rates - y) ** 2 @ x) @ inverse))
     np.testing.assert_allclose(fits[0].stderr, errors, rtol=1e-4)  # they include the step left
     assert (np.abs(inverse @ (x.T @ (rates - y))) < 0.01 * errors).all()
+
+
+def test_the_number_of_cores_changes_no_bit_of_a_stream(monkeypatch):
+    """Its long blocks are drawn by the kernel that evaluates them, and the rest in windows."""
+    runs, (f, theta0, sampler, theta_star) = [], gb.problems.poisson()
+    for cores in (1, 5):
+        for module in (compiler, runner):
+            monkeypatch.setattr(module, "count_cores", lambda cores=cores: cores)
+        runs.append(gb.minimize(f, theta0, sampler, budget=5e6, method=gb.Streaming()))
+    assert_same_run(*runs, atol=0)
+    # At the minimum H = E x^2 = 2 and S = E x^2 (1 - y)^2 = 2.
+    assert abs(runs[0].theta - theta_star) < 4 * (0.5 / 5e6) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_long_stream_on_the_host_follows_the_compiled_loop():
+    def solve(key):
+        return gb.minimize(*gb.problems.poisson()[:3], budget=5e6, method=gb.Streaming(), key=key)
+
+    assert_same_run(solve(0), jax.jit(solve)(0), atol=1e-10)
 
 
 @pytest.mark.slow
@@ -108,7 +129,7 @@ def test_equal_calls_give_equal_bits_and_only_the_first_compiles(solve, compilat
 def test_a_long_fit_goes_on_in_the_compiled_loop(monkeypatch, compilations):
     data, counts = poisson_rows(rows=777), []
     fits = [gb.fit(poisson_loss, START, data)]
-    monkeypatch.setattr(runner, "_MOST_HOST_STEPS", 5)
+    monkeypatch.setattr(runner, "_MOST_TINY_STEPS", 5)
     for _ in range(3):
         compilations.clear()
         fits.append(gb.fit(poisson_loss, START, data))
@@ -163,10 +184,13 @@ def test_calls_that_overlap_give_blas_its_threads_back():
 
 
 def test_a_fit_frees_its_windows_without_the_garbage_collector(monkeypatch):
-    made, init = [], windows.Windows.__init__
-    monkeypatch.setattr(
-        windows.Windows, "__init__", lambda *args: made.append(weakref.ref(args[0])) or init(*args)
-    )
+    made, init = [], windows.RowWindows.__init__
+
+    def note(*args):
+        made.append(weakref.ref(args[0]))
+        init(*args)
+
+    monkeypatch.setattr(windows.RowWindows, "__init__", note)
     rows = poisson_rows(rows=600_001)
     gb.fit(poisson_loss, START, rows)  # tracing may leave cycles of its own
     gc.disable()

@@ -51,6 +51,28 @@ def test_ctrl_c_returns_the_estimate_so_far(ctrl_c):
     assert 0 < result.spent < 1e9 and abs(result.theta) < 0.05
 
 
+@pytest.mark.parametrize("method", [gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()])
+@pytest.mark.parametrize("has_callback", [False, True])
+def test_ctrl_c_ends_a_run_that_would_take_days(method, has_callback):
+    def interrupt():
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    options = {"budget": 1e14, "method": method, **SMALL_CACHE}
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.5, interrupt)
+    if has_callback:
+        with pytest.warns(gb.ConvergenceWarning, match="interrupted"):
+            result = gb.minimize(
+                *EXAMPLE, callback=lambda _: timer.ident or timer.start(), **options
+            )
+        assert result.status == gb.Status.INTERRUPTED and result.spent > 0
+    else:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            gb.minimize(*EXAMPLE, **options)
+    signal.signal(signal.SIGINT, previous)
+
+
 def test_ctrl_c_keeps_the_runs_under_way_and_marks_the_rest(ctrl_c, monkeypatch):
     monkeypatch.setattr("gdbls_jax._run.compiler.count_cores", lambda: 1)
     with pytest.warns(gb.ConvergenceWarning, match="5 of 5 runs"):

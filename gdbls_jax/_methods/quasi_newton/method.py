@@ -74,11 +74,7 @@ class Stages(Plan):
     sizes: SampleSizes
 
     max_stages = MAX_STAGES
-    can_resume = True
-
-    @property
-    def has_lean_form(self) -> bool:  # type: ignore[override]
-        return self.sizes.seldom_has_matrix
+    can_resume = is_scale_free = True
 
     def init(self, x: Array, context: Context) -> State:
         solver = Solver.begin(x, self.sizes.first, context.sharpness)
@@ -121,7 +117,7 @@ class Stages(Plan):
         # Under constraints, finding the face is slow enough to need a branch.
         is_read = phase >= SQUARES if context.box.has_constraints else True
         face = either(is_read, lambda: rules.face(state), lambda: context.box.equalities(x))
-        if sizes.uses_matrix(context):
+        if sizes.fits_matrix:
             wants_matrix, moments = rules.wants_matrix(solver), query.moments
             is_matrix, clipping = (phase == CURVATURE) & wants_matrix, None
             if not sizes.is_unlimited:  # S is then most of the preconditioner
@@ -141,7 +137,7 @@ class Stages(Plan):
         is_matrix = directions = widths = None
         if sizes.may_lack_matrix:
             directions = preconditioner.random_directions(face.free, seed)
-        if sizes.uses_matrix(context) and sizes.stage_hessians:
+        if sizes.fits_matrix and sizes.stage_hessians:
             is_exact = query.wants_moment_matrix & solver.refines & ~preconditioner.has_kinks
             is_matrix = is_exact if sizes.is_unlimited else phase == HESSIANS
             hessians = sizes.hessians(rules.subsample(solver), solver.samples, context.remaining)
@@ -223,14 +219,8 @@ class Stages(Plan):
         return by_phase(xp.where(solver.phase == HESSIANS, CURVATURE, solver.phase), updates, old)
 
     def report(self, state: State) -> Report:
-        solver, needs_more = state.solver, state.preconditioner.has_kinks
-        if self.sizes.seldom_has_matrix:
-            opens_large = (solver.phase == NEW_SAMPLES) & ~self.sizes.is_few(solver.next_samples)
-            needs_more = needs_more | (opens_large & ~solver.few_suffice)
-        steps = solver.progress.iterations
-        return Report(
-            solver.status, solver.here, solver.samples, solver.stage, steps, 0, needs_more
-        )
+        solver, steps = state.solver, state.solver.progress.iterations
+        return Report(solver.status, solver.here, solver.samples, solver.stage, steps)
 
     def evidence(self, state: State) -> Evidence:
         solver, preconditioner = state

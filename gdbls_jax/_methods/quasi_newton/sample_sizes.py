@@ -23,7 +23,7 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.linalg import LARGEST_MATRIX, SMALL_MATRIX
-from gdbls_jax._methods.protocol import Context, Cost, SampleUse, Task
+from gdbls_jax._methods.protocol import Cost, SampleUse, Task
 from gdbls_jax._preconditioners.batch import NUM_PRODUCTS
 
 HESSIAN_SHARE = 0.03  # of a stream's budget
@@ -57,9 +57,6 @@ class SampleSizes:
     # What the budget rules out is not compiled: whole Hessians in a stage, and in a stream.
     stage_hessians: bool = dataclasses.field(metadata={"static": True})
     stream_hessians: bool = dataclasses.field(metadata={"static": True})
-    # With keys for samples, `f` is a simulation or an ELBO, and a few samples usually suffice. A
-    # lean program then leaves the matrices out.
-    seldom_has_matrix: bool = dataclasses.field(metadata={"static": True})
     has_constraints: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
@@ -96,10 +93,6 @@ class SampleSizes:
             fits_matrix,
             stage_hessians=is_unlimited or _STAGE_HESSIAN_SHARE * task.cap >= fewest,
             stream_hessians=HESSIAN_SHARE * task.cap >= fewest,
-            seldom_has_matrix=task.has_keys
-            and is_tight
-            and fits_matrix
-            and not _prefers_matrix(d, task.cost, task.cap),
             has_constraints=task.has_constraints,
         )
 
@@ -113,16 +106,13 @@ class SampleSizes:
         """Whether the run may end with a diagonal preconditioner, or with no Hessians in it."""
         return self.is_tight or not self.fits_matrix
 
-    def uses_matrix(self, context: Context) -> bool:
-        """Whether this program holds the code for one."""
-        return self.fits_matrix and not (context.is_lean and self.seldom_has_matrix)
-
     def use(self, task: Task) -> SampleUse:
         if self.rows is None or not self.is_ample(task):
-            return SampleUse(task.budget // (2 * self.price), has_tiny_queries=True)
+            return SampleUse(task.budget // (2 * self.price), True, has_few_steps=True)
         last_subsample = min(self.rows, max(min(self.rows // 16, 2**17), self._least_subsample))
         revisited = max(self.rows // _NEARLY_ALL, 4096)
-        return SampleUse(revisited, sure_to_use=last_subsample if self.is_unlimited else 0)
+        sure_to_use = last_subsample if self.is_unlimited else 0
+        return SampleUse(revisited, sure_to_use=sure_to_use, has_few_steps=True)
 
     def is_ample(self, task: Task) -> bool:
         """Whether the budget pays for many passes over all rows."""
@@ -203,7 +193,13 @@ class SampleSizes:
         )
 
     def prefers_matrix(self, budget: Array) -> Array:
-        return _prefers_matrix(self.size, self.cost, budget)
+        """Whether a matrix pays even if a few samples determine theta.
+
+        It does if Hessians are ample, or if theta is so small that a few samples give S.
+        """
+        d = self.size
+        has_ample = HESSIAN_SHARE * budget >= float(3 * _FEWEST_HESSIANS * d * self.cost.hvp)
+        return has_ample | (d <= _GROWTH * _FEWEST_SAMPLES)
 
     # A better preconditioner is bought once the slow steps taken without it have cost as much as it
     # does. By that break-even rule no run loses more than a small factor, either way.
@@ -228,9 +224,3 @@ class SampleSizes:
         if self.is_unlimited and self.rows is not None:
             return self.step_over_matrix(xp.float32(self.rows), subsample) >= 1
         return 2 * subsample >= self.size
-
-
-def _prefers_matrix(d: int, cost: Cost, budget: Any) -> Any:
-    """Even if a few samples determine theta: Hessians are ample, or theta is that small."""
-    has_ample = HESSIAN_SHARE * budget >= float(3 * _FEWEST_HESSIANS * d * cost.hvp)
-    return has_ample | (d <= _GROWTH * _FEWEST_SAMPLES)

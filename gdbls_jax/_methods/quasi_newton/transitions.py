@@ -59,8 +59,8 @@ class Transitions:
     def wants_matrix(self, solver: Solver) -> Any:
         """S has the geometry of a regression, but says little if a few samples determine theta."""
         sizes, context = self.sizes, self.context
-        if not (sizes.uses_matrix(context) and sizes.is_tight):
-            return np.bool_(sizes.uses_matrix(context))
+        if not (sizes.fits_matrix and sizes.is_tight):
+            return np.bool_(sizes.fits_matrix)
         is_preferred = sizes.prefers_matrix((context.spent + context.remaining).approx())
         return ~sizes.is_few(solver.samples) & (is_preferred | ~solver.few_suffice)
 
@@ -68,7 +68,7 @@ class Transitions:
     def has_secants(self) -> bool:
         """Whether this program holds the code for them."""
         sizes, context = self.sizes, self.context
-        return context.handles_kinks or (sizes.uses_matrix(context) and not sizes.is_unlimited)
+        return context.can_kink or (sizes.fits_matrix and not sizes.is_unlimited)
 
     def rounding(self, state: State) -> Array:
         """Of the value. Terms that cancel inside `f` show in how x's own rounding would move it."""

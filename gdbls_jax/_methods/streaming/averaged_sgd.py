@@ -150,7 +150,7 @@ class AveragedSGD:
         directions, widths = preconditioner.pick(by_dense, by_diagonal)
         curvature = Curvature(start + block.curvature, directions=directions)
         query = Query(state.x, start, start + block.size, block.price)
-        if dense is not None or self.context.handles_kinks:
+        if dense is not None or self.context.can_kink:
             curvature = curvature._replace(widths=xp.stack([widths, 0 * state.x]))
         if dense is not None:
             centre = self.balanced(state, preconditioner) if box.has_constraints else None

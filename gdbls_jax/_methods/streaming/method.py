@@ -29,6 +29,7 @@ from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditio
 
 _PILOT, _STREAM, _VALIDATION, _IDLE = range(4)
 _PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35  # of the budget
+_SHORT_STREAM = 2**15  # Without a matrix, more samples than this take thousands of steps.
 _FEWEST_CARRIERS = 20  # A hard stage with fewer samples that carry the gradient may have run away.
 
 
@@ -56,7 +57,8 @@ class Streaming(Method):
         length = min(task.budget // task.cost.grad, task.rows or task.budget)
         least_pilot = max(4 * task.size if sizes.fits_matrix else 0, min(length // 1000, 2**14))
         revisited = min(32 * max(least_pilot, 100), 2**18, use.revisited)
-        use = SampleUse(revisited, has_tiny_queries=True, checks_itself=True)
+        has_few_steps = sizes.fits_matrix or length <= _SHORT_STREAM
+        use = SampleUse(revisited, True, checks_itself=True, has_few_steps=has_few_steps)
         return PilotThenStream(pilot, np.float32(least_pilot)), use
 
 
@@ -77,29 +79,25 @@ class PilotThenStream(Plan):
     least_pilot: Any  # samples
 
     max_stages = 128
-    can_resume = True
-
-    @property
-    def has_lean_form(self) -> bool:  # type: ignore[override]
-        return self.pilot.has_lean_form
+    can_resume = is_scale_free = True
 
     def init(self, x: Array, context: Context) -> State:
         pilot = self.pilot.init(x, context)
-        sgd, preconditioner = zeros_like(self._begin_stream(pilot, context._replace(is_lean=False)))
+        sgd, preconditioner = zeros_like(self._begin_stream(pilot, context))
         return State(xp.int32(_PILOT), x, pilot, sgd, preconditioner, xp.False_, xp.False_)
 
     def ask(self, state: State, context: Context) -> Query:
         sizes, has_kinks = self.pilot.sizes, state.pilot.preconditioner.has_kinks
-        preconditioner = self._compiled_part(state.preconditioner, context)
+        sgd = AveragedSGD(sizes, context)
         askers = {
             _PILOT: lambda: self.pilot.ask(state.pilot, context),
-            _STREAM: lambda: AveragedSGD(sizes, context).ask(state.sgd, preconditioner, has_kinks),
+            _STREAM: lambda: sgd.ask(state.sgd, state.preconditioner, has_kinks),
             _VALIDATION: lambda: validation.ask(state.sgd, state.x0, sizes.fits_matrix, context),
         }
         return query_of_phase(state.phase, askers)
 
     def tell(self, state: State, answer: Answer, context: Context) -> tuple[State, Count]:
-        sgd, whole = AveragedSGD(self.pilot.sizes, context), state.preconditioner
+        sgd = AveragedSGD(self.pilot.sizes, context)
 
         def run_pilot(state: State) -> State:
             # After a stream has failed, the pilot's stages follow that one's in the history.
@@ -132,17 +130,14 @@ class PilotThenStream(Plan):
 
         is_block = state.phase == _STREAM
         phase = xp.where(is_block & ~has_news(answer), _IDLE, state.phase)
-        state = state._replace(preconditioner=self._compiled_part(whole, context))
         updates = {_PILOT: run_pilot, _STREAM: learn, _VALIDATION: validate}
         state = update_by_phase(phase, updates, state)
-        state = update_if(is_block, step, state, is_usual=True, is_short=True)
-        dense = state.preconditioner.dense or whole.dense
-        return state._replace(preconditioner=state.preconditioner._replace(dense=dense)), ZERO
+        return update_if(is_block, step, state, is_usual=True, is_short=True), ZERO
 
     def report(self, state: State) -> Report:
         sgd, pilot = state.sgd, self.pilot.report(state.pilot)
         point = sgd.mean._replace(x=sgd.estimate)
-        streamed = Report(sgd.status, point, sgd.samples, sgd.stage, sgd.blocks, *pilot[-2:])
+        streamed = Report(sgd.status, point, sgd.samples, sgd.stage, sgd.blocks, pilot.tolerance)
         pilot = pilot._replace(stage=xp.maximum(pilot.stage, sgd.stage))
         return xp.select(state.phase == _PILOT, pilot, streamed)
 
@@ -187,9 +182,6 @@ class PilotThenStream(Plan):
         )
         return resumed, xp.where(state.phase == _PILOT, by_pilot, units)
 
-    def _compiled_part(self, whole: OnlinePreconditioner, context: Context) -> OnlinePreconditioner:
-        return whole if self.pilot.sizes.uses_matrix(context) else whole._replace(dense=None)
-
     def _is_ready(self, state: quasi_newton.State, context: Context) -> Array:
         """Whether the pilot can hand over. The more it has spent, the less is asked of it."""
         (solver, preconditioner), sizes, d = state, self.pilot.sizes, self.pilot.sizes.size
@@ -232,7 +224,7 @@ class PilotThenStream(Plan):
         scale = solver.memory.gamma(solver.here, grad, known.basis, context.box)
         scale = xp.where(known.has_matrix | known.has_kinks, 1, scale)
         sgd = SGDState.begin(solver.here, solver.samples, solver.stage, known.noise.sum() * scale)
-        dense, diagonal = Dense.of(known) if sizes.uses_matrix(context) else None, None
+        dense, diagonal = Dense.of(known) if sizes.fits_matrix else None, None
         if sizes.may_lack_matrix:
             allows_momentum = solver.few_suffice & sizes.is_tight
             diagonal = Diagonal.of(known.basis.scales() / scale**0.5, allows_momentum)
