@@ -1,6 +1,7 @@
 """What the studies share."""
 
 import csv
+import os
 import platform
 import re
 import time
@@ -11,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.extend
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -38,6 +38,12 @@ def race(contestants: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str
     """The best time of each, taken in turns so that a busy spell slows all alike."""
     times = [{name: seconds(work) for name, work in contestants.items()} for _ in range(rounds)]
     return {name: min(lap[name] for lap in times) for name in contestants}
+
+
+def keep_cores(count: int) -> None:
+    """Confine every thread of this process to so many cores."""
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), sorted(os.sched_getaffinity(0))[:count])
 
 
 def resident_bytes(field: str = "VmHWM") -> int:
@@ -98,24 +104,6 @@ def coverage(runs: gb.Result, theta_star: Any) -> float:
     """The share of 95% intervals that hold the truth. A missing interval is a miss."""
     lower, upper = runs.confint()
     return float(np.mean((lower <= theta_star) & (theta_star <= upper)))
-
-
-def count_copies(method: Any, budget: float, has_kink: bool) -> int:
-    """Of the loss in a traced solve with a covariance. Each has one `erf`, of a sample alone."""
-
-    def f(theta: jax.Array, z: jax.Array) -> jax.Array:
-        loss = jnp.exp(jax.lax.erf(z) @ theta) + theta @ theta
-        return loss + jnp.abs(theta[0] - z[0]) if has_kink else loss
-
-    def solve(key: int) -> gb.Result:
-        options = {"budget": budget, "key": key, "method": method, "covariance": True}
-        return gb.minimize(f, np.ones(20), lambda k, n: gb.samplers.uniform(k, (n, 20)), **options)
-
-    def count(jaxpr: Any) -> int:
-        inner = (j for eqn in jaxpr.eqns for j in jax.extend.core.jaxprs_in_params(eqn.params))
-        return sum(eqn.primitive.name == "erf" for eqn in jaxpr.eqns) + sum(map(count, inner))
-
-    return count(jax.make_jaxpr(solve)(0).jaxpr)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

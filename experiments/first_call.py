@@ -8,7 +8,6 @@ float64, from NumPy arrays.
 import argparse
 import functools
 import multiprocessing
-import os
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -17,9 +16,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
 from experiments import common, fit_speed
+from tests.problems.copies import count_copies
 
 SMALL, LARGE = (1_000, 8), (2_000_000, 20)
 OPTIMISTIX = "Optimistix BFGS"
@@ -49,8 +50,7 @@ def peer(data: Any, name: str, tolerance: float) -> Any:
 
 def _time_calls(shape: tuple, calls: list[Callable], cores: int | None, cache: str | None) -> list:
     if cores is not None:
-        for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), sorted(os.sched_getaffinity(0))[:cores])
+        common.keep_cores(cores)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -117,32 +117,43 @@ def large(rounds: int) -> None:
     )
 
 
-def _time_sampler(model: str, solver: str) -> list[float]:
-    from experiments import variational  # NumPyro is slow to import, and only this study needs it
+def _problem(model: str) -> tuple:
+    if model in ("example 2", "newsvendor"):
+        is_example = model == "example 2"
+        return (gb.problems.poisson_regression() if is_example else gb.problems.newsvendor())[:3]
+    from experiments import variational  # NumPyro is slow to import, and only these models need it.
 
+    return *variational.objective(variational.MODELS[model]()), jax.random.split
+
+
+def _time_sampler(model: str, solver: str) -> list[float]:
+    """`solver` is a method's name, and then any of "under jit", "in replicate", "constrained"."""
     warnings.simplefilter("ignore")
-    if model in variational.MODELS:
-        problem = *variational.objective(variational.MODELS[model]()), jax.random.split
-    else:
-        problem = gb.problems.poisson_regression()[:3]
-    budget = 20_000
-    solvers = {
-        "Adam": jax.jit(lambda k: common.adam(*problem, k, budget // 4, 4)),
-        "Streaming": lambda k: gb.minimize(*problem, budget=budget, key=k, method=gb.Streaming()),
-        "GDBLS under jit": jax.jit(lambda k: gb.minimize(*problem, budget=budget, key=k)),
-        "replicate": lambda k: gb.replicate(*problem, replications=8, budget=budget, key=k),
-    }
-    call = functools.partial(solvers[solver], jax.block_until_ready(jax.random.key(0)))
-    return [common.seconds(call) for _ in range(2)]
+    problem, budget = _problem(model), 20_000
+    options: dict[str, Any] = {"budget": budget}
+    if "constrained" in solver:
+        options["constraints"] = LinearConstraint(np.ones(problem[1].size), ub=25)
+
+    def call(key: jax.Array) -> Any:
+        if solver == "Adam":
+            return common.adam(*problem, key, budget // 4, 4)
+        method = getattr(gb, solver.split()[0])()
+        if "replicate" in solver:
+            return gb.replicate(*problem, replications=8, key=key, method=method, **options)
+        return gb.minimize(*problem, key=key, method=method, **options)
+
+    call = jax.jit(call) if solver == "Adam" or "jit" in solver else call
+    key = jax.block_until_ready(jax.random.key(0))
+    return [common.seconds(lambda: call(key)) for _ in range(2)]
 
 
 def samplers(rounds: int) -> None:
     """Against Adam in one jitted scan, at B = 20,000 in batches of 4, in float32."""
-    cases = {
-        "Poisson, 50 groups": ["Streaming"],
-        "random walk": ["Streaming"],
-        "example 2": ["Streaming", "GDBLS under jit", "replicate"],
-    }
+    eager = ["Streaming", "QuasiNewton", "GDBLS"]
+    compiled = ["GDBLS under jit", "GDBLS in replicate", "Streaming under jit"]
+    constrained = ["Streaming constrained", "Streaming under jit, constrained"]
+    cases = {"example 2": eager + compiled + constrained, "newsvendor": eager}
+    cases |= {"Poisson, 50 groups": eager, "random walk": eager}
     processes: dict[Any, Callable] = {
         (model, solver): functools.partial(_in_new_process, _time_sampler, model, solver)
         for model, solvers in cases.items()
@@ -176,7 +187,7 @@ def copies(_: int) -> None:
     common.print_table(
         ["copies of f", *(f"B = {b:.0e}{', with a kink' * has_kink}" for b, has_kink in cases)],
         [
-            (type(method).__name__, *(common.count_copies(method, *case) for case in cases))
+            (type(method).__name__, *(count_copies(method, *case) for case in cases))
             for method in (gb.GDBLS(), gb.QuasiNewton(), gb.Streaming())
         ],
     )

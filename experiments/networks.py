@@ -19,7 +19,7 @@ import optax
 
 import gdbls_jax as gb
 from experiments import common
-from experiments.network_problems import NETWORKS, Network
+from tests.problems.networks import NETWORKS, Network
 
 RATES, BATCH = (1e-3, 1e-2, 1e-1), 32
 

@@ -13,7 +13,7 @@ import numpy as np
 import gdbls_jax as gb
 from gdbls_jax._core.threads import count_cores
 
-_LONG_BUDGET = 1e8  # a shorter solve gains less from a mesh than it pays to compile for one
+_LONG_BUDGET = 1e8  # A shorter solve gains less from a mesh than it pays to compile for one.
 _PROBLEMS: dict[str, Callable[[], gb.problems.Problem]] = {
     "poisson": gb.problems.poisson,
     "poisson_regression": gb.problems.poisson_regression,

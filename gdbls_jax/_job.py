@@ -17,8 +17,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gdbls_jax._core.backend import on_accelerator
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax._methods.protocol import Cost, Plan
@@ -41,13 +41,14 @@ class Settings:
 
     layout: Layout
     tiling: Tiling
-    workload: Workload | None  # for the loop on an accelerator; further passes go by `tiling`
-    eps: float  # the relative rounding of the loss
+    workload: Workload | None  # It sizes the loop on an accelerator. Further passes go by `tiling`.
+    eps: float  # This is the relative rounding error of the loss.
     mesh: Mesh | None
     on_cpu: bool
-    is_small: bool  # theta is, or has constraints, so the check takes whole Hessians
+    # True if theta is small or has constraints, so that the check takes whole Hessians.
+    is_small: bool
     covariance: bool
-    heavy_tails: bool  # the gradient has no variance
+    heavy_tails: bool  # True if the gradient has no variance.
     cost: Cost
 
 
@@ -58,11 +59,11 @@ class Job:
     source: Source
     key: Array
     x0: Array
-    box: Box
+    box: FeasibleSet
     plan: Plan
     budget: Count
-    precision: Array | None  # the standard errors wanted
-    units: Units | None  # None if they are the rows
+    precision: Array | None  # These standard errors are wanted.
+    units: Units | None  # These are the independent units, or None if the rows are.
     settings: Settings = dataclasses.field(metadata={"static": True})
 
     def reader(self) -> Reader:

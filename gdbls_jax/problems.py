@@ -212,7 +212,7 @@ def _poisson_rows(d: int) -> tuple[Callable, np.ndarray]:
 
 def _heavy_tailed_triple(df: float) -> Callable:
     def transform(u: Array) -> tuple[Array, ...]:
-        from scipy import stats  # which takes a third of a second to import
+        from scipy import stats  # It takes a third of a second to import.
 
         return samplers.quantile(u[0], stats.t(df)), *samplers.poisson_quantile(u[1:], 1)
 

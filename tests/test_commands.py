@@ -69,6 +69,20 @@ def test_every_core_becomes_a_device(tmp_path):
 
 
 @pytest.mark.slow
+def test_each_method_solves_with_the_compiler_settings_that_users_have():
+    """The other tests ask XLA for unoptimised code, which could hide a miscompilation."""
+    code = """
+import gdbls_jax as gb
+f, theta0, sampler, theta_star = gb.problems.poisson()
+for method in gb.GDBLS(), gb.SAA(), gb.FixedSplit(3), gb.QuasiNewton(), gb.Streaming(), gb.Optax():
+    result = gb.minimize(f, theta0, sampler, budget=1e6, method=method, covariance=True)
+    print(result.success and abs(result.theta - theta_star) < 4 * result.stderr < 0.2)
+"""
+    output = subprocess.check_output([PYTHON, "-c", code], env=PLAIN_ENVIRONMENT, text=True)
+    assert output.split() == ["True"] * 6
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_runs_to_its_end(name, tmp_path):
     if name == "gpu_compile":

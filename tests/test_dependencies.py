@@ -10,8 +10,8 @@ import optax
 import pytest
 
 import gdbls_jax as gb
-from experiments.decisions import accelerator_path
 from tests.models import PLAIN_ENVIRONMENT, PYTHON
+from tests.problems.decisions import accelerator_path
 
 MISCOMPILED = """
 import jax, jax.numpy as jnp, numpy as np

@@ -11,9 +11,9 @@ import sys
 import pytest
 
 import gdbls_jax as gb
-from experiments.pages import run_page
 from gdbls_jax import __main__
 from tests.models import PLAIN_ENVIRONMENT, PYTHON, ROOT, slowly
+from tests.problems.pages import run_page
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.suite import losses, programmes, runs, traps
-from experiments.suite.problems import Setting
 from tests.models import may_be_flagged, slowly
+from tests.problems import losses, programmes, runs, traps
+from tests.problems.generated import Setting
 
 BENDS = "rare_events", "smooth_quantile", "smooth_stocks", "smooth_tail_risk"
 KINKS = "huber", "quantile", "stocks", "tail_risk"

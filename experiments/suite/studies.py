@@ -20,9 +20,10 @@ import numpy as np
 
 import gdbls_jax as gb
 from experiments import common
-from experiments.suite import hidden, losses, models, programmes, runs, traps
-from experiments.suite.problems import Problem, Setting
-from experiments.suite.runs import Outcome
+from experiments.suite import hidden, models, programmes, traps
+from tests.problems import losses, runs
+from tests.problems.generated import Problem, Setting
+from tests.problems.runs import Outcome
 
 # Each setting costs a compilation for each method, so they cross the choices sparsely.
 PLAIN = Setting(5, 1e5)
@@ -43,6 +44,7 @@ SETTINGS = {
     "QuasiNewton": [setting for setting in BUDGETED if setting.d in (1, 3, 5, 50)],
     "fit": FITTED,
 }
+MANY_RUNS = 100  # From so many runs of one setting, compiling the whole loop is quicker.
 
 
 def _shifted(problem: Problem) -> Problem:
@@ -61,16 +63,12 @@ RESTATED: dict[str, Callable | None] = {
 def _work(families: list[str], setting: Setting, method: str, seeds: range, way: str) -> list:
     common.ignore_flags()
     pairs, group = itertools.product(families, seeds), losses.of_families(families)
-    return [runs.run(f, setting, method, seed, RESTATED[way], group=group) for f, seed in pairs]
+    options = {"group": group, "is_compiled": len(families) * len(seeds) >= MANY_RUNS}
+    return [runs.run(f, setting, method, seed, RESTATED[way], **options) for f, seed in pairs]
 
 
 def _work_in_all_units(families: list[str], method: str, seeds: range) -> dict:
     return {way: _work(families, PLAIN, method, seeds, way) for way in RESTATED}
-
-
-def _count(families: list[str], method: str, seeds: range) -> dict:
-    common.ignore_flags()
-    return {(f, method): runs.real_evaluations(f, PLAIN, method, seeds[:3]) for f in families}
 
 
 def _in_processes(tasks: list[tuple]) -> list[Any]:
@@ -112,19 +110,15 @@ def accuracy(options: argparse.Namespace, seeds: range) -> None:
         for setting in SETTINGS[method][::-1]
         if setting.d in (options.sizes or [setting.d])
     ]
-    counts = [(_count, *pair, seeds) for pair in itertools.product(groups, budgeted)]
-    done = _in_processes(solves + counts)
-    outcomes = [each for part in done[: len(solves)] for each in part]
-    evaluations = {key: value for part in done[len(solves) :] for key, value in part.items()}
+    outcomes = [each for part in _in_processes(solves) for each in part]
 
     tally = ["runs", "flagged", "as runaways", "wrong successes", "95% intervals cover"]
-    header = [*tally, *(f"{m}: {x}" for x in ("error", "evaluations over B") for m in budgeted)]
+    header = [*tally, *(f"{method}: error" for method in budgeted)]
     rows = []
     for family in options.families:
         own = [each for each in outcomes if each.family == family and each.has_carriers]
         errors = [_error(own, method) for method in budgeted]
-        real = [evaluations[family, method] for method in budgeted]
-        rows.append((family, *_tally(own), *errors, *real))
+        rows.append((family, *_tally(own), *errors))
     common.print_table(["family", *header], rows)
 
     regular = [each for each in outcomes if each.is_regular]

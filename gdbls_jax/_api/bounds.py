@@ -1,4 +1,4 @@
-"""Turn `bounds=` into a `Box`: from a pair (lower, upper), or from either of SciPy's forms.
+"""Turn `bounds=` into a `FeasibleSet`: from a pair (lower, upper), or from either of SciPy's forms.
 
 SciPy takes a `Bounds`, or one pair (low, high) for each coordinate. With two coordinates those
 pairs could also be (lower, upper), and that reading comes first.
@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.validation import is_traced
 
 
-def flatten_bounds(bounds: Any, layout: Layout) -> Box:
+def flatten_bounds(bounds: Any, layout: Layout) -> FeasibleSet:
     if bounds is None:
-        return Box(None, None)
+        return FeasibleSet(None, None)
     lower, upper = _sides(bounds, layout)
     if not is_traced((lower, upper)):
         valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
@@ -29,7 +29,7 @@ def flatten_bounds(bounds: Any, layout: Layout) -> Box:
                 f"bounds leave no value for {layout.names()[index]}: lower is {lower[index]} "
                 f"and upper is {upper[index]}. They need lower <= upper, and no NaN."
             )
-    return Box(lower, upper)
+    return FeasibleSet(lower, upper)
 
 
 def _sides(bounds: Any, layout: Layout) -> tuple[Array, Array]:

@@ -19,21 +19,24 @@ from jax import Array, lax
 
 from gdbls_jax._core.arrays import is_sparse
 from gdbls_jax._core.backend import on_host, xp
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.feasible.bounds import FeasibleSet
+from gdbls_jax._core.feasible.polyhedron import Polyhedron
 from gdbls_jax._core.parameters import Layout
-from gdbls_jax._core.polyhedron import Polyhedron
 from gdbls_jax._core.validation import is_traced
 from gdbls_jax._job import precisely
 
-_MOST_PARAMETERS = 2000  # each step solves a dense quadratic programme
-_MOST_ENTRIES = 10**7  # of A, which is held as a dense matrix
+# Each step solves a dense quadratic programme, which would take minutes with more.
+_MOST_PARAMETERS = 2000
+_MOST_ENTRIES = 10**7  # A is held as a dense matrix, which may have so many entries.
 _MOST_NAMED = 10
 # A row that the process shortens to no less than this share keeps its entries, and so its zeros.
 _CANCELLED = 0.25
 _ROUNDING = 1e-13  # A row that it shortens to this share is dependent, and is left as it is too.
 
 
-def with_constraints(constraints: Any, box: Box, x0: Array, layout: Layout) -> tuple[Box, Array]:
+def with_constraints(
+    constraints: Any, box: FeasibleSet, x0: Array, layout: Layout
+) -> tuple[FeasibleSet, Array]:
     """The feasible set, and the start projected onto it."""
     given = constraints if isinstance(constraints, list | tuple) else [constraints]
     given = [] if constraints is None else given
@@ -69,27 +72,30 @@ def with_constraints(constraints: Any, box: Box, x0: Array, layout: Layout) -> t
     is_empty = (is_nan | is_crossed).any()
 
     def in_type(dtype: Any) -> Polyhedron:
-        with np.errstate(over="ignore"):  # a limit beyond that type is none
+        with np.errstate(over="ignore"):  # A limit beyond that type is none.
             typed: Any = [array.astype(dtype) for array in arrays]
         return Polyhedron(*typed, pivots, is_empty)  # type: ignore[call-arg]
 
     polyhedron = in_type(layout.dtype)
     if is_traced((polyhedron, x0)):
         return precisely(_lifted_if_empty)(jax.tree.map(jnp.asarray, polyhedron), jnp.asarray(x0))
-    with on_host():  # in float64, so that a set is not called empty for want of digits
-        exact = in_type(np.float64)
+    return polyhedron, _feasible_start(in_type(np.float64), polyhedron, x0, box.lower is not None)
+
+
+def _feasible_start(exact: Polyhedron, rounded: Polyhedron, x0: Array, has_bounds: bool) -> Array:
+    """The projection is in float64, so that a set is not called empty for want of digits."""
+    with on_host():
         start = exact.project(xp.asarray(x0, np.float64))
         # Limits that were rounded to the working precision may conflict by a few of its roundings.
-        roundings = 16 * np.finfo(layout.dtype).eps / np.finfo(np.float64).eps
+        roundings = 16 * np.finfo(x0.dtype).eps / np.finfo(np.float64).eps
         values = exact.matrix @ start
         gaps = abs(values - values.clip(exact.low, exact.high))
         misses = gaps * exact.violated_rows(start, max(roundings, 1e3))
         is_at_fault = misses > 1e-3 * misses.max()  # A conflict leaves traces in other rows.
-        is_at_fault[pivots] |= (mixing[is_at_fault] != 0).any(axis=0)
-        others = "" if box.lower is None else " within the bounds"
+        is_at_fault[exact.pivots] |= (exact.mixing[is_at_fault] != 0).any(axis=0)
+        others = " within the bounds" * has_bounds
         _refuse(is_at_fault, f"constraints leave no feasible theta: no point{others} meets {{}}.")
-        start = polyhedron.clip(start.astype(layout.dtype))
-    return polyhedron, start
+        return rounded.clip(start.astype(x0.dtype))
 
 
 def require_unmoved(frozen: tuple[bool, ...], given: Array, start: Array, layout: Layout) -> None:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdbls_jax._core import validation
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning
 from gdbls_jax._methods.paper.armijo import Line
@@ -62,7 +62,7 @@ def _descend(loss: Loss, x0: Array, steps: Array, beta: Array, eps: float) -> Po
         return Point(x, value, jnp.abs(value), grad)
 
     def step(_: Array, here: Point) -> Point:
-        line = Line(here, beta.astype(x0.dtype), Context(Box(None, None), ZERO, ZERO, eps))
+        line = Line(here, beta.astype(x0.dtype), Context(FeasibleSet(None, None), ZERO, ZERO, eps))
 
         def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
             point = evaluate(line.at(state[0]))

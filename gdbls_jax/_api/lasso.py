@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Box, SplitBox
+from gdbls_jax._core.feasible.bounds import FeasibleSet, SplitBounds
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.validation import is_traced
 from gdbls_jax._results.message import Fact
@@ -38,7 +38,7 @@ def penalised(f: Callable, layout: Layout) -> Callable:
     return loss
 
 
-def split(x0: Array, box: Box, strengths: Array) -> tuple[Array, Box]:
+def split(x0: Array, box: FeasibleSet, strengths: Array) -> tuple[Array, FeasibleSet]:
     """Where there is no penalty, u is the coordinate itself and v stays at 0."""
     ops: Any = jnp if is_traced((x0, box, strengths)) else np
     lower, upper = (-np.inf, np.inf) if box.lower is None else (box.lower, box.upper)
@@ -47,7 +47,7 @@ def split(x0: Array, box: Box, strengths: Array) -> tuple[Array, Box]:
         ups = ops.where(strengths > 0, ops.maximum(up, 0), up)
         return ops.append(ups, ops.where(strengths > 0, ops.maximum(-down, 0), 0)).astype(x0.dtype)
 
-    return parts(x0, x0), SplitBox(parts(lower, upper), parts(upper, lower))
+    return parts(x0, x0), SplitBounds(parts(lower, upper), parts(upper, lower))
 
 
 def merged(result: Result, layout: Layout, has_bounds: bool) -> Result:

@@ -86,7 +86,7 @@ def _check_clusters(clusters: Any, rows: int) -> Any:
     """Labels that can be sorted."""
     if is_traced(clusters):
         return _one_per_row("clusters", jnp.asarray(clusters), rows)
-    if isinstance(clusters, list | tuple):  # NumPy would turn a NaN among text into text
+    if isinstance(clusters, list | tuple):  # NumPy would turn a NaN among text into text.
         labels = np.fromiter(clusters, object)
     else:
         labels = np.asarray(clusters.to_numpy() if hasattr(clusters, "to_numpy") else clusters)

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from gdbls_jax._api.sources import (
 from gdbls_jax._core import validation
 from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.count import MAX_BUDGET, Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._core.parameters import Layout, flatten_start
 from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
@@ -35,14 +36,15 @@ from gdbls_jax._methods.quasi_newton.method import QuasiNewton
 from gdbls_jax._methods.stochastic_gradient import Optax, Steps
 from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._objective.accelerator import measure_workload
-from gdbls_jax._objective.loss import checked, make_loss
+from gdbls_jax._objective.loss import Loss, checked, make_loss
+from gdbls_jax._objective.units import Units
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import tiling
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sobol import MOST_POINTS, Sobol
-from gdbls_jax._samples.sources import Rows
+from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import pin
 
 CACHE_BYTES = 2**30
@@ -69,7 +71,7 @@ class Request:
     frequencies: Any = None
     clusters: Any = None
     constraints: Any = None
-    spreads_runs: bool = False  # over the mesh, unless the rows are
+    spreads_runs: bool = False  # The mesh then splits the runs, unless it splits the rows.
 
     @staticmethod
     def of(arguments: dict[str, Any], **changes: Any) -> Request:
@@ -78,38 +80,85 @@ class Request:
         return Request(**{name: arguments[name] for name in names & arguments.keys()} | changes)
 
 
+class Problem(NamedTuple):
+    """What the solver is to minimise. An option that restates it takes one and returns another."""
+
+    f: Callable
+    args: tuple
+    layout: Layout
+    x0: Array
+    box: FeasibleSet
+    samples: Source
+    precision: Array | None
+    present: Callable[[Result], Result]  # It turns the solver's result into the caller's.
+    units: Units | None = None
+
+
 def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result]]:
     """The job, how it will use the samples, and what turns its result into the caller's."""
-    method, cost, covariance = request.method, request.cost, request.covariance
+    request, named, given_start = _checked(request)
+    source, key, cost, cap = request.source, request.key, request.cost, int(request.budget)
+    budget = cap if request.precision is None else nominal_budget(named.size, cost)
+    box = flatten_bounds(request.bounds, named)
+    box, x0 = with_constraints(request.constraints, box, given_start, named)
+    layout = dataclasses.replace(named, labels=())  # New names must compile nothing.
+    f, samples = make_source(request.f, source, key, budget, layout)
+    per_rows = {"frequencies": request.frequencies, "clusters": request.clusters}
+    if isinstance(samples, Rows) and not (request.spreads_runs and validation.is_traced(samples)):
+        samples = shard_if_split(samples, request.mesh, per_rows)
+    present = functools.partial(dataclasses.replace, _layout=named)
+    problem = Problem(f, request.args, layout, x0, box, samples, request.precision, present)
+    if request.l1 is not None:
+        problem = _with_penalty(problem, lasso.check_strengths(request.l1, named))
+    if request.frequencies is not None or request.clusters is not None:
+        assert isinstance(samples, Rows)
+        samples, found = per_row.with_units(samples, source, dtype=layout.dtype, **per_rows)
+        f = problem.f if request.frequencies is None else per_row.weighted(problem.f)
+        problem = problem._replace(f=f, samples=samples, units=found)
+    with explaining_data(source):
+        loss, eps = make_loss(problem.f, problem.layout, samples.sample_shapes(), problem.args)
+    task = Task(budget, cost, problem.layout, samples.rows, cap, box.has_constraints)
+    plan, use = request.method._plan(task)
+    if isinstance(plan, Steps) and box.has_constraints:
+        require_unmoved(plan.optimizer.frozen, given_start, x0, named)
+    x0, box, precision, units = problem.x0, problem.box, problem.precision, problem.units
+    is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
+    if isinstance(samples, Rows) and not is_eager:
+        pin(samples := samples.stored())
+    settings = _settings(request, task, use, loss, eps, samples, is_eager)
+    job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
+    return job.with_key(key), use, problem.present
+
+
+def _checked(request: Request) -> tuple[Request, Layout, Array]:
+    """The request with its options checked and converted; theta's layout; and theta0, flattened."""
+    method, cost, source = request.method, request.cost, request.source
     validation.instance("method", method, Method, "a method such as gb.GDBLS()")
     validation.instance("cost", cost, Cost, "a gb.Cost(...)")
-    validation.instance(
-        "args", request.args, tuple, "a tuple; write args=(value,) for a single one"
-    )
+    example = "a tuple; write args=(value,) for a single one"
+    validation.instance("args", request.args, tuple, example)
     budget, key = _check_budget(request.budget), _check_key(request.key)
-    if (mesh := request.mesh) is not None:
-        validation.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
+    if request.mesh is not None:
+        validation.instance("mesh", request.mesh, Mesh, "a jax.sharding.Mesh")
     layout, x0 = flatten_start(request.theta0)
-    d = layout.size
     precision = _check_precision(request.precision, layout, method)
-    covariance = validation.flag("covariance", covariance) or precision is not None
-    if covariance and d > COVARIANCE_LIMIT:
+    covariance = validation.flag("covariance", request.covariance) or precision is not None
+    if covariance and layout.size > COVARIANCE_LIMIT:
         option, remedy = ("covariance=True", "Pass covariance=False")
         if precision is not None:
             option, remedy = "precision", "Use a budget alone"
         raise ValueError(
             f"{option} needs a d-by-d matrix and is limited to d = {COVARIANCE_LIMIT:,}; "
-            f"theta0 has {d:,} elements. {remedy}."
+            f"theta0 has {layout.size:,} elements. {remedy}."
         )
-    f, args, box = checked(request.f), request.args, flatten_bounds(request.bounds, layout)
-    if request.constraints is not None and request.l1 is not None:
-        raise ValueError(
-            "l1 cannot be combined with constraints. If the signs of theta are known, hold them "
-            "by bounds, and add the penalty to f, where it is then linear."
-        )
-    given_start = x0
-    box, x0 = with_constraints(request.constraints, box, x0, layout)
-    source = request.source
+    f = checked(request.f)
+    if request.l1 is not None:
+        if request.constraints is not None:
+            raise ValueError(
+                "l1 cannot be combined with constraints. If the signs of theta are known, hold "
+                "them by bounds, and add the penalty to f, where it is then linear."
+            )
+        _require_own_method(method, "l1", "needs a smooth loss")
     source = source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
     if isinstance(source, Sobol) and budget // cost.grad > MOST_POINTS:
         raise ValueError(
@@ -117,64 +166,59 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
             "Lower it, or use a sampler."
         )
     check_order_of_labels(source, layout)
-    named, layout = layout, dataclasses.replace(layout, labels=())  # new names compile nothing
-    present: Callable = functools.partial(dataclasses.replace, _layout=named)
-    cap, budget = budget, budget if precision is None else nominal_budget(d, cost)
-    f, samples = make_source(f, source, key, budget, layout)
-    given = {"frequencies": request.frequencies, "clusters": request.clusters}
-    if isinstance(samples, Rows) and not (request.spreads_runs and validation.is_traced(samples)):
-        samples = shard_if_split(samples, mesh, given)
-    if isinstance(samples, Shards):
-        mesh = samples.mesh
-    elif request.spreads_runs:
-        mesh = None
-    if request.l1 is not None:
-        _require_own_method(method, "l1", "needs a smooth loss")
-        strengths, rename = lasso.check_strengths(request.l1, named), present
-        merge = functools.partial(lasso.merged, layout=layout, has_bounds=box.lower is not None)
-        f, args = lasso.penalised(f, layout), (strengths, *args)
-        x0, box = lasso.split(x0, box, strengths)
-        layout = Layout.of_vector(2 * d, layout.dtype)
-        present = lambda result: rename(at_once(merge, result))  # noqa: E731
-        precision = None if precision is None else jnp.tile(precision, 2)
-    units = None
-    if request.frequencies is not None or request.clusters is not None:
-        assert isinstance(samples, Rows)
-        samples, units = per_row.with_units(samples, source, dtype=layout.dtype, **given)
-        f = f if request.frequencies is None else per_row.weighted(f)
-    with explaining_data(source):
-        loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
-    task = Task(budget, cost, layout, samples.rows, cap, box.has_constraints)
-    plan, use = method._plan(task)
-    if isinstance(plan, Steps) and box.has_constraints:
-        require_unmoved(plan.optimizer.frozen, given_start, x0, named)
-    is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
-    if isinstance(samples, Rows) and not is_eager:
-        pin(samples := samples.stored())
-    cache_bytes = validation.whole("cache_bytes", request.cache_bytes, least=0)
-    on_cpu = tiling.is_cpu(mesh, (request.theta0, loss, samples, key))
-    uses = use.revisited, use.has_tiny_queries
+    options = {"budget": budget, "key": key, "precision": precision, "covariance": covariance}
+    options["cache_bytes"] = validation.whole("cache_bytes", request.cache_bytes, least=0)
+    return dataclasses.replace(request, f=f, source=source, **options), layout, x0  # type: ignore[arg-type]
+
+
+def _with_penalty(problem: Problem, strengths: Array) -> Problem:
+    """The same problem in theta's positive and negative parts, where `l1` is linear."""
+    f, args, layout, x0, box, _, precision, present, _ = problem
+    merge = functools.partial(lasso.merged, layout=layout, has_bounds=box.lower is not None)
+    x0, box = lasso.split(x0, box, strengths)
+    return problem._replace(
+        f=lasso.penalised(f, layout),
+        args=(strengths, *args),
+        layout=Layout.of_vector(2 * layout.size, layout.dtype),
+        x0=x0,
+        box=box,
+        precision=None if precision is None else jnp.tile(precision, 2),
+        present=lambda result: present(at_once(merge, result)),
+    )
+
+
+def _settings(
+    request: Request,
+    task: Task,
+    use: SampleUse,
+    loss: Loss,
+    eps: float,
+    samples: Source,
+    is_eager: bool,
+) -> Settings:
+    """Where the job runs, and in what chunks."""
+    mesh = None if request.spreads_runs else request.mesh
+    mesh = samples.mesh if isinstance(samples, Shards) else mesh
+    layout, budget, cache_bytes = task.layout, task.budget, request.cache_bytes
+    on_cpu = tiling.is_cpu(mesh, (request.theta0, loss, samples, request.key))
+    uses, workload = (use.revisited, use.has_tiny_queries), None
     tiles = tiling.choose(samples, layout, budget, *uses, cache_bytes, mesh, on_cpu, is_eager)
-    workload = None
-    if not (on_cpu or (isinstance(samples, Rows) and samples.on_disk)):  # the host reads a disk
-        workload = measure_workload(
-            loss, samples, layout, tiles, budget, use.revisited, cache_bytes
-        )
+    if not (on_cpu or (isinstance(samples, Rows) and samples.on_disk)):  # The host reads a disk.
+        workload = measure_workload(loss, samples, layout, tiles, budget, uses[0], cache_bytes)
         tiles = dataclasses.replace(tiles, slots=1)
-    settings = Settings(
+    parameters = layout.size // (1 if request.l1 is None else 2)
+    return Settings(
         layout=layout,
         tiling=tiles,
         workload=workload,
         eps=eps,
         mesh=mesh,
         on_cpu=on_cpu,
-        is_small=d <= SMALL_MATRIX or box.has_constraints,
-        covariance=bool(covariance),
-        heavy_tails=getattr(method, "alpha", 1) < 1,
-        cost=cost,
+        is_small=parameters <= SMALL_MATRIX or task.has_constraints,
+        covariance=bool(request.covariance),
+        heavy_tails=getattr(request.method, "alpha", 1) < 1,
+        cost=task.cost,
     )
-    job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
-    return job.with_key(key), use, present
 
 
 def _check_budget(budget: Any) -> int:

@@ -77,8 +77,8 @@ def minimize(
         constraints: A `scipy.optimize.LinearConstraint` or a list of them: lb <= A x <= ub, where
             x is theta flattened in the order of its leaves. They combine with `bounds`.
         callback: Called with the `Result` so far, unchecked: after every stage, and about once a
-            second in a long one. If it raises `StopIteration`, the run ends as `INTERRUPTED`. It
-            changes no step. Not under `jit` or `vmap`.
+            second in a long one. If it raises `StopIteration`, the run ends as `INTERRUPTED`, as
+            it does on Ctrl-C. It changes no step. Not under `jit` or `vmap`.
 
     Returns:
         The estimate, its status and its history. If `success` is false, a call outside `jit` and

@@ -76,7 +76,7 @@ def _trace_sampler(sampler: Callable, key: Array, n: int) -> Drawn:
 
     traced = trace(draw, (jax.ShapeDtypeStruct((), key.dtype),), is_differentiated=False)
     _, is_read = needed(traced.program.jaxpr)
-    if not is_read[-1]:  # constant samples are fine
+    if not is_read[-1]:  # Constant samples are fine.
         message = "sampler ignores its key, so every block of samples is the same."
         if any(name.startswith("random_") for name in traced.program.fingerprint.primitives):
             raise ValueError(f"{message} Draw from the key that it is given, not from another.")

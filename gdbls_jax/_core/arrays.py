@@ -46,7 +46,7 @@ def with_scipy_matrices(tree: Any, name: str) -> Any:
                 raise ValueError(f"{place} must be a BCOO or BCSR with two axes; got {leaf!r}.")
             leaf = leaf.update_layout(n_batch=0, n_dense=0)
         values, places = np.asarray(leaf.data), np.asarray(leaf.indices)
-        is_entry = (places < leaf.shape).all(axis=1)  # the rest is padding
+        is_entry = (places < leaf.shape).all(axis=1)  # The rest is padding.
         return scipy.sparse.csr_array((values[is_entry], places[is_entry].T), leaf.shape)
 
     is_leaf = lambda node: is_jax_sparse(node) or is_list_of_numbers(node)  # noqa: E731
@@ -115,7 +115,7 @@ def as_array(leaf: Any, name: str) -> Any:
             raise ValueError(f"{name} has no columns.")
         if len(set(leaf.columns)) < len(columns):
             raise ValueError(f"{name} has two columns of one name: {list(leaf.columns)}.")
-        if any(column.ndim > 1 for column in columns):  # a column of arrays gives several
+        if any(column.ndim > 1 for column in columns):  # A column of arrays gives several columns.
             array = np.hstack([column.reshape(len(column), -1) for column in columns])
         else:
             array = np.stack(columns).T
@@ -144,12 +144,12 @@ def as_array(leaf: Any, name: str) -> Any:
 
 
 def _from_sequence(leaf: Any, name: str) -> np.ndarray:
-    is_arrow = hasattr(leaf, "to_pylist")  # whose `to_numpy` refuses to copy
+    is_arrow = hasattr(leaf, "to_pylist")  # Arrow's `to_numpy` refuses to copy.
     array = leaf.to_numpy() if hasattr(leaf, "to_numpy") and not is_arrow else leaf
     try:
         array = np.asarray(array)
         if array.dtype == object and array.size and isinstance(array.flat[0], np.ndarray | list):
-            array = np.array(array.tolist())  # a column of lists
+            array = np.array(array.tolist())  # It is a column of lists.
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length.") from error
     if array.dtype != object:

@@ -47,7 +47,7 @@ def _select(flag: Any, first: Any, second: Any) -> Any:
 _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()} | {
     "is_host": False,
     "is_accelerator": False,
-    "lanes": (),  # the names of the axes of runs that are in lockstep
+    "lanes": (),  # These name the axes of the runs that are in lockstep.
     "diag": _diag,
     "trace": lambda matrix: _diag(matrix).sum(),
     "norm": jnp.linalg.norm,
@@ -60,7 +60,7 @@ _TRACED: dict[str, Any] = {name: getattr(jnp, name) for name in _SHARED.split()}
     "set_at": lambda array, index, entry: (
         jnp.asarray(array).at[index].set(entry, wrap_negative_indices=False)
     ),
-    "select": _select,  # between two pytrees, by one flag
+    "select": _select,  # It chooses between two pytrees, by one flag.
     "cond": lax.cond,
     "switch": lax.switch,
     "while_loop": lax.while_loop,
@@ -77,7 +77,7 @@ def _where(flag: Any, first: Any, second: Any) -> Any:
         kind, rival = type(chosen), type(other)
         if kind is np.bool_ is rival:
             return chosen
-        if kind is int is rival:  # two Python integers must not widen the floats that they meet
+        if kind is int is rival:  # Two Python integers must not widen the floats that they meet.
             return np.int16(chosen)
         if kind in _SCALARS and (rival is kind or rival is int):
             return chosen
@@ -241,6 +241,16 @@ def with_types_of(before: Any, after: Any) -> Any:
         if getattr(new, "dtype", None) is not old.dtype or getattr(new, "weak_type", False):
             leaves[k], is_changed = xp.asarray(new, old.dtype), True
     return jax.tree.unflatten(structure, leaves) if is_changed else after
+
+
+def first_true(*cases: tuple[Any, Any], otherwise: Any) -> Any:
+    """The number that goes with the first condition that holds."""
+    chosen = xp.asarray(otherwise, xp.int32)
+    for holds, number in reversed(cases):
+        # `~` of a Python bool is an integer, which would always be true.
+        assert getattr(holds, "dtype", type(holds)) in (bool, np.bool_)
+        chosen = xp.where(holds, xp.asarray(number, xp.int32), chosen)
+    return chosen
 
 
 def either(flag: Any, first: Callable, second: Callable, *operands: Any) -> Any:

@@ -19,7 +19,7 @@ _BITS = 24
 _BASE = 1 << _BITS
 CEILING = 2**54 - 1
 MAX_BUDGET = 2**53
-_SMALL = 128  # a low word times a factor below this fits an int32
+_SMALL = 128  # A low word times a factor below this fits an int32.
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +27,7 @@ _SMALL = 128  # a low word times a factor below this fits an int32
 class Count:
     """A non-negative integer, or an array of them. Sums saturate above any budget."""
 
-    words: Any  # (..., 2): high, low
+    words: Any  # The last axis holds the high word and the low word.
 
     @staticmethod
     def of(value: Any) -> Count:
@@ -45,7 +45,7 @@ class Count:
     def floor(value: Array) -> Count:
         """From a non-negative float."""
         if xp.is_host:
-            return Count.of(int(min(value, MAX_BUDGET)) if value > 0 else 0)
+            return Count.of(int(min(float(value), MAX_BUDGET)) if value > 0 else 0)
         value = xp.fmin(xp.where(value > 0, value, 0), float(MAX_BUDGET))
         high = xp.floor(value / _BASE)
         return Count(xp.stack([high, value - high * _BASE], axis=-1).astype(xp.int32))

@@ -53,6 +53,6 @@ def uniforms(seed: Array | int, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def normals(size: int, dtype: Any) -> Array:
-    """One fixed draw of standard normals, by the Box-Muller transform."""
+    """One fixed draw of standard normals, by the FeasibleSet-Muller transform."""
     radius, angle = uniforms(0, (2, size), dtype)
     return xp.sqrt(-2 * xp.log(radius)) * xp.cos(2 * math.pi * angle)

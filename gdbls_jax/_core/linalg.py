@@ -11,8 +11,8 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 
 # The two numbers of parameters at which methods and checks change how they hold the curvature.
-SMALL_MATRIX = 64  # up to here a Hessian costs no more than a solve by conjugate gradients
-LARGEST_MATRIX = 1024  # past this they keep only diagonals, and memory is linear in d
+SMALL_MATRIX = 64  # Up to here a Hessian costs no more than a solve by conjugate gradients.
+LARGEST_MATRIX = 1024  # Past this size methods keep only diagonals, so that memory is linear in d.
 # Rows of unit length are dependent if a singular value is below so many rounding errors.
 DEPENDENT = 8
 
@@ -73,6 +73,13 @@ def orthogonal_part(vectors: Array, normals: Array) -> Array:
 def has_full_rank(root: Array, eps: float) -> Array:
     """Whether every pivot of `cholesky` is well above its rounding."""
     return (xp.diag(root) ** 2 > 30 * len(root) ** 0.5 * eps).all()
+
+
+def inverse_form(matrix: Array, vector: Array, free: Array, eps: float) -> tuple[Array, Array]:
+    """v' matrix^-1 v over the free coordinates, and whether the matrix has full rank there."""
+    root, factors = cholesky(matrix, free)
+    whitened = xp.solve_lower(root, factors * vector)
+    return whitened @ whitened, has_full_rank(root, eps)
 
 
 def solve(matrix: Array, vector: Array, free: Array) -> Array:

@@ -24,10 +24,11 @@ class Layout:
     """Where each leaf of theta sits in the flat vector."""
 
     structure: Any
-    shapes: tuple[tuple[int, ...], ...]  # of the leaves that are numbers
+    shapes: tuple[tuple[int, ...], ...]  # These are the shapes of the leaves that are numbers.
     dtype: np.dtype
-    fixed: tuple[tuple[int, Any], ...] = ()  # the others, with their places among all
-    labels: tuple[Any, ...] = ()  # per shape: the labels along each axis of a pandas object
+    # These are the other leaves, with their places among all.
+    fixed: tuple[tuple[int, Any], ...] = ()
+    labels: tuple[Any, ...] = ()  # Each shape has the labels along each axis of its pandas object.
 
     @staticmethod
     def of_vector(size: int, dtype: np.dtype) -> Layout:

@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-RUNNING = -1  # a method's status until it ends; never seen in a Result
+RUNNING = -1  # A method has this status until it ends. No Result has it.
 
 _MESSAGES = {
     Status.BUDGET_SPENT: "The budget is spent.",

@@ -118,7 +118,8 @@ def _with_settings(function: Callable[[], Any]) -> Callable[[], Any]:
 
 
 _blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
-_blas_limits: list[Any] = []  # one for each call under way; the first has the caller's setting
+# Each call under way has one, and the first holds the caller's setting.
+_blas_limits: list[Any] = []
 _blas_lock = threading.Lock()
 
 

@@ -17,28 +17,37 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Point
+from gdbls_jax._objective.tolerances import NEGLIGIBLE
 from gdbls_jax._preconditioners.basis import Basis
 
-_MOST_PLANES = 160
-_MOST_ROUNDS = 50  # of the interior-point method
+# A vertex needs d + 1 planes, and a bundle keeps twice that and some to spare. Past the second
+# number, the dual problem would take longer than the loss.
+_SPARE_PLANES, _MOST_PLANES = 8, 160
+# A step is serious if it gains the first share of what was predicted, and t grows if it gains the
+# second. Without such margins, steps that gain next to nothing would go on for ever.
+_SERIOUS, _GOOD = 0.1, 0.6
+# The interior-point method aims at this share of its gap, and goes this share of the way to the
+# boundary. Nearer to 0 and 1, rounding would put it outside.
+_CENTRING, _TO_BOUNDARY, _MOST_ROUNDS = 0.15, 0.98, 50
 
 
 class Bundle(NamedTuple):
     here: Point
     trial: Array
-    slopes: Array  # of the planes, along the basis; the first is their aggregate
-    errors: Array  # e_j
-    spare: Array  # the plane to replace next: one with little weight, or much like another
-    step_length: Array  # t: the length of a step against Newton's
-    predicted: Array  # the decrease at the trial
-    gap: Array  # the same, for a t of at least 1
+    # Each plane has a row of slopes along the basis. The first is the aggregate of all.
+    slopes: Array
+    errors: Array  # Plane j passes e_j below the current point.
+    spare: Array  # This plane is replaced next. It has little weight, or is much like another.
+    step_length: Array  # This is t, the length of a step over that of Newton's.
+    predicted: Array  # The model predicts this decrease at the trial.
+    gap: Array  # This is the decrease that it would predict for a t of at least 1.
 
     @staticmethod
     def at(here: Point, basis: Basis) -> Bundle:
-        count, one = min(2 * here.x.size + 8, _MOST_PLANES), xp.ones_like(here.value)
+        count, one = min(2 * here.x.size + _SPARE_PLANES, _MOST_PLANES), xp.ones_like(here.value)
         slopes = xp.tile(basis.slopes(here.grad), (count, 1))
         return Bundle(here, here.x, slopes, xp.zeros(count, one.dtype), xp.int32(1), one, one, one)
 
@@ -47,28 +56,28 @@ class Bundle(NamedTuple):
         here, step, rounding = self.here, found.x - self.here.x, self.here.rounding(eps)
         rise, first, last = found.value - here.value, here.grad @ step, found.grad @ step
         change = xp.clip((first + last) / 2, rise - rounding, rise + rounding)
-        moves = change <= -0.1 * self.predicted
+        moves = change <= -_SERIOUS * self.predicted
         # Without convexity a plane may pass above the loss, and is lowered by as much.
         moved = xp.abs(self.errors + change - self.slopes @ basis.coordinates(step))
         errors = xp.where(moves, moved, self.errors)
-        overshoots = ~moves & ((last < change) | (change > 10 * self.predicted + rounding))
-        factor = xp.where(change < -0.6 * self.predicted, 2, xp.where(overshoots, 0.5, 1))
+        overshoots = ~moves & ((last < change) | (change > self.predicted / _SERIOUS + rounding))
+        factor = xp.where(change < -_GOOD * self.predicted, 2, xp.where(overshoots, 0.5, 1))
         after = self._replace(
             here=xp.select(moves, found, here),
             slopes=xp.set_at(self.slopes, self.spare, basis.slopes(found.grad)),
             errors=xp.set_at(errors, self.spare, xp.where(moves, 0, xp.abs(last - change))),
             step_length=self.step_length * factor,
         )
-        return xp.select(found.is_finite(), after, self._replace(step_length=self.step_length / 4))
+        return xp.select(found.is_finite(), after, self._replace(step_length=self.step_length / 2))
 
-    def with_next_trial(self, basis: Basis, axes: Array, box: Box) -> Bundle:
+    def with_next_trial(self, basis: Basis, axes: Array, box: FeasibleSet) -> Bundle:
         """`basis` keeps the equalities, and `axes` are its own before they were made to."""
         x, slopes, errors, count = self.here.x, self.slopes, self.errors, len(self.errors)
-        if box.lower is not None:  # an inequality is a plane that may have any weight
+        if box.lower is not None:  # An inequality is a plane that may have any weight.
             size, normals = xp.norm(slopes, axis=1).max(), box.normals_along(basis.axes)
             factors = xp.tile(size / xp.norm(box.normals_along(axes), axis=1), 2)
             slacks = box.slacks(x).ravel() * factors
-            is_near = slacks < 10 * self.step_length * size**2
+            is_near = _SERIOUS * slacks < self.step_length * size**2
             normals = xp.concatenate([-normals, normals]) * xp.where(is_near, factors, 0)[:, None]
             # The dual's matrix has a row for each plane, so only the nearest inequalities join it.
             nearest = xp.argsort(xp.where(is_near, slacks, xp.inf))[: 2 * x.size + _MOST_PLANES]
@@ -103,21 +112,22 @@ def _dual_weights(slopes: Array, errors: Array, count: int) -> Array:
 
     def improve(state: tuple) -> tuple:
         rounds, weights, multipliers = state
-        aim = 0.15 * (weights @ multipliers) / len(weights) / weights
+        aim = _CENTRING * (weights @ multipliers) / len(weights) / weights
         root, factors = cholesky(gram + xp.diag(multipliers / weights), weights > 0)
         pull = slopes @ (weights @ slopes) + errors
         sides = xp.stack([aim - pull + (weights @ pull) * counted, counted], axis=1)
         free, level = (factors[:, None] * xp.cho_solve(root, factors[:, None] * sides)).T
         move = free - level * (counted @ free) / (counted @ level)
         change = aim - multipliers - multipliers / weights * move
-        share = 1 / xp.maximum(xp.maximum(-move / weights, -change / multipliers).max() / 0.98, 1)
+        overshoot = xp.maximum(-move / weights, -change / multipliers).max()
+        share = 1 / xp.maximum(overshoot / _TO_BOUNDARY, 1)
         after = rounds + 1, weights + share * move, multipliers + share * change
         return xp.select(xp.isfinite(move).all(), after, (_MOST_ROUNDS, weights, multipliers))
 
     def goes_on(state: tuple) -> Array:
         rounds, weights, multipliers = state
         value = xp.sum((weights @ slopes) ** 2) + weights @ errors
-        return (rounds < _MOST_ROUNDS) & (weights @ multipliers > 1e-3 * value)
+        return (rounds < _MOST_ROUNDS) & (weights @ multipliers > NEGLIGIBLE * value)
 
     start = xp.int32(0), xp.full_like(errors, 1 / count), 2 + errors
     weights = xp.while_loop(goes_on, improve, start)[1]

@@ -21,38 +21,48 @@ loop, and that loop's one copy of the sampler and the loss.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from gdbls_jax._core.backend import by_phase, either, xp
-from gdbls_jax._core.box import Box, usable
+from gdbls_jax._core.backend import by_phase, either, first_true, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis import covariance, nonsmooth, score, verdict
+from gdbls_jax._diagnosis import covariance, score, verdict
 from gdbls_jax._diagnosis.allowance import SOLVERS_SHARE
 from gdbls_jax._diagnosis.comparison import Comparison, Earlier
 from gdbls_jax._diagnosis.conjugate_gradient import ConjugateGradientCheck
-from gdbls_jax._diagnosis.criteria import Criteria, Estimate, Finding, Spending, first_true
-from gdbls_jax._diagnosis.failure import Bisection, Perturbation, ask_about_rows
+from gdbls_jax._diagnosis.criteria import Criteria, Estimate, Finding, Spending
+from gdbls_jax._diagnosis.error_bars import ErrorBars
+from gdbls_jax._diagnosis.failure import Bisection, Perturbation
 from gdbls_jax._diagnosis.newton import NewtonCheck
+from gdbls_jax._diagnosis.nonsmooth import NonsmoothCheck, ask_for_kink, can_descend
 from gdbls_jax._diagnosis.shared_kinks import SharedKinks
 from gdbls_jax._diagnosis.verdict import SOUND, Sign
 from gdbls_jax._job import Job
-from gdbls_jax._objective.query import Answer, Point, Query, query_of_phase
-from gdbls_jax._preconditioners.basis import Basis
+from gdbls_jax._objective.query import Answer, Query, query_of_phase
 from gdbls_jax._preconditioners.finite_differences import better_widths
 
-# Phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
+# These are the phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
 BEGIN, BAD_ROW, GRADIENT, KINK_SEARCH, SMOOTH, NONSMOOTH, SCORE, VERDICT = range(8)
-PERTURBATION, COMPARISON, SHARED_KINKS, COVARIANCE, DONE = range(8, 13)
+PERTURBATION, COMPARISON, SHARED_KINKS, COVARIANCE, DONE = range(VERDICT + 1, 13)
 _MOST_RESIZES = 3  # Among ties no width may be right, and each try costs a Hessian.
+
+
+class Reply(NamedTuple):
+    """What the driver tells the check after a query."""
+
+    answer: Answer
+    estimate: Callable[[], Estimate]  # It gives the method's latest, which only BEGIN reads.
+    earlier: Earlier
+    evaluator: Any  # It makes the few passes that are not queries.
 
 
 class State(NamedTuple):
     phase: Array
-    uses_all: Array  # samples
+    uses_all: Array  # True in the second round, which confirms a fault on all the samples.
     estimate: Estimate
     finding: Finding
     suspected: Array  # These are the signs that the subsample showed.
@@ -84,8 +94,8 @@ class Check:
             self.smooth = (NewtonCheck if settings.is_small else ConjugateGradientCheck)(criteria)
         if job.is_judged_by_loss or job.plan.is_scale_free:
             self.comparison = Comparison(criteria)
-        if job.can_kink and nonsmooth.can_descend(job):
-            self.nonsmooth = nonsmooth.NonsmoothCheck(criteria)
+        if job.can_kink and can_descend(job):
+            self.nonsmooth = NonsmoothCheck(criteria)
 
     @staticmethod
     def of(job: Job, state: State, spending: Spending = Spending()) -> Check:  # noqa: B008
@@ -111,30 +121,45 @@ class Check:
             inference=covariance.unknown(job, covariance_cost) if job.settings.covariance else None,
         )
 
-    def ask(self, state: State) -> Query:
-        criteria = self.criteria
-        askers = {BEGIN: lambda: Query(criteria.x, ZERO, ZERO)}
+    def _parts(self, state: State) -> dict[int, tuple[Callable, Callable]]:
+        """For each phase that this job can reach, what asks its query and what takes the reply."""
+        criteria, rows, job = self.criteria, self.rows, self.job
+        nothing = functools.partial(Query, criteria.x, ZERO, ZERO)
+        parts: dict[int, Any] = {BEGIN: (nothing, self._begin)}
         if self.smooth:
-            askers[SMOOTH] = lambda: self.smooth.ask(state.smooth)
-            askers[SCORE] = lambda: score.ask(criteria)
-            askers[PERTURBATION] = lambda: state.perturbation.ask(criteria)
+            parts[SMOOTH] = lambda: self.smooth.ask(state.smooth), self._after_smooth
+            parts[SCORE] = lambda: score.ask(criteria), self._after_score
+            parts[VERDICT] = nothing, self._after_verdict
+            parts[PERTURBATION] = lambda: state.perturbation.ask(criteria), self._after_perturbation
         if self.comparison:
-            askers[COMPARISON] = lambda: self.comparison.ask(state.comparison)
+            parts[COMPARISON] = (
+                lambda: self.comparison.ask(state.comparison),
+                self._after_comparison,
+            )
         if self.lacks_gradient:
-            askers[GRADIENT] = lambda: Query(criteria.x, ZERO, criteria.estimate.samples)
-        if rows := self.rows:
-            askers[BAD_ROW] = lambda: ask_about_rows(state.bad_row, criteria.x, rows)
-        if self.job.can_kink:
+            whole = Query(criteria.x, ZERO, criteria.estimate.samples)
+            parts[GRADIENT] = lambda: whole, self._after_gradient
+        if rows:
+            parts[BAD_ROW] = lambda: state.bad_row.ask(criteria.x, rows), self._after_rows
+        if job.can_kink:
             seems_flat = state.suspected == int(Sign.FLAT)
-            askers[KINK_SEARCH] = lambda: nonsmooth.ask_for_kink(criteria, seems_flat)
+            parts[KINK_SEARCH] = lambda: ask_for_kink(criteria, seems_flat), self._after_kink_search
         if self.nonsmooth:
-            askers[NONSMOOTH] = lambda: self.nonsmooth.ask(state.nonsmooth)
+            parts[NONSMOOTH] = lambda: self.nonsmooth.ask(state.nonsmooth), self._after_nonsmooth
         if self.seeks_shared_kinks:
-            known = state.nonsmooth.point, state.nonsmooth.hessian
-            askers[SHARED_KINKS] = lambda: state.shared.ask(criteria, *known)
-        if self.job.settings.covariance:
-            askers[COVARIANCE] = lambda: self._ask_for_covariance(state)
-        return query_of_phase(state.phase, askers)
+            known = criteria, state.nonsmooth.point, state.nonsmooth.hessian
+            parts[SHARED_KINKS] = lambda: state.shared.ask(*known), self._after_shared_kinks
+        if job.settings.covariance:
+            parts[COVARIANCE] = lambda: self.error_bars(state).ask(), self._after_covariance
+        return parts
+
+    def ask(self, state: State) -> Query:
+        return query_of_phase(state.phase, {k: ask for k, (ask, _) in self._parts(state).items()})
+
+    def tell(self, state: State, reply: Reply) -> State:
+        parts = self._parts(state).items()
+        updates: Any = {k: functools.partial(tell, state, reply) for k, (_, tell) in parts}
+        return by_phase(state.phase, updates, state)
 
     def affords(self, state: State, price: Array) -> Array:
         """The search for a bad row is always made. The score test fits itself to what is left."""
@@ -149,43 +174,6 @@ class Check:
         is_solving = state.phase < SCORE
         phase = xp.where(is_solving, SCORE, self._last_phase(state))
         return state._replace(phase=phase, is_capped=state.is_capped | is_solving)
-
-    def tell(
-        self,
-        state: State,
-        answer: Answer,
-        estimate: Callable[[], Estimate],
-        earlier: Earlier,
-        evaluator: Any,
-    ) -> State:
-        """`estimate` gives the method's latest, which is read only in the phase BEGIN."""
-
-        def solve(solver: Any, name: str) -> State:
-            own, finding = solver.tell(getattr(state, name), state.finding, answer)
-            phase = xp.where(finding.is_over, VERDICT, state.phase)
-            return state._replace(phase=phase, finding=finding, **{name: own})
-
-        updates = {BEGIN: lambda: self._begin(state, estimate(), evaluator)}
-        if self.smooth:
-            updates[SMOOTH] = lambda: solve(self.smooth, "smooth")
-            updates[SCORE] = lambda: self._after_score(state, answer)
-            updates[VERDICT] = lambda: self._after_verdict(state)
-            updates[PERTURBATION] = lambda: self._after_perturbation(state, answer)
-        if self.comparison:
-            updates[COMPARISON] = lambda: self._after_comparison(state, answer, earlier)
-        if self.lacks_gradient:
-            updates[GRADIENT] = lambda: self._after_gradient(state, answer.point)
-        if self.rows:
-            updates[BAD_ROW] = lambda: self._after_rows(state, answer)
-        if self.job.can_kink:
-            updates[KINK_SEARCH] = lambda: self._after_kink_search(state, answer.has_kink)
-        if self.nonsmooth:
-            updates[NONSMOOTH] = lambda: solve(self.nonsmooth, "nonsmooth")
-        if self.seeks_shared_kinks:
-            updates[SHARED_KINKS] = lambda: self._after_shared_kinks(state, answer)
-        if self.job.settings.covariance:
-            updates[COVARIANCE] = lambda: self._after_covariance(state, answer, evaluator)
-        return by_phase(state.phase, updates, state)
 
     def outcome(self, state: State) -> Estimate:
         """The estimate, whose status is the method's or else the fault that it missed."""
@@ -205,10 +193,11 @@ class Check:
             estimate = estimate._replace(point=point)
         return estimate._replace(status=status)
 
-    def held_box(self, state: State, x: Array) -> Box:
-        """The feasible set, with the coordinates held that new samples would not move."""
-        box = self.criteria.box
-        return box if state.shared is None else box.holding(x, state.shared.is_held)
+    def error_bars(self, state: State) -> ErrorBars:
+        is_narrow = state.smooth.is_narrow if self.job.settings.is_small else None
+        kinks = state.has_kinks, state.nonsmooth and state.nonsmooth.hessian, state.shared
+        basis = self.smooth.basis(state.smooth)
+        return ErrorBars(self.criteria, self.outcome(state), basis, is_narrow, *kinks)
 
     @property
     def seeks_shared_kinks(self) -> bool:
@@ -219,7 +208,8 @@ class Check:
         """A method that takes minibatches has not seen the gradient at its estimate."""
         return self.job.plan.batch_size is not None and not self.job.is_judged_by_loss
 
-    def _begin(self, state: State, estimate: Estimate, evaluator: Any) -> State:
+    def _begin(self, state: State, reply: Reply) -> State:
+        estimate = reply.estimate()
         if self.job.settings.is_small and self.smooth and estimate.evidence.widths is not None:
             # Newton's steps lowered the loss at least twice, so the sample Hessians are sound.
             # Differences that are too wide could hide the runaway, so they do not confirm it.
@@ -235,17 +225,15 @@ class Check:
         if not self.rows:
             return check._first_test(state)
         # A NaN in rows that the run never reached is not passed over in silence either.
-        has_nan = either(
-            estimate.samples < Count.of(self.rows), evaluator.has_nan, lambda: xp.False_
-        )
+        is_partial = estimate.samples < Count.of(self.rows)
+        has_nan = either(is_partial, reply.evaluator.has_nan, lambda: xp.False_)
         looks = has_nan | (estimate.status == Status.NONFINITE)
         return xp.select(looks, state._replace(phase=xp.int32(BAD_ROW)), check._first_test(state))
 
-    def _after_rows(self, state: State, answer: Answer) -> State:
-        search = state.bad_row.after(answer.point.is_finite(), self.rows)
-        status = xp.where(
-            search.culprit(self.rows) >= 0, int(Status.NONFINITE), state.estimate.status
-        )
+    def _after_rows(self, state: State, reply: Reply) -> State:
+        search = state.bad_row.after(reply.answer.point.is_finite(), self.rows)
+        is_found = search.culprit(self.rows) >= 0
+        status = xp.where(is_found, int(Status.NONFINITE), state.estimate.status)
         state = state._replace(bad_row=search, estimate=state.estimate._replace(status=status))
         return xp.select(search.is_over, self._first_test(state), state)
 
@@ -255,7 +243,8 @@ class Check:
         phase = GRADIENT if self.lacks_gradient else COMPARISON
         return state._replace(phase=xp.where(state.estimate.status > Status.CONVERGED, DONE, phase))
 
-    def _after_gradient(self, state: State, point: Point) -> State:
+    def _after_gradient(self, state: State, reply: Reply) -> State:
+        point = reply.answer.point
         estimate = state.estimate._replace(
             status=xp.where(point.is_finite(), state.estimate.status, int(Status.NONFINITE)),
             point=point,
@@ -277,14 +266,25 @@ class Check:
         )
         return _sound_if(is_sound, state._replace(phase=phase))
 
-    def _after_kink_search(self, state: State, has_kink: Array) -> State:
-        descends = has_kink & nonsmooth.can_descend(self.job)
+    def _after_kink_search(self, state: State, reply: Reply) -> State:
+        has_kink = reply.answer.has_kink
+        descends = has_kink & can_descend(self.job)
         is_sound = state.estimate.evidence.is_validated & ~descends
         phase = first_true((descends, NONSMOOTH), (is_sound, VERDICT), otherwise=SMOOTH)
         return _sound_if(is_sound, state._replace(phase=phase, has_kinks=has_kink))
 
-    def _after_score(self, state: State, answer: Answer) -> State:
-        finding = score.judge(self.criteria, state.finding, state.suspected, answer)
+    def _after_smooth(self, state: State, reply: Reply) -> State:
+        own, finding = self.smooth.tell(state.smooth, state.finding, reply.answer)
+        phase = xp.where(finding.is_over, VERDICT, state.phase)
+        return state._replace(phase=phase, finding=finding, smooth=own)
+
+    def _after_nonsmooth(self, state: State, reply: Reply) -> State:
+        own, finding = self.nonsmooth.tell(state.nonsmooth, state.finding, reply.answer)
+        phase = xp.where(finding.is_over, VERDICT, state.phase)
+        return state._replace(phase=phase, finding=finding, nonsmooth=own)
+
+    def _after_score(self, state: State, reply: Reply) -> State:
+        finding = score.judge(self.criteria, state.finding, state.suspected, reply.answer)
         return state._replace(phase=xp.int32(VERDICT), finding=finding)
 
     def is_subsample(self, state: State) -> Array:
@@ -293,7 +293,7 @@ class Check:
             return self.criteria.is_subsample & ~state.nonsmooth.has_used_all
         return self.criteria.is_subsample
 
-    def _after_verdict(self, state: State) -> State:
+    def _after_verdict(self, state: State, _: Reply) -> State:
         # A second round may also take differences, or look further for kinks.
         may_differ = self.criteria.has_widths & self.job.settings.is_small
         may_differ = may_differ | (state.finding.signs == int(Sign.FLAT)) & self.job.can_kink
@@ -307,21 +307,20 @@ class Check:
         )
         return state._replace(phase=phase, uses_all=state.uses_all | confirms)
 
-    def _after_perturbation(self, state: State, answer: Answer) -> State:
-        after, finding = state.perturbation.tell(
-            self.criteria, state.finding, state.has_kinks, answer
-        )
+    def _after_perturbation(self, state: State, reply: Reply) -> State:
+        known = self.criteria, state.finding, state.has_kinks
+        after, finding = state.perturbation.tell(*known, reply.answer)
         state = state._replace(finding=finding, perturbation=after)
-        return state._replace(
-            phase=xp.where(after.is_over, self._after_diagnosis(state), PERTURBATION)
-        )
+        phase = xp.where(after.is_over, self._after_diagnosis(state), PERTURBATION)
+        return state._replace(phase=phase)
 
     def _after_diagnosis(self, state: State) -> Any:
         compares = (state.finding.verdict != SOUND) & (self.comparison is not None)
         return xp.where(compares, COMPARISON, self._last_phase(state))
 
-    def _after_comparison(self, state: State, answer: Answer, earlier: Earlier) -> State:
-        after, finding = self.comparison.tell(state.comparison, answer, earlier), state.finding
+    def _after_comparison(self, state: State, reply: Reply) -> State:
+        after = self.comparison.tell(state.comparison, reply.answer, reply.earlier)
+        finding = state.finding
         if self.job.is_judged_by_loss:
             finding = finding._replace(signs=self.comparison.signs(after.test))
         last = xp.where(after.test.has_better, DONE, self._last_phase(state))
@@ -337,56 +336,14 @@ class Check:
         first = xp.where(state.has_kinks & self.seeks_shared_kinks, SHARED_KINKS, COVARIANCE)
         return xp.where(has_errors & ~(state.is_capped & state.has_kinks), first, DONE)
 
-    def _after_shared_kinks(self, state: State, answer: Answer) -> State:
+    def _after_shared_kinks(self, state: State, reply: Reply) -> State:
         known = state.nonsmooth.point, state.nonsmooth.hessian
-        shared, is_over = state.shared.tell(self.criteria, *known, answer)
+        shared, is_over = state.shared.tell(self.criteria, *known, reply.answer)
         return state._replace(phase=xp.where(is_over, COVARIANCE, state.phase), shared=shared)
 
-    def _has_own_kinks(self, state: State) -> Array:
-        """Whether the coordinates that have errors are among kinks."""
-        return state.has_kinks & (state.shared is None or state.shared.has_others)
-
-    def _basis(self, state: State) -> Basis:
-        basis = self.smooth.basis(state.smooth)
-        if self.nonsmooth:
-            hessian = state.nonsmooth.hessian
-            # Shared kinks have distorted the axes of H, but not those of S.
-            roots = usable(hessian.noise**0.5, hessian.noise)
-            by_noise = Basis(hessian.basis.axes / roots, hessian.basis.dual * roots)
-            frame = xp.select(self._has_own_kinks(state), hessian.frame, by_noise)
-            basis = xp.select(state.has_kinks, frame, basis.as_matrices())
-        if (evidence := self.criteria.evidence).widths is None:
-            return basis
-        return xp.select(self.criteria.has_widths, evidence.basis, basis.as_matrices())
-
-    def _ask_for_covariance(self, state: State) -> Query:
-        criteria, estimate = self.criteria, self.outcome(state)
-        box = self.held_box(state, estimate.point.x)
-        query: Any = covariance.ask(self.job, box, estimate, self._basis(state))
-        if self.nonsmooth:
-            dtype = query.x.dtype
-            ratio = query.stop.approx(dtype) / criteria.samples.approx(dtype)
-            widths = state.nonsmooth.hessian.widths_for(ratio)
-            widths = xp.where(self._has_own_kinks(state), widths, 0)
-            query = query._replace(curvature=query.curvature._replace(widths=widths))
-        if self.job.settings.is_small:
-            narrow = criteria.narrow_widths(query.axes)
-            is_narrow = state.smooth.is_narrow & ~self._has_own_kinks(state)
-            query = criteria.with_differences(query, narrow, is_narrow)
-        return criteria.with_differences(query, criteria.evidence.widths, criteria.has_widths)
-
-    def _after_covariance(self, state: State, answer: Answer, evaluator: Any) -> State:
-        job, estimate, basis = self.job, self.outcome(state), self._basis(state)
-        by_units = job.units and evaluator.unit_second_moments(answer.query)
-        if job.sequences:  # runs in lockstep take every branch, and must not make this pass
-            stop = estimate.samples.where(state.phase == COVARIANCE, ZERO)
-            by_units = evaluator.sequence_gradients(estimate.point.x, stop)
-        widths = answer.query.curvature and answer.query.curvature.widths
-        has_differences = widths is not None and (widths > 0).any()
-        box, has_kinks = self.held_box(state, estimate.point.x), self._has_own_kinks(state)
-        inference, is_flat = covariance.sandwich(
-            job, box, estimate, basis, answer, by_units, has_kinks, has_differences
-        )
+    def _after_covariance(self, state: State, reply: Reply) -> State:
+        job, answer, is_due = self.job, reply.answer, state.phase == COVARIANCE
+        inference, is_flat = self.error_bars(state).tell(answer, reply.evaluator, is_due)
         inference = inference._replace(cost=inference.cost + state.inference.cost)
         finding = state.finding.with_signs({Sign.FLAT: is_flat & (state.finding.verdict == SOUND)})
         evidence = state.estimate.evidence

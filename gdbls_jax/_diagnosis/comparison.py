@@ -15,22 +15,29 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from gdbls_jax._core.backend import by_phase, xp
+from gdbls_jax._core.backend import by_phase, first_true, xp
 from gdbls_jax._core.count import Count
-from gdbls_jax._diagnosis.criteria import Criteria, first_true
+from gdbls_jax._diagnosis.criteria import Criteria
 from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._objective.query import Answer, Point, Query, Values
+from gdbls_jax._objective.tolerances import NEGLIGIBLE, ROUNDINGS, SUBSAMPLE
 
 _OPENING, _SEARCHING, _COMPARING, _OVER = range(4)
-_GROUPS, _DESCENT_STEPS = 8, 6
-_SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 256, 4096  # of the run's gradients, in each set
-_SHARE_OF_ROWS = 1 / 32  # a data set may be sorted, so more of it is compared if that is affordable
+_GROUPS = 8  # With fewer, the test's standard error would be too rough.
+# A descent takes so many steps, which change in length by at most this factor. With less it could
+# not find the scale of the loss.
+_DESCENT_STEPS, _MOST_CHANGE = 6, 10
+# Each set has this share of the run's gradients, and at least so many samples. A data set may be
+# sorted, so more of it is compared.
+_SHARE, _SHARE_OF_ROWS, _LEAST_SAMPLES = 1 / 128, 1 / 32, 256
 # The check's allowance must pay for so many passes. After a fault, most of it has been spent.
-_PASSES, _PASSES_AFTER_FAULT = 16, 200
-_CLEAR = 4.0  # standard errors
-_LARGE_GAIN = 0.2  # of what the run gained
+_PASSES, _PASSES_AFTER_FAULT = 2 * _GROUPS, 200
+_CLEAR = 4.0  # This is in standard errors. With more, a rival that gains much would be missed.
+_LARGE_GAIN = 0.2  # Even a sound run leaves a smaller share of its own gain to a rival.
+_MOST_ROWS = np.iinfo(np.int32).max // (2 * _GROUPS)  # More would overflow the groups' positions.
 
 
 class Earlier(NamedTuple):
@@ -40,25 +47,25 @@ class Earlier(NamedTuple):
     used: Array
 
 
-class Search(NamedTuple):
-    start: Count  # of its samples
+class RivalSearch(NamedTuple):
+    start: Count  # The search has the samples from here to `stop`.
     stop: Count
     trial: Array
-    rival: Point  # the best so far
-    gain: Array  # its gain over the estimate
-    origin: Point  # theta0, if it was tried
+    rival: Point  # This is the best point so far.
+    gain: Array  # The rival's loss is so much lower than the estimate's.
+    origin: Point  # This is theta0, if it was tried.
     step_size: Array
-    is_nonconvex: Array  # a tangent plane has been seen above the loss
+    is_nonconvex: Array  # True once a tangent plane has been seen above the loss.
 
 
 class PairedTest(NamedTuple):
-    start: Count  # of its samples
+    start: Count  # The test has `size` samples from here on.
     size: Array
-    point: Point  # the estimate, on them
-    gain: Array  # the estimate's over theta0
-    gains: Array  # per group: the same, and the rival's over the estimate
-    has_risen: Array  # the estimate is clearly worse than theta0
-    is_beaten: Array  # the rival is clearly better than the estimate
+    point: Point  # This is the estimate, evaluated on them.
+    gain: Array  # The estimate's loss is so much lower than theta0's.
+    gains: Array  # Each group has its part of that gain, and of the rival's gain over the estimate.
+    has_risen: Array  # True if the estimate is clearly worse than theta0.
+    is_beaten: Array  # True if the rival is clearly better than the estimate.
 
     @property
     def has_better(self) -> Array:
@@ -67,8 +74,8 @@ class PairedTest(NamedTuple):
 
 class State(NamedTuple):
     phase: Array
-    done: Array  # evaluations in this phase
-    search: Search
+    done: Array  # This phase has made so many evaluations.
+    search: RivalSearch
     test: PairedTest
 
     @property
@@ -86,25 +93,23 @@ class Comparison:
         criteria, x, no = self.criteria, self.criteria.x, xp.False_
         price = float(criteria.job.settings.cost.grad)
         gradients = criteria.spending.spent.approx() / price
-        wanted = xp.clip(_SHARE * gradients, _LEAST_SAMPLES, _MOST_SAMPLES)
-        affordable = (
-            criteria.allowance / price / (_PASSES if self.descends else _PASSES_AFTER_FAULT)
-        )
+        wanted = xp.clip(_SHARE * gradients, _LEAST_SAMPLES, SUBSAMPLE)
+        passes = _PASSES if self.descends else _PASSES_AFTER_FAULT
+        affordable = criteria.allowance / price / passes
         wanted = xp.minimum(wanted - wanted % _LEAST_SAMPLES, affordable + _GROUPS)
         searched = tested = Count.floor(wanted).round_down(_GROUPS)
         if (rows := criteria.job.source.rows) is None:
-            start = (criteria.estimate.samples + Count.of(_MOST_SAMPLES)).round_down(_MOST_SAMPLES)
+            start = (criteria.estimate.samples + Count.of(SUBSAMPLE)).round_down(SUBSAMPLE)
             middle = start + searched
         else:
-            end, ample = Count.of(rows), xp.clip(_SHARE_OF_ROWS * gradients, wanted, 2**27)
+            end, ample = Count.of(rows), xp.clip(_SHARE_OF_ROWS * gradients, wanted, _MOST_ROWS)
             searched, tested = searched.minimum(end), Count.floor(ample).minimum(end)
             start, middle = end - (searched + tested).minimum(end), end - tested
         unknown, gains = Point.unknown(x), xp.zeros((_GROUPS, 2), x.dtype)
         zero = unknown.value
-        search = Search(start, start + searched, x, unknown, zero, unknown, zero, no)
-        test = PairedTest(
-            middle, xp.asarray(tested.split(1)[0], xp.int32), unknown, zero, gains, no, no
-        )
+        search = RivalSearch(start, start + searched, x, unknown, zero, unknown, zero, no)
+        size = xp.asarray(tested.split(1)[0], xp.int32)
+        test = PairedTest(middle, size, unknown, zero, gains, no, no)
         return State(xp.int32(_OPENING), xp.int32(0), search, test)
 
     def ask(self, state: State) -> Query:
@@ -124,9 +129,8 @@ class Comparison:
 
     def tell(self, state: State, answer: Answer, earlier: Earlier) -> State:
         def begin() -> State:
-            test = state.test._replace(
-                point=answer.point, gain=answer.values[0] - answer.point.value
-            )
+            gain = answer.values[0] - answer.point.value
+            test = state.test._replace(point=answer.point, gain=gain)
             return state._replace(phase=xp.int32(_SEARCHING), test=test)
 
         def search() -> State:
@@ -155,7 +159,7 @@ class Comparison:
 
     def outcome(self, state: State, point: Point) -> Point:
         """What to report in the place of the method's estimate."""
-        if self.descends:  # the run has seen only the losses of batches along its way
+        if self.descends:  # The run has seen only the losses of batches along its way.
             return xp.select(state.is_over & state.test.point.is_finite(), state.test.point, point)
         # The rival may blow up on samples that the search did not have.
         search, test = state.search, state.test
@@ -164,21 +168,22 @@ class Comparison:
             is_start_best, search.origin, xp.select(test.is_beaten, search.rival, point)
         )
 
-    def _descend(self, state: State, found: Point) -> Search:
+    def _descend(self, state: State, found: Point) -> RivalSearch:
         search, is_first = state.search, state.done == 0
         is_lower = is_first | _is_lower(found, search.rival)
         step, change = found.x - search.rival.x, found.grad - search.rival.grad
         by_secant = xp.where(step @ change > 0, (step @ step) / (step @ change), xp.inf)
-        size = xp.fmin(by_secant, xp.where(is_lower, 10 * search.step_size, search.step_size / 4))
+        factor = xp.where(is_lower, _MOST_CHANGE, _MOST_CHANGE**-0.5).astype(step.dtype)
+        size = xp.fmin(by_secant, factor * search.step_size)
         # The first step would gain as much as the run has, if the loss were linear.
-        wanted = xp.fmax(xp.abs(state.test.gain), 1e-3 * found.magnitude)
+        wanted = xp.fmax(xp.abs(state.test.gain), NEGLIGIBLE * found.magnitude)
         first = wanted / self.box.grad_norm(found.x, found.grad) ** 2
         size, rival = xp.where(is_first, first, size), xp.select(is_lower, found, search.rival)
         trial = self.box.project(rival.x - xp.nan_to_num(size * rival.grad, posinf=0, neginf=0))
         gain = xp.where(is_first, 0, search.gain + search.rival.value - rival.value)
         return search._replace(trial=trial, rival=rival, gain=gain, step_size=size)
 
-    def _recall(self, state: State, found: Point, earlier: Earlier) -> tuple[Search, Array]:
+    def _recall(self, state: State, found: Point, earlier: Earlier) -> tuple[RivalSearch, Array]:
         """Try the earlier estimates and theta0; and whether that is over.
 
         Last comes zero, which is no rival, but is a saddle of most losses that are not convex.
@@ -186,7 +191,7 @@ class Comparison:
         search, done, rival = state.search, state.done, state.search.rival
         is_over = done > earlier.used + 1
         # A loss that has fallen to nearly zero may still be the difference of large terms.
-        rounding = xp.fmax(rival.rounding(self.eps), 8 * self.eps * state.test.gain)
+        rounding = xp.fmax(rival.rounding(self.eps), ROUNDINGS * self.eps * state.test.gain)
         is_above = rival.refutes_convexity(found, rounding) & (done > 0)
         other = xp.where(done == earlier.used, self.criteria.x0, self.box.project(0 * found.x))
         after = search._replace(

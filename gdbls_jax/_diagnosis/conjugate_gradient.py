@@ -19,26 +19,30 @@ from gdbls_jax._core.hashing import normals
 from gdbls_jax._diagnosis.criteria import FAR_IN_TRAVEL, Criteria, Finding, largest
 from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
+from gdbls_jax._objective.tolerances import MARGIN, NEGLIGIBLE, ROUNDINGS
 from gdbls_jax._preconditioners.basis import Basis, least_curvature
 
 _OPENING, _ITERATING, _AT_THETA0 = range(3)
-_RESIDUAL = 0.01  # of the random system: the chance of missing a flat direction is about as much
-_LEAST_ITERATIONS = 8
+_RESIDUAL = 0.01  # A flat direction is missed with about the chance of this relative residual.
+_UNSEEN = 0.1  # The solution may lack this share of its gain, which moves no verdict.
+# With fewer iterations the estimate of the least curvature means nothing. Rounding can make the
+# solution take so many for each parameter.
+_LEAST_ITERATIONS, _MOST_PER_PARAMETER = 8, 20
 
 
 class State(NamedTuple):
     phase: Array
-    scales: Array  # the roots of S's diagonal, which stand in if the method has no basis
-    reach: Array  # how far along a flat direction to look: as far as the run has come
+    scales: Array  # The roots of S's diagonal stand in for a basis, if the method has none.
+    reach: Array  # A flat direction is followed as far as the run has come.
     value: Array
     falls_further: Array
-    is_one_sided: Array  # per coordinate: the samples that depend on it all pull one way
-    solution: Array  # this and the next two are in the basis, with one row per system
+    is_one_sided: Array  # True where the samples that depend on a coordinate all pull it one way.
+    solution: Array  # This and the next two are in the basis, with one row for each system.
     residual: Array
     direction: Array
-    plain_direction: Array  # the same, in theta's coordinates
+    plain_direction: Array  # This is `direction` in theta's own coordinates.
     iterations: Array
-    least: Array  # of the Rayleigh quotients so far
+    least: Array  # These are the least, the largest and the first of the Rayleigh quotients.
     most: Array
     typical: Array
 
@@ -90,11 +94,10 @@ class ConjugateGradientCheck:
     def _open(self, state: State, finding: Finding, answer: Answer) -> tuple[State, Finding]:
         criteria, point, squares = self.criteria, answer.point, answer.squares
         n, residual = criteria.estimate.samples.approx(squares.dtype), criteria.evidence.residual
+        largest_square = xp.where(squares.any(), squares.max(), 1)
         state = state._replace(
             phase=xp.int32(_ITERATING),
-            scales=xp.sqrt(
-                xp.where(squares > 0, squares, xp.where(squares.any(), squares.max(), 1))
-            ),
+            scales=xp.sqrt(xp.where(squares > 0, squares, largest_square)),
             value=point.value,
             falls_further=answer.values[0] < point.value - point.rounding(self.eps),
             is_one_sided=criteria.face.free & (2 * n * residual**2 > squares),
@@ -128,21 +131,15 @@ class ConjugateGradientCheck:
         judged = self._judge_step(state, finding)
 
         # A direction that is flat or negative ends the iteration.
-        weakest, floor, scales = (
-            quotients.argmin(),
-            8 * self.eps * state.most,
-            self.basis(state).scales(),
-        )
-        unit, plain = (
-            before.direction[weakest] / xp.sqrt(lengths[weakest]),
-            before.plain_direction[weakest],
-        )
-        is_negative = ~(quotients.min() >= -30 * floor)
+        weakest, scales = quotients.argmin(), self.basis(state).scales()
+        floor, plain = ROUNDINGS * self.eps * state.most, before.plain_direction[weakest]
+        unit = before.direction[weakest] / xp.sqrt(lengths[weakest])
+        is_negative = ~(quotients.min() >= -MARGIN * floor)
         gross = xp.sum((scales * plain) ** 2) / lengths[weakest]
         floor = xp.maximum(floor, least_curvature(self.eps) * gross * state.typical)
         is_flat = ~is_negative & (quotients.min() <= floor)
         flat = finding._replace(
-            step=self._plain(state, before.solution[0]), blamed=largest(scales * plain, 0.2)
+            step=self._plain(state, before.solution[0]), blamed=largest(scales * plain)
         )
         # From a saddle, the way on is downhill along the negative curvature.
         downhill = self._plain(state, unit) * xp.sqrt(answer.point.magnitude / -quotients.min())
@@ -168,36 +165,35 @@ class ConjugateGradientCheck:
         allowed = (criteria.exact_in_errors * xp.sqrt(unit) + rounding) ** 2
         # The gain bounds every coordinate's distance; so does what it would gain on its own.
         farthest = xp.max((step * scales) ** 2) * state.typical
-        is_near = (gain <= allowed) | ((farthest <= allowed) & (gain <= 100 * allowed))
-        is_solved = (residuals[1] <= _RESIDUAL**2) & (unseen <= 0.1 * xp.maximum(gain, allowed))
+        is_near = (gain <= allowed) | ((farthest <= allowed) & (gain <= allowed / _RESIDUAL))
+        is_solved = (residuals[1] <= _RESIDUAL**2) & (unseen <= _UNSEEN * xp.maximum(gain, allowed))
         # A claim to be exact must be proved. Otherwise the check may work as hard as the run did.
-        is_spent = (
-            finding.products * criteria.job.settings.cost.hvp > criteria.spending.spent.approx()
-        )
+        work = finding.products * criteria.job.settings.cost.hvp
+        is_spent = work > criteria.spending.spent.approx()
         is_spent = is_spent & (state.iterations >= _LEAST_ITERATIONS) & ~evidence.is_exact
 
         # The step's worst coordinate is about twice as many errors long as a typical one.
         errors = xp.abs(step) / (2 * xp.sqrt(gain / unit / d))
         is_far = criteria.is_far(step, errors, evidence.is_strict)
-        is_over = is_solved | is_spent | (state.iterations >= 20 * d)
+        is_over = is_solved | is_spent | (state.iterations >= _MOST_PER_PARAMETER * d)
         is_far = xp.where(evidence.is_exact, ~is_near | is_over & ~is_solved, is_far)
-        is_moving = xp.abs(step) > 1e-3 * xp.abs(criteria.travel) + criteria.resolution
+        is_moving = xp.abs(step) > NEGLIGIBLE * xp.abs(criteria.travel) + criteria.resolution
         runs_away = criteria.had_stopped & (state.is_one_sided & is_moving).any() & ~is_far
         signs = signs_of({Sign.STEPS_PERSIST: runs_away | state.falls_further, Sign.FAR: is_far})
-        blamed = xp.where(runs_away, state.is_one_sided & is_moving, largest(scales * step, 0.2))
+        blamed = xp.where(runs_away, state.is_one_sided & is_moving, largest(scales * step))
         return finding._replace(is_over=is_over, signs=signs, step=step, blamed=blamed)
 
     def _judge_flat_direction(self, state: State, finding: Finding, answer: Answer) -> Finding:
         """By the curvature along it at theta0, and the loss some way along it."""
-        criteria, floor = self.criteria, 8 * self.eps * state.most
+        criteria, floor = self.criteria, ROUNDINGS * self.eps * state.most / NEGLIGIBLE
         curvature = state.direction[0] @ self._slopes(state, answer.hessian_times_directions[0])
         rise = answer.values[0] - state.value
-        slack = 10 * criteria.estimate.point.rounding(self.eps) + 1e3 * floor * state.reach**2
+        slack = MARGIN * criteria.estimate.point.rounding(self.eps) + floor * state.reach**2
         # If the loss rises without curvature, kinks determine theta, and only gradients can judge.
         grads = criteria.evidence.residual, answer.point.grad
         last, first = (self.box.grad_norm(criteria.x, grad) for grad in grads)
         is_lower = state.falls_further | (rise < -slack)
-        was_curved = curvature > 1e3 * floor
+        was_curved = curvature > floor
         seen = {
             Sign.FLAT: ~(rise > slack) | was_curved | is_lower,
             Sign.WAS_CURVED: was_curved,

@@ -15,26 +15,27 @@ from typing import Any
 from jax import Array
 
 from gdbls_jax._core.backend import either, xp
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
+from gdbls_jax._core.feasible.polyhedron import Polyhedron
 from gdbls_jax._core.linalg import cholesky, has_full_rank
-from gdbls_jax._core.polyhedron import Polyhedron
 from gdbls_jax._diagnosis.criteria import Estimate
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
+from gdbls_jax._objective.tolerances import AMPLE, CHANCE, NEGLIGIBLE
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.finite_differences import denoised
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 from gdbls_jax._results.result import Inference
 
-COVARIANCE_LIMIT = 2000  # parameters
-_DRAWN_SAMPLES = 2**18  # H and C need no more than this from a sampler; a data set gives all
-_EVENTS = 1000  # Nor do they take fewer than hold so many that carry the gradient, if B allows.
-_CLEAR = 3.0  # standard deviations
+COVARIANCE_LIMIT = 2000  # With more parameters, the matrices would take minutes to factorise.
+# H and C take enough draws to hold so many that carry the gradient, if the budget allows. Errors
+# from a handful of events would be far too small as often as far too large.
+_EVENTS = 1000
 # A sound stream ends about half an error from the minimiser of its samples.
 _STREAM_VARIANCE = 0.5**2
-_ALIKE = 0.999  # Gradients whose squared mean is this share of their mean square have no noise.
-_NO_NOISE = 1e-4  # against that of the other directions
+_NO_NOISE = 1e-4  # A direction with this share of the others' noise has only rounding.
+_MOVED = 0.05  # A coordinate with less of its variance along such a direction keeps its error.
 
 
 def unknown(job: Job, cost: Count) -> Inference:
@@ -49,13 +50,12 @@ def unknown(job: Job, cost: Count) -> Inference:
     )
 
 
-def ask(job: Job, box: Box, estimate: Estimate, basis: Basis) -> Query:
+def ask(job: Job, box: FeasibleSet, estimate: Estimate, basis: Basis) -> Query:
     x, stop, yes = estimate.point.x, estimate.samples, xp.True_
     if job.source.rows is None:
         if (carriers := estimate.evidence.carriers) is not None:
-            # Errors from a handful of events would be far too small as often as far too large.
             stop = Count.floor(xp.fmax(stop.approx(), _EVENTS / carriers)).minimum(job.budget)
-        stop = stop.minimum(Count.of(_DRAWN_SAMPLES))
+        stop = stop.minimum(Count.of(2 * AMPLE))  # Each half of them gives a Hessian.
     axes = basis.restricted(box.touched(x))
     return Query(
         x, ZERO, stop, moments=Moments(yes, yes), curvature=Curvature(stop, yes), axes=axes
@@ -64,7 +64,7 @@ def ask(job: Job, box: Box, estimate: Estimate, basis: Basis) -> Query:
 
 def sandwich(
     job: Job,
-    box: Box,
+    box: FeasibleSet,
     estimate: Estimate,
     basis: Basis,
     answer: Answer,
@@ -85,62 +85,85 @@ def sandwich(
         found = found.with_curvature_across(basis, face, basis.scales() ** 2)
     hessian = either(has_differences, lambda: denoised(found.hessians), lambda: found.hessian)
     root, factors = cholesky(hessian)
-    is_valid = (
-        (factors > 0).all() & has_full_rank(root, settings.eps) & (~has_kinks | has_differences)
-    )
-    # Each test alone would also hold elsewhere: for a median, and under a large multiplier.
-    is_alike = (answer.absolute_slopes**2 >= _ALIKE * xp.diag(found.moment)).all()
-    is_alike = is_alike & (answer.accurate_grad**2 >= _ALIKE * answer.squares).all()
-    is_alike = is_alike & answer.absolute_slopes.any() | ~answer.squares.any() & free.any()
-    is_valid = is_valid & ~is_alike
+    is_alike = _are_alike(answer, found, free)
+    is_valid = _is_regular((root, factors), settings.eps) & (~has_kinks | has_differences)
     inverse = factors[:, None] * xp.cho_solve(root, xp.diag(factors))
-    influence = free_basis.step(inverse)  # row k: how the slope along axis k moves theta
-    mean, residual = free_basis.slopes(xp.stack([answer.point.grad, estimate.evidence.residual]))
-    noise, step = found.moment - xp.outer(mean, mean), residual @ influence
-    if job.units is not None:
-        noise = by_units[0] * job.units.correction(free.sum())
-        is_valid = is_valid & xp.isfinite(noise).all()
-    n = estimate.evidence.effective_samples.astype(x.dtype)
-    if job.sequences:
-        parts = free_basis.slopes(by_units)
-        gaps, step = parts - parts.mean(axis=0), parts.sum(axis=0) @ influence
-        noise = gaps.T @ gaps * (n * job.sequences / (job.sequences - 1))
-        is_valid = is_valid & xp.isfinite(noise).all()
-    covariance = influence.T @ noise @ influence / n
-    if estimate.evidence.widths is not None and not job.sequences:
-        # This pass has its own Newton step, which counts where it is longer than chance allows.
-        own, chance = mean @ influence, xp.abs(n / answer.samples - 1) + _STREAM_VARIANCE
-        is_clear = own**2 > xp.maximum(_CLEAR**2 * chance * xp.diag(covariance), step**2)
-        step = xp.where(is_clear, own, step)
+    influence = free_basis.step(inverse)  # Row k says how the slope along axis k moves theta.
+    covariance, step = _spread(job, estimate, answer, by_units, free_basis, influence, free)
+    is_valid = is_valid & ~is_alike & xp.isfinite(covariance).all()
     if isinstance(box, Polyhedron):  # A thin wedge magnifies the rounding of its rows.
         shifts = xp.where(xp.diag(covariance) > 0, box.rounding_steps(x, basis.scales()), 0)
         covariance = covariance + shifts.T @ shifts
     covariance = covariance + xp.outer(step, step)
 
-    has_leverage_one = xp.zeros_like(free)
+    is_fitted = xp.zeros_like(free)
     if job.source.rows is not None:
-        has_leverage_one = (
-            is_valid & ~has_kinks & _has_leverage_one(found, root, factors, free_basis)
-        )
+        is_fitted = ~has_kinks & _has_leverage_one(found, root, factors, free_basis)
     if job.units is not None and job.units.clusters is not None:
-        has_leverage_one = has_leverage_one | is_valid & _rests_on_one_cluster(by_units, free_basis)
-    has_error = is_valid & free & ~has_leverage_one
+        is_fitted = is_fitted | _rests_on_one_cluster(by_units, free_basis)
+    has_error = is_valid & free & ~is_fitted
     covariance = xp.where(xp.outer(has_error, has_error), (covariance + covariance.T) / 2, xp.nan)
-    hessians = answer.query.stop * (x.size * settings.cost.hvp)
-    cost = answer.query.stop * (settings.cost.grad * (1 + (job.units is not None))) + hessians
-    cost = cost + estimate.samples * settings.cost.grad if job.sequences else cost
-    inference = unknown(job, cost + hessians.where(has_kinks, ZERO))._replace(
+    inference = unknown(job, _cost(job, estimate, answer.query.stop, has_kinks))._replace(
         covariance=covariance,
         on_bound=~free,
         is_valid=is_valid,
-        has_leverage_one=has_leverage_one,
+        has_leverage_one=is_valid & is_fitted,
         is_alike=is_alike,
     )
     if settings.is_small:
         return inference, xp.False_
     # Conjugate gradients may have had too few products to find such a direction.
-    root, factors = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
-    return inference, ~is_valid & ~((factors > 0).all() & has_full_rank(root, settings.eps))
+    noise = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
+    return inference, ~is_valid & ~_is_regular(noise, settings.eps)
+
+
+def _is_regular(factor: tuple[Array, Array], eps: float) -> Array:
+    return (factor[1] > 0).all() & has_full_rank(factor[0], eps)
+
+
+def _are_alike(answer: Answer, found: SampleMatrices, free: Array) -> Array:
+    """Whether every sample has the same gradient, so that they show no noise."""
+    # Each test alone would also hold elsewhere: for a median, and under a large multiplier.
+    is_alike = (answer.absolute_slopes**2 >= (1 - NEGLIGIBLE) * xp.diag(found.moment)).all()
+    is_alike = is_alike & (answer.accurate_grad**2 >= (1 - NEGLIGIBLE) * answer.squares).all()
+    return is_alike & answer.absolute_slopes.any() | ~answer.squares.any() & free.any()
+
+
+def _spread(
+    job: Job,
+    estimate: Estimate,
+    answer: Answer,
+    by_units: Any,
+    basis: Basis,
+    influence: Array,
+    free: Array,
+) -> tuple[Array, Array]:
+    """H^-1 C H^-1 / n, and the step s."""
+    if job.sequences:
+        parts = basis.slopes(by_units) @ influence
+        gaps = parts - parts.mean(axis=0)
+        return gaps.T @ gaps * (job.sequences / (job.sequences - 1)), parts.sum(axis=0)
+    mean, residual = basis.slopes(xp.stack([answer.point.grad, estimate.evidence.residual]))
+    noise, step = answer.second_moment - xp.outer(mean, mean), residual @ influence
+    if job.units is not None:
+        noise = by_units[0] * job.units.correction(free.sum())
+    n = estimate.evidence.effective_samples.astype(step.dtype)
+    covariance = influence.T @ noise @ influence / n
+    if estimate.evidence.widths is None:
+        return covariance, step
+    # This pass has its own Newton step, which counts where it is longer than chance allows.
+    own, chance = mean @ influence, xp.abs(n / answer.samples - 1) + _STREAM_VARIANCE
+    is_clear = own**2 > xp.maximum(CHANCE**2 * chance * xp.diag(covariance), step**2)
+    return covariance, xp.where(is_clear, own, step)
+
+
+def _cost(job: Job, estimate: Estimate, samples: Count, has_kinks: Array) -> Count:
+    """Among kinks each difference has two widths, and so costs twice as much."""
+    prices = job.settings.cost
+    hessians = samples * (job.x0.size * prices.hvp)
+    cost = samples * (prices.grad * (1 + (job.units is not None))) + hessians
+    cost = cost + estimate.samples * prices.grad if job.sequences else cost
+    return cost + hessians.where(has_kinks, ZERO)
 
 
 def _has_leverage_one(found: SampleMatrices, root: Array, factors: Array, basis: Basis) -> Array:
@@ -176,4 +199,4 @@ def _moved_along_null_space(evidence: Array, moves: Array) -> Array:
     """`evidence` is positive semidefinite, and row k of `moves` is its axis k in terms of theta."""
     eye = xp.eye(len(moves), dtype=moves.dtype)
     kept = _NO_NOISE * xp.cho_solve(xp.cholesky(evidence + _NO_NOISE * eye), moves)
-    return xp.sum(kept**2, axis=0) > 0.05 * xp.sum(moves**2, axis=0)
+    return xp.sum(kept**2, axis=0) > _MOVED * xp.sum(moves**2, axis=0)

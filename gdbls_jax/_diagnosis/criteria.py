@@ -11,31 +11,35 @@ what the method claims:
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
-import chex
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._diagnosis import allowance
 from gdbls_jax._diagnosis.verdict import Sign, signs_of, status
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Evidence
 from gdbls_jax._objective.query import Answer, Point, Query, Values
+from gdbls_jax._objective.tolerances import CLEAR, PER_PARAMETER, RESOLUTION, ROUNDINGS, subsample
 
-_FIRST_SAMPLES = 4096  # a fault seen on these is confirmed on all: a rare category may mimic one
 # A solver needs about so many Hessians, and so many among kinks. Conjugate gradients need as many
-# products as a Hessian in so many parameters has.
+# products as a Hessian in so many parameters has. With less, the cap would cut them short.
 _HESSIANS, _HESSIANS_AMONG_KINKS, _WIDE = 4, 24, 8
-_LEAST_PER_PARAMETER = 5  # A Hessian from fewer samples would be nearly singular by chance.
+_PASSES_PER_HESSIAN = 4  # The gradient, its moments and two more values go with each Hessian.
+# These are the limits of the table above, in standard errors and as shares of the distance that the
+# run has come. Without the second, a loss with no noise could never pass.
 _EXACT_IN_ERRORS = 0.01
-_STRICT_IN_ERRORS, _STRICT_IN_TRAVEL = 0.25, 1e-4
+_STRICT_IN_ERRORS, STRICT_IN_TRAVEL = 0.25, 1e-4
 FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
-_BEFORE_HALFWAY_IN_ERRORS = 5.0
-LOOSE_IN_ERRORS = 3.0  # A success this far off is told that another method would do better.
+# Rounding may leave so many standard errors. With fewer, sound fits in float32 would be flagged.
+MOST_ROUNDING = 0.05
+_LEAST_ROUNDING = 1e-13  # In float64, a solve's own errors outweigh those of theta's last digits.
+_BLAMED_SHARE = 0.1  # With less, a message would name coordinates that only follow the culprit.
 
 
 class Estimate(NamedTuple):
@@ -50,10 +54,11 @@ class Estimate(NamedTuple):
 class Finding(NamedTuple):
     is_over: Array  # Until then the signs are only what the solver suspects.
     signs: Array
-    step: Array  # from the estimate toward a minimum
-    blamed: Array  # the coordinates involved in a fault
-    is_steep: Array  # the gradient is far outside its noise, however short Newton's step is
-    products: Array  # Hessian-vector products so far, counted per sample
+    step: Array  # It leads from the estimate toward a minimum.
+    blamed: Array  # These coordinates are involved in a fault.
+    # True if the gradient is far outside its noise, however short Newton's step is.
+    is_steep: Array
+    products: Array  # So many Hessian-vector products have been taken, counted per sample.
     is_loose: Array  # The step that is left, and not the noise of the samples, makes up the error.
 
     @staticmethod
@@ -98,13 +103,14 @@ class Criteria:
         self.takes_differences = xp.False_ if widths is None else self.has_widths & uses_all
 
     def _subsample(self, has_kinks: Array) -> Count:
+        """A fault that these show is confirmed on all, since a rare category may mimic one."""
         settings, d = self.job.settings, self.x.size
         hessian = (d if settings.is_small else _WIDE) * float(settings.cost.hvp)
         counted = allowance.counted_hessian(self.job) if settings.is_small else hessian
         each = xp.where(has_kinks, _HESSIANS_AMONG_KINKS * hessian, _HESSIANS * counted)
-        each = xp.asarray(each + 4.0 * _HESSIANS * settings.cost.grad, xp.float32)
+        each = xp.asarray(each + _PASSES_PER_HESSIAN * _HESSIANS * settings.cost.grad, xp.float32)
         affordable = allowance.SOLVERS_SHARE * self.allowance / each
-        count = xp.clip(affordable, _LEAST_PER_PARAMETER * (d + 1), max(_FIRST_SAMPLES, 20 * d))
+        count = xp.clip(affordable, PER_PARAMETER * (d + 1), subsample(d))
         return self.estimate.samples.minimum(Count.floor(count + 1).round_down(2))
 
     @property
@@ -121,7 +127,7 @@ class Criteria:
     def narrow_widths(self, axes: Array) -> Array:
         """For differences that stand in for derivatives, where rounding and bias are alike."""
         reach = xp.max(xp.abs(axes) / self.sizes[:, None], axis=0)
-        return self.eps ** (1 / 3) / xp.where(reach > 0, reach, 1)
+        return math.cbrt(self.eps) / xp.where(reach > 0, reach, 1)
 
     @property
     def scales(self) -> Array | None:
@@ -162,11 +168,11 @@ class Criteria:
     @property
     def resolution(self) -> Array:
         """A step no longer than this is lost in the rounding of theta."""
-        return 100 * self.eps * xp.max(xp.abs(self.x) + xp.abs(self.x0))
+        return RESOLUTION * self.eps * xp.max(xp.abs(self.x) + xp.abs(self.x0))
 
     def rounding_distance(self, scales: Array) -> Array:
         """How far rounding alone can move the minimiser, in the norm of H."""
-        return max(4 * self.eps, 1e-13) * xp.norm(scales * self.x)
+        return max(ROUNDINGS / 2 * self.eps, _LEAST_ROUNDING) * xp.norm(scales * self.x)
 
     def beyond(self) -> Values:
         """The loss as far on again. If it is lower there, it has not stopped falling."""
@@ -175,31 +181,22 @@ class Criteria:
     def is_far(self, step: Array, errors: Array, is_strict: Array | bool) -> Array:
         """For an estimate that does not claim to be exact."""
         step, travel = xp.maximum(xp.abs(step) - self.resolution, 0), xp.abs(self.travel)
-        is_off = (step > _STRICT_IN_ERRORS * errors + _STRICT_IN_TRAVEL * travel).any()
+        is_off = (step > _STRICT_IN_ERRORS * errors + STRICT_IN_TRAVEL * travel).any()
         share = xp.norm(step) / xp.norm(travel)
-        limit = xp.where(share > 1, _BEFORE_HALFWAY_IN_ERRORS, FAR_IN_ERRORS)
+        # A run that is not yet halfway there gets no benefit of the doubt.
+        limit = xp.where(share > 1, CLEAR, FAR_IN_ERRORS)
         return ((share > FAR_IN_TRAVEL) & (step > limit * errors).any()) | (is_strict & is_off)
 
     def is_steep(self, answer: Answer) -> Array:
         """Whether some coordinate of the gradient is far outside its own sampling noise."""
         squares, evidence = answer.squares, self.evidence
-        variances = (squares - answer.point.grad**2) / evidence.settled_samples.astype(
-            squares.dtype
-        )
+        n = evidence.settled_samples.astype(squares.dtype)
+        variances = (squares - answer.point.grad**2) / n
         residual = self.face.reduced(evidence.residual, xp.sqrt(squares))
         return (self.face.free & (residual**2 > FAR_IN_ERRORS**2 * variances)).any()
 
 
-def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:
-    """The number that goes with the first condition that holds."""
-    chosen = xp.asarray(otherwise, xp.int32)
-    for holds, number in reversed(cases):
-        chex.assert_type(holds, bool)  # `~` of a Python bool is an integer, and always true
-        chosen = xp.where(holds, xp.asarray(number, xp.int32), chosen)
-    return chosen
-
-
-def largest(sizes: Array, share: float) -> Array:
+def largest(sizes: Array, share: float = _BLAMED_SHARE) -> Array:
     """The coordinates that are over a share of the largest."""
     sizes = xp.nan_to_num(xp.abs(sizes))
     return sizes > share * sizes.max()

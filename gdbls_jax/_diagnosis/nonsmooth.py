@@ -20,7 +20,7 @@ from gdbls_jax._diagnosis.bundle import Bundle
 from gdbls_jax._diagnosis.criteria import (
     FAR_IN_ERRORS,
     FAR_IN_TRAVEL,
-    LOOSE_IN_ERRORS,
+    MOST_ROUNDING,
     Criteria,
     Estimate,
     Finding,
@@ -29,16 +29,19 @@ from gdbls_jax._diagnosis.criteria import (
 from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Moments, Point, Query, query_of_phase
+from gdbls_jax._objective.tolerances import CHANCE, MARGIN, NEAR, NEGLIGIBLE, ROUNDINGS
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
-_MOST_PARAMETERS = 256  # past it, a Hessian by differences costs too many passes
-# Along a flat coordinate, more would take the search out to where rounding makes false kinks.
-_SEARCHED_SHARE = 0.01
-# Rounding may leave so many standard errors. With fewer, sound fits in float32 would be flagged.
-_MOST_ROUNDING = 0.1
+_MOST_PARAMETERS = 256  # Past this, a Hessian by differences costs too many passes.
+_BY_TRAVEL = 3  # The distance travelled counts so many times, since it shows the scale better.
 _LONGER = 16  # The neighbourhood then reaches halfway back to the start.
+_RUNAWAY_LENGTH = 2.0**40  # Steps so many times as long as Newton's have no minimum to find.
+# The descent ends after so many steps for each parameter, or so many in a row that gain nothing.
+# A small problem counts as if it had the last number more, since it still needs many planes.
+_MOST_STEPS, _MOST_IDLE_STEPS, _MORE_PARAMETERS = 100, 3, 10
+_MOST_GAP = 1e-5  # With a larger share of the loss, a fit of a few rows would miss its vertex.
+_EARLY_GAP = 0.01  # A descent that still gains ends only at this share of the allowed gap.
 _DIFFERENCING, _DESCENDING = range(2)
-_RUNAWAY_LENGTH = 2.0**40  # of the bundle method's steps, against Newton's
 
 
 def can_descend(job: Job) -> bool:
@@ -55,10 +58,10 @@ def neighbourhood(criteria: Criteria, x: Array, share: float = 1.0) -> Array:
     length of its own, and gets all of that.
     """
     scales = xp.ones_like(x) if (known := criteria.scales) is None else known
-    own = 0.03 * xp.abs(x - criteria.x0) + 0.01 * xp.abs(x)
+    own = NEAR * (_BY_TRAVEL * xp.abs(x - criteria.x0) + xp.abs(x))
     common = xp.mean(own * scales)
     least = xp.where(own * scales < criteria.eps**0.5 * common, common, share * common)
-    return xp.maximum(own, xp.where(common > 0, least, 1e-3) / scales)
+    return xp.maximum(own, xp.where(common > 0, least, NEGLIGIBLE) / scales)
 
 
 def ask_for_kink(criteria: Criteria, seems_flat: Array) -> Query:
@@ -67,7 +70,7 @@ def ask_for_kink(criteria: Criteria, seems_flat: Array) -> Query:
     Between the kinks of a few samples the loss `seems_flat`, and then the segment is longer.
     """
     x, factor = criteria.x, xp.where(seems_flat, _LONGER, 1)
-    shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x, _SEARCHED_SHARE) * factor
+    shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x, NEAR) * factor
     segment = criteria.box.clip(x + xp.stack([-shift, shift]))
     return Query(x, ZERO, criteria.samples, moments=Moments(xp.True_, segment=segment))
 
@@ -77,12 +80,12 @@ class State(NamedTuple):
     hessian: DifferenceHessian
     bundle: Bundle
     steps: Array
-    idle_steps: Array  # since the last that brought progress
+    idle_steps: Array  # So many steps have passed since the last that brought progress.
     least_gap: Array
-    uses_all: Array  # samples, for the steps
-    is_kept: Array  # the steps are paid for, and move the estimate
-    point: Point  # the estimate
-    first_value: Array  # where the descent began, and H was measured
+    uses_all: Array  # True if the steps take all the samples.
+    is_kept: Array  # True if the budget pays for the steps, which then move the estimate.
+    point: Point  # This is the estimate.
+    first_value: Array  # This is the loss where the descent began, and H was measured.
     is_proved: Array
 
     @property
@@ -171,56 +174,33 @@ class NonsmoothCheck:
             signs=signs_of({Sign.FLAT: is_flat, Sign.FALLS_ON: is_flat & falls_further & is_steep}),
             step=xp.nan * finding.step,
             blamed=hessian.collinear,
-            is_loose=(xp.abs(left) > LOOSE_IN_ERRORS * errors).any(),
+            is_loose=(xp.abs(left) > CHANCE * errors).any(),
         )
         return state._replace(hessian=hessian), finding
 
     def _after_trial(self, state: State, finding: Finding, found: Point) -> tuple[State, Finding]:
-        criteria, evidence, d = self.criteria, self.criteria.evidence, found.x.size
-        hessian, before, is_first = state.hessian, state.bundle, xp.isinf(state.first_value)
-        basis, most_steps = hessian.basis, 1000 + 100 * d
-        along = basis._replace(axes=basis.conditioned(criteria.box.equalities(found.x)))
-        bundle = xp.select(is_first, Bundle.at(found, along), before.after(found, along, self.eps))
-        bundle = bundle.with_next_trial(along, basis.axes, criteria.box)
-        here, rounding = bundle.here, bundle.here.rounding(self.eps)
-        halves_gap = is_first | (bundle.gap < state.least_gap / 2)
-        gains = here.value < before.here.value - rounding
-        state = state._replace(
-            bundle=bundle,
-            steps=state.steps + 1,
-            first_value=xp.where(is_first, found.value, state.first_value),
-            idle_steps=xp.where(halves_gap | gains, 0, state.idle_steps + 1),
-            least_gap=xp.where(halves_gap, bundle.gap, state.least_gap),
-            is_kept=state.is_kept & (self.step_price <= criteria.spending.remaining),
-            point=xp.select(state.is_kept, here, state.point),
-        )
-        is_over = (state.idle_steps > 30 + 3 * d) | (state.steps > most_steps)
+        criteria, hessian, size = self.criteria, state.hessian, found.x.size + _MORE_PARAMETERS
+        state, gains = self._stepped(state, found)
+        bundle, here, is_long = state.bundle, state.bundle.here, state.steps > _MOST_STEPS * size
+        is_over = (state.idle_steps > _MOST_IDLE_STEPS * size) | is_long
 
         # Kept steps must close the gap. Others need only show whether the minimum is near.
-        n = xp.minimum(self._descent_samples(state).approx(), evidence.settled_samples)
-        unit = hessian.noise.mean() / n.astype(rounding.dtype)
-        allowed = xp.minimum(criteria.exact_in_errors**2 * unit, 1e-5 * here.magnitude)
-        # Linear constraints are met only to several roundings of x, which the loss then shows.
-        shifts = (8 if criteria.box.has_constraints else 2) * self.eps * xp.abs(here.x)
-        rounding = rounding + shifts @ xp.sqrt(basis.dual**2 @ hessian.noise)
-        # Roundings add up over the planes, which is no fault while it is small beside the errors.
-        summed = xp.minimum(d * rounding, _MOST_ROUNDING**2 * unit)
-        is_exact = is_over & (state.least_gap <= xp.maximum(allowed, xp.maximum(rounding, summed)))
-        # An axis with little noise, as among ties or on a small scale, needs a smaller gap.
-        evenness = xp.maximum(hessian.noise.min() / hessian.noise.mean(), self.eps)
-        is_exact = is_exact | (bundle.gap <= allowed * xp.minimum(evenness, 0.01))
+        n = xp.minimum(self._descent_samples(state).approx(), criteria.evidence.settled_samples)
+        unit, rounding = hessian.noise.mean() / n.astype(here.value.dtype), self._rounding(state)
         moved, errors = xp.abs(here.x - state.point.x), self._errors(hessian, n)
-        left = xp.sqrt(bundle.gap) * xp.norm(basis.axes, axis=1)  # a bound on the rest of the way
+        # The gap bounds the rest of the way.
+        left = xp.sqrt(bundle.gap) * xp.norm(hessian.basis.axes, axis=1)
         is_near = ~self._is_far(moved + xp.where(is_over, 0, left), errors)
         is_far = self._is_far(xp.maximum(moved - left, 0), errors)
         runs_away = (bundle.step_length > _RUNAWAY_LENGTH) & gains
+        is_exact = self._has_closed_gap(state, is_over, unit, rounding)
         is_sound = xp.where(state.is_kept, is_exact, is_near) & ~runs_away
         is_short = (is_over | is_far & ~state.is_kept) & ~is_sound & ~runs_away
 
         # H was measured where the descent began. After a long one it must be measured again, both
         # for the verdict and for the covariance.
-        has_left = state.first_value - here.value > xp.maximum(unit, 10 * rounding)
-        has_left = has_left & state.is_kept & (state.steps <= most_steps)
+        has_left = state.first_value - here.value > xp.maximum(unit, MARGIN * rounding)
+        has_left = has_left & state.is_kept & ~is_long
         is_proved = is_sound & ~has_left
         repeats = has_left & (is_sound | is_short)
         repeats = repeats | is_proved & state.is_kept & criteria.job.settings.covariance
@@ -233,3 +213,41 @@ class NonsmoothCheck:
         signs = signs_of({Sign.STEPS_PERSIST: runs_away, Sign.FAR: is_short & ~repeats})
         is_over = (runs_away | is_sound | is_short) & ~repeats
         return state, finding._replace(is_over=is_over, signs=signs, blamed=blamed)
+
+    def _stepped(self, state: State, found: Point) -> tuple[State, Array]:
+        """The state after one step of the bundle method, and whether that has lowered the loss."""
+        criteria, before, basis = self.criteria, state.bundle, state.hessian.basis
+        is_first = xp.isinf(state.first_value)
+        along = basis._replace(axes=basis.conditioned(criteria.box.equalities(found.x)))
+        bundle = xp.select(is_first, Bundle.at(found, along), before.after(found, along, self.eps))
+        bundle = bundle.with_next_trial(along, basis.axes, criteria.box)
+        halves_gap = is_first | (bundle.gap < state.least_gap / 2)
+        gains = bundle.here.value < before.here.value - bundle.here.rounding(self.eps)
+        after = state._replace(
+            bundle=bundle,
+            steps=state.steps + 1,
+            first_value=xp.where(is_first, found.value, state.first_value),
+            idle_steps=xp.where(halves_gap | gains, 0, state.idle_steps + 1),
+            least_gap=xp.where(halves_gap, bundle.gap, state.least_gap),
+            is_kept=state.is_kept & (self.step_price <= criteria.spending.remaining),
+            point=xp.select(state.is_kept, bundle.here, state.point),
+        )
+        return after, gains
+
+    def _rounding(self, state: State) -> Array:
+        """The error of the loss, with that which the rounding of x causes."""
+        here, hessian = state.bundle.here, state.hessian
+        # Linear constraints are met only to several roundings of x.
+        shifts = (ROUNDINGS if self.criteria.box.has_constraints else 2) * self.eps * xp.abs(here.x)
+        return here.rounding(self.eps) + shifts @ xp.sqrt(hessian.basis.dual**2 @ hessian.noise)
+
+    def _has_closed_gap(self, state: State, is_over: Array, unit: Array, rounding: Array) -> Array:
+        """`unit` is twice the rise in the loss at one standard error from the minimum."""
+        here, noise = state.bundle.here, state.hessian.noise
+        allowed = xp.minimum(self.criteria.exact_in_errors**2 * unit, _MOST_GAP * here.magnitude)
+        # Roundings add up over the planes, which is no fault while it is small beside the errors.
+        summed = xp.minimum(here.x.size * rounding, (2 * MOST_ROUNDING) ** 2 * unit)
+        is_closed = state.least_gap <= xp.maximum(allowed, xp.maximum(rounding, summed))
+        # An axis with little noise, as among ties or on a small scale, needs a smaller gap.
+        evenness = xp.clip(noise.min() / noise.mean(), self.eps, _EARLY_GAP)
+        return is_over & is_closed | (state.bundle.gap <= allowed * evenness)

@@ -9,13 +9,12 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.linalg import cholesky, has_full_rank
+from gdbls_jax._core.linalg import inverse_form
 from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis.criteria import FAR_IN_ERRORS, LOOSE_IN_ERRORS, Criteria, Finding, largest
+from gdbls_jax._diagnosis.criteria import FAR_IN_ERRORS, Criteria, Finding, largest
 from gdbls_jax._diagnosis.verdict import Sign, signs_of, status
 from gdbls_jax._objective.query import Answer, Moments, Query
-
-_CLEAR = 5.0  # An estimate within so many standard errors is not far, whatever was suspected.
+from gdbls_jax._objective.tolerances import CHANCE, CLEAR
 
 
 def ask(criteria: Criteria) -> Query:
@@ -38,12 +37,10 @@ def judge(criteria: Criteria, finding: Finding, on_subsample: Array, answer: Ans
     is_singular = (face.free & (answer.squares == 0)).any()
     is_large = is_steep | (suspected & int(Sign.FAR | Sign.CONCAVE) > 0)
     if criteria.job.settings.is_small:
-        root, factors = cholesky(answer.second_moment, face.free)
-        whitened = xp.solve_lower(root, factors * grad)
-        is_singular = is_singular | ~has_full_rank(root, criteria.eps)
-        statistic = n * (whitened @ whitened) - grad.size / 2
-        is_large = is_steep | ~(statistic < _CLEAR**2)
-        is_loose = is_loose | (statistic > LOOSE_IN_ERRORS**2)
+        form, has_full_rank = inverse_form(answer.second_moment, grad, face.free, criteria.eps)
+        is_singular, statistic = is_singular | ~has_full_rank, n * form - grad.size / 2
+        is_large = is_steep | ~(statistic < CLEAR**2)
+        is_loose = is_loose | (statistic > CHANCE**2)
     fall = point.value - answer.values[0]
     falls_on = fall > point.rounding(criteria.eps)
     # The paper's methods may just be slow, and a subsample may lack the events that stop a runaway.

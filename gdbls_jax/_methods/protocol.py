@@ -51,8 +51,8 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core import validation
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._objective.query import Answer, Point, Query
 from gdbls_jax._preconditioners.basis import Basis
@@ -87,10 +87,10 @@ class Task(NamedTuple):
 
     budget: int
     cost: Cost
-    layout: Layout  # of theta
-    rows: int | None  # None for a sampler
-    cap: int  # the most that may be spent. It is over `budget` only with `precision=`
-    has_constraints: bool  # beyond bounds
+    layout: Layout  # It says how theta is flattened.
+    rows: int | None  # This is None for a sampler.
+    cap: int  # No more may be spent. It is over `budget` only with `precision=`.
+    has_constraints: bool  # True if there are linear constraints beside any bounds.
 
     @property
     def size(self) -> int:
@@ -108,10 +108,11 @@ class Task(NamedTuple):
 class SampleUse(NamedTuple):
     """How a method will go through the samples. It affects only speed."""
 
-    revisited: int  # the most samples that it may come back to, which sizes the cache
-    has_tiny_queries: bool = False  # many are for only a few samples
-    sure_to_use: int = 0  # so many rows may be shuffled ahead of time
-    checks_itself: bool = False  # the convergence check will seldom have to evaluate anything
+    revisited: int  # It may come back to so many samples, which sizes the cache.
+    has_tiny_queries: bool = False  # True if many queries are for only a few samples.
+    sure_to_use: int = 0  # So many rows may be shuffled ahead of time.
+    # True if the convergence check will seldom have to evaluate anything.
+    checks_itself: bool = False
     has_few_steps: bool = False  # If so, running them on the host is quicker than compiling them.
 
 
@@ -125,41 +126,48 @@ class Method(abc.ABC):
 class Context(NamedTuple):
     """What a method may consult during a run."""
 
-    box: Box
+    box: FeasibleSet
     spent: Count
     remaining: Count
-    eps: float  # the relative rounding error of the loss
+    eps: float  # This is the relative rounding error of the loss.
     can_kink: bool = False
-    sharpness: Any = 1.0  # an exact answer needs a squared distance so many times smaller
-    minibatches: Any = None  # a `query.Minibatches`, if the plan has a `batch_size`
+    sharpness: Any = 1.0  # An exact answer needs a squared distance so many times smaller.
+    minibatches: Any = None  # This is a `query.Minibatches`, if the plan has a `batch_size`.
+
+    @property
+    def allowance(self) -> Array:
+        """The budget, as far as it has been granted."""
+        return (self.spent + self.remaining).approx()
 
 
 class Report(NamedTuple):
     """Where a method stands. The history keeps the last report of each stage."""
 
-    status: Any  # RUNNING, or the Status with which it has ended
-    point: Point  # the estimate
-    samples: Count  # it rests on the first so many
-    stage: Any  # counting from 1
-    iterations: Any  # in this stage
-    tolerance: Any = 0  # on the gradient's norm
+    status: Any  # This is RUNNING, or the Status with which the method has ended.
+    point: Point  # This is the estimate.
+    samples: Count  # The estimate rests on the first so many samples.
+    stage: Any  # Stages count from 1.
+    iterations: Any  # This stage has taken so many.
+    tolerance: Any = 0  # The stage aims for this norm of the gradient.
 
 
 class Evidence(NamedTuple):
     """What a method that has ended can tell the convergence check, beyond its report."""
 
-    residual: Array  # the gradient that optimisation has not yet removed
-    effective_samples: Array  # for the variance; fewer than the samples if those are weighted
-    settled_samples: Array  # the residual is judged by the standard error of so many
-    is_exact: Any = np.False_  # it claims to be at the minimiser of its samples
-    is_strict: Any = (
-        np.False_
-    )  # it had the means to converge, so a small residual counts against it
-    is_streamed: Any = np.False_  # the point's value and gradient are means along its path
-    is_validated: Any = np.False_  # it has passed a test of its own, and needs no other
-    has_kinks: Any = np.False_  # it has met one
-    basis: Basis | None = None  # what it knows of the curvature
-    noise: Any = None  # the trace of S in that basis
+    residual: Array  # Optimisation has not yet removed this gradient.
+    # The variance is that of so many samples, which is fewer if they are weighted.
+    effective_samples: Array
+    settled_samples: Array  # The residual is judged by the standard error of so many.
+    is_exact: Any = np.False_  # True if the method claims to be at the minimiser of its samples.
+    # True if the method had the means to converge, so that a small residual counts against it.
+    is_strict: Any = np.False_
+    # True if the point's value and gradient are means along the method's path.
+    is_streamed: Any = np.False_
+    # True if the estimate has passed the method's own test, and needs no other.
+    is_validated: Any = np.False_
+    has_kinks: Any = np.False_  # True if the method has met a kink.
+    basis: Basis | None = None  # This is what the method knows of the curvature.
+    noise: Any = None  # This is the trace of S in that basis.
     # Half-widths for central differences along that basis, if it has the units of H. They are zero
     # if it has not, or if S is singular, which only exact Hessians can then explain.
     widths: Any = None

@@ -25,18 +25,25 @@ from jax import Array
 
 from gdbls_jax._core import validation
 from gdbls_jax._core.backend import with_types_of, xp
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
 from gdbls_jax._objective.query import Answer, Point, Query
+from gdbls_jax._objective.tolerances import RESOLUTION, SUBSAMPLE
 from gdbls_jax._tracing.optimizer import TracedOptimizer
 
 # Prodigy's own rate suits a run of about so many steps. On seven small networks it was best for
 # 3,000 steps at half its size, and for 30,000 at a tenth.
 _PLAIN_STEPS = 400
-_EQUAL_STAGES = 32
-_SAMPLES_PER_QUERY, _LEAST_STEPS_PER_QUERY = 8192, 8  # between two chances to interrupt the run
+_EQUAL_STAGES = 32  # With fewer, the history would not show how the loss has fallen.
+# A query takes so many samples, but no fewer steps. A longer one would delay Ctrl-C.
+_SAMPLES_PER_QUERY, _LEAST_STEPS_PER_QUERY = 2 * SUBSAMPLE, 8
+_NONZERO = 1e-25  # Prodigy divides by the sum of the gradients, which may start at exactly zero.
+# This is Prodigy's own first rate. Its usual eps, which is far more than the square of that, would
+# stall it on a loss of small scale.
+_FIRST_RATE = 1e-6
+_RECENT = 10  # The mean gradient is over about the last of so many parts of the steps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,17 +101,17 @@ def _annealed_prodigy(steps: int) -> optax.GradientTransformation:
         return peak * (1 - step.astype(length.dtype) / length)
 
     prodigy = optax.chain(
-        # Prodigy divides by the sum of the gradients, which may start at exactly zero.
-        optax.stateless_with_tree_map(lambda grad, _: grad + 1e-25),
-        optax.contrib.prodigy(eps=1e-12),
+        optax.stateless_with_tree_map(lambda grad, _: grad + _NONZERO),
+        optax.contrib.prodigy(eps=_FIRST_RATE**2),
         optax.scale_by_schedule(schedule),
     )
 
     def init(theta: Any) -> Any:
         """Its rate grows only once theta has moved, so a first step must outlast rounding."""
         largest = optax.tree.norm(theta, "inf")
-        least = 100 * jnp.finfo(largest.dtype).eps * largest / jnp.asarray(sizes, largest.dtype)[0]
-        return optax.tree.set(prodigy.init(theta), estim_lr=jnp.maximum(least, 1e-6))
+        move = RESOLUTION * jnp.finfo(largest.dtype).eps * largest
+        least = move / jnp.asarray(sizes, largest.dtype)[0]
+        return optax.tree.set(prodigy.init(theta), estim_lr=jnp.maximum(least, _FIRST_RATE))
 
     return optax.GradientTransformation(init, prodigy.update)
 
@@ -115,10 +122,10 @@ class State(NamedTuple):
     stage: Array
     stage_start: Count
     stage_stop: Count
-    point: Point  # the estimate, with the means of the stage's values and gradients
+    point: Point  # This is the estimate, with the means of the stage's values and gradients.
     x: Array  # The last iterate, which is the estimate unless the optimiser has its own.
     has_moved: Array  # The optimiser has changed these coordinates.
-    inner: Any  # the optimiser's
+    inner: Any  # This is the optimiser's own state.
     guide: _Guide | None
 
 
@@ -129,10 +136,10 @@ class _Guide(NamedTuple):
     grad: Array  # A mean over about the last tenth of the steps.
     was_pushed: Array  # The optimiser has been given a gradient for these coordinates.
 
-    def step(self, update: Callable, found: Point, has_moved: Array, box: Box) -> tuple:
+    def step(self, update: Callable, found: Point, has_moved: Array, box: FeasibleSet) -> tuple:
         """The next point, the optimiser's own change and its state, and the guide."""
         x, is_frozen = found.x, self.was_pushed & ~has_moved
-        mean = self.grad + (found.grad - self.grad) / (1 + self.steps / 10)
+        mean = self.grad + (found.grad - self.grad) / (1 + self.steps / _RECENT)
         face = box.holding(x, is_frozen).pressed(x, mean)
         grad = jnp.where(is_frozen, found.grad, face.reduced(found.grad))
         change, inner = update(grad)
@@ -147,8 +154,8 @@ class _Iterate(NamedTuple):
     inner: Any
     guide: _Guide | None
     has_moved: Array
-    last_finite: Array  # the last iterate before any loss that was not finite
-    values: Array  # this and the next are sums over the steps
+    last_finite: Array  # This is the last iterate before any loss that was not finite.
+    values: Array  # This and the next are sums over the steps.
     grads: Array
 
 
@@ -161,9 +168,9 @@ def _static() -> Any:
 class Steps(Plan):
     optimizer: TracedOptimizer
     total: Count
-    longest: Count  # of the stages
+    longest: Count  # No stage has more steps.
     batch_size: int = _static()
-    price: int = _static()  # of a step
+    price: int = _static()  # One step costs this much.
     rows: int | None = _static()
 
     max_stages = 96
@@ -228,10 +235,11 @@ class Steps(Plan):
     def report(self, state: State) -> Report:
         samples = state.steps * self.batch_size
         samples = samples if self.rows is None else samples.minimum(Count.of(self.rows))
-        iterations = (state.steps - state.stage_start).minimum(Count.of(2**31 - 1)).split(1)[0]
+        most = Count.of(np.iinfo(np.int32).max)
+        iterations = (state.steps - state.stage_start).minimum(most).split(1)[0]
         return Report(state.status, state.point, samples, state.stage, iterations)
 
-    def _estimate(self, end: _Iterate, box: Box) -> Array:
+    def _estimate(self, end: _Iterate, box: FeasibleSet) -> Array:
         if self.optimizer.estimate is None:
             return end.x
         # The optimiser's own state knows nothing of the constraints that hold the iterate.

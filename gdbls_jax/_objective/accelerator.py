@@ -30,11 +30,11 @@ from gdbls_jax._samples.sources import Drawn, Source, sample_bytes
 from gdbls_jax._samples.tiling import Tiling, block_size, round_up
 from gdbls_jax._tracing.footprint import bytes_per_sample, peak_bytes
 
-_NEVER = 2**31 - 1
-_PARTS = frozenset(["values", "moments", "curvature"])  # of a query
-_PASSES = 32  # over a data set: about what a fit makes
+_NEVER = jnp.iinfo(jnp.int32).max
+_PARTS = frozenset(["values", "moments", "curvature"])  # A query may have these parts.
+_PASSES = 32  # A fit makes about so many passes over its data, which sizes the chunks.
 _SHUFFLING_BYTES = 32
-_COPIES_OF_ROWS = 3  # as computed, weighted, and along the axes
+_COPIES_OF_ROWS = 3  # Gradients are held as computed, weighted, and along the axes.
 
 
 def measure_workload(
@@ -52,7 +52,8 @@ def measure_workload(
 
     gradient_bytes = bytes_per_sample(jax.value_and_grad(loss.total), shapes_for)
     own_gradient = 0 if tiling.buckets else _COPIES_OF_ROWS * layout.size * layout.dtype.itemsize
-    drawing_bytes, kept_bytes, longest = _SHUFFLING_BYTES, 4, budget
+    drawing_bytes, kept_bytes = _SHUFFLING_BYTES, jnp.dtype(jnp.int32).itemsize
+    longest = budget
     if isinstance(source, Drawn):
         kept_bytes, block = sample_bytes(source), source.block
         drawing_bytes = max(kept_bytes, peak_bytes(source.sampler.program.jaxpr) // source.block)
@@ -84,6 +85,7 @@ class _Window(NamedTuple):
     """Where a step's chunk begins, and which offsets of that slot a lane wants."""
 
     first: Position
+    end: Array  # The chunk ends at this offset.
     start: Array
     stop: Array
     curvature_stop: Any
@@ -131,42 +133,21 @@ class AcceleratorEvaluator(Evaluator):
         start, stop = (slots.position(each, in_file_order) for each in (query.start, query.stop))
         is_first = ~sums.done.any()
         here, sums = xp.select(is_first, start, Position(*sums.done)), _cleared(sums, is_first)
-        end = stop.offset_in(here.slot, slots.size)
-        is_active = is_granted & (here.offset < end)
-
-        # Go to the first position that any lane has yet to read, and do what a lane there needs.
-        slot = least_over_lanes(jnp.where(is_active, here.slot, _NEVER))
-        is_active = is_active & (here.slot == slot)
-        offset = least_over_lanes(jnp.where(is_active, here.offset, _NEVER))
         last = query.curvature and slots.position(query.curvature.stop, in_file_order)
-        curvature_end = last.offset_in(here.slot, slots.size) if last else 0
-        choice = self._choose(query, end - here.offset, here.offset < curvature_end)
-        chosen = least_over_lanes(jnp.where(is_active & (here.offset == offset), choice, _NEVER))
-        must_load = in_any_lane(is_active & ~in_file_order) & ~slots.holds(cache, slot)
-        must_load = must_load & self.source.shuffle
-        is_active = is_active & (choice >= chosen) & ~must_load
-
-        # An even start keeps the even and the odd samples apart; see `Chunk.halves`.
-        idle = len(self.kernels)
-        size = lax.select_n(
-            jnp.minimum(chosen, idle - 1), *(jnp.int32(k.size) for k in self.kernels)
-        )
-        first = Position(slot, jnp.minimum(offset & ~1, slots.size - size))
-        is_served = is_active & (here.offset < first.offset + size)
-        window = _Window(first, here.offset, end, curvature_end, in_file_order, is_served)
+        window, index = self._next(query, (here, stop, last), is_granted, in_file_order, cache)
+        slot = window.first.slot
         nothing = jnp.zeros_like(sums.first_order.total)
 
         branches: list[Any] = [functools.partial(self._add, k, query, window) for k in self.kernels]
         branches.append(lambda *parts: parts)
         if self.source.shuffle:
             branches.append(lambda *parts: (*parts[:-1], slots.load(parts[-1], slot)))
-        index = jnp.where(must_load, idle + 1, jnp.minimum(chosen, idle))
         parts = nothing, sums.moments, sums.products, cache
         found, moments, products, cache = lax.switch(index, branches, *parts)
-        reached = jnp.minimum(first.offset + size, end)
+        reached = jnp.minimum(window.end, window.stop)
         done = jnp.stack([slot + (reached == slots.size), reached & (slots.size - 1)])
         first_order, done = xp.select(
-            is_served, (sums.first_order.add(found), done), (sums.first_order, sums.done)
+            window.is_served, (sums.first_order.add(found), done), (sums.first_order, sums.done)
         )
         sums = Sums(first_order, moments, products, done)
 
@@ -175,11 +156,38 @@ class AcceleratorEvaluator(Evaluator):
         total = self.tiling.total
         is_complete = total(is_left.astype(jnp.int32)) == 0
         answer = Answer(query, total(sums.first_order.total), sums.moments, sums.products, total)
-        return (
-            answer,
-            is_complete,
-            (sums._replace(done=jnp.where(is_complete, 0, sums.done)), cache),
-        )
+        sums = sums._replace(done=jnp.where(is_complete, 0, sums.done))
+        return answer, is_complete, (sums, cache)
+
+    def _next(
+        self, query: Query, places: tuple, is_granted: Array, in_file_order: Array, cache: Cache
+    ) -> tuple[_Window, Array]:
+        """This step's window and branch. After the kernels come doing nothing, and then a draw.
+
+        `places` are where the query has come to, where it stops, and where its products stop.
+        """
+        (here, stop, last), slots = places, self.slots
+        end = stop.offset_in(here.slot, slots.size)
+        is_active = is_granted & (here.offset < end)
+        # Go to the first position that any lane has yet to read, and do what a lane there needs.
+        slot = least_over_lanes(jnp.where(is_active, here.slot, _NEVER))
+        is_active = is_active & (here.slot == slot)
+        offset = least_over_lanes(jnp.where(is_active, here.offset, _NEVER))
+        curvature_end = last.offset_in(here.slot, slots.size) if last else 0
+        choice = self._choose(query, end - here.offset, here.offset < curvature_end)
+        chosen = least_over_lanes(jnp.where(is_active & (here.offset == offset), choice, _NEVER))
+        must_load = in_any_lane(is_active & ~in_file_order) & ~slots.holds(cache, slot)
+        must_load = must_load & self.source.shuffle
+        is_active = is_active & (choice >= chosen) & ~must_load
+
+        # An even start keeps the even and the odd samples apart; see `Chunk.halves`.
+        idle, sizes = len(self.kernels), (jnp.int32(kernel.size) for kernel in self.kernels)
+        size = lax.select_n(jnp.minimum(chosen, idle - 1), *sizes)
+        first = Position(slot, jnp.minimum(offset & ~1, slots.size - size))
+        is_served = is_active & (here.offset < first.offset + size)
+        wanted = here.offset, end, curvature_end
+        window = _Window(first, first.offset + size, *wanted, in_file_order, is_served)
+        return window, jnp.where(must_load, idle + 1, jnp.minimum(chosen, idle))
 
     def _choose(self, query: Query, length: Array, needs_curvature: Any) -> Array:
         """The last kernel that has the parts needed, and is not too large for so many samples."""

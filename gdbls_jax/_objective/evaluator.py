@@ -11,19 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdbls_jax._core.backend import update_if, zeros_like
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import Answer, MomentSums, Query, zero_first_order
 from gdbls_jax._objective.terms import Terms, zero_moments, zero_products
+from gdbls_jax._objective.tolerances import AMPLE, SEARCHED_SHARE
 from gdbls_jax._objective.units import Units
 from gdbls_jax._samples.reader import Cache, Chunk, KahanSum, Reader
 from gdbls_jax._samples.sobol import SEQUENCES
 from gdbls_jax._samples.sources import Rows
 
 _MOST_CHUNKS = 2**20  # A longer slice could overflow the chunks' numbers.
-# Of a sampler's draws, this share is searched for a bad index, up to this many.
-_INDEXED_SHARE, _MOST_INDEXED = 1 / 16, 2**16
 
 
 class Sums(NamedTuple):
@@ -36,7 +35,7 @@ class Sums(NamedTuple):
 
 
 class Evaluator:
-    def __init__(self, loss: Loss, box: Box, reader: Reader, units: Units | None) -> None:
+    def __init__(self, loss: Loss, box: FeasibleSet, reader: Reader, units: Units | None) -> None:
         self.loss, self.box, self.reader, self.units = loss, box, reader, units
         self.tiling, self.source = reader.tiling, reader.source
 
@@ -96,9 +95,7 @@ class Evaluator:
         """The first sample for which f reads an array out of range, or -1."""
         has_bad_index = self.loss.bad_index_test(self.source.sample_shapes())
         assert has_bad_index is not None
-        drawn = Count.floor(
-            jnp.clip(_INDEXED_SHARE * used.approx(), self.tiling.slot_size, _MOST_INDEXED)
-        )
+        drawn = Count.floor(jnp.clip(SEARCHED_SHARE * used.approx(), self.tiling.slot_size, AMPLE))
         stop = drawn if self.source.rows is None else Count.of(self.source.rows)
         return self.reader.first(lambda samples: has_bad_index(x, samples), stop)
 
@@ -117,7 +114,7 @@ class Evaluator:
             return weights @ self.loss.each_with_grad(x, chunk.samples)[1]
 
         reader = copy.copy(self.reader)
-        reader.tiling = dataclasses.replace(self.tiling, slots=1)  # nothing is read twice
+        reader.tiling = dataclasses.replace(self.tiling, slots=1)  # Nothing is read twice.
         return reader.mean(summand, jnp.zeros((SEQUENCES, x.size), x.dtype), stop)
 
 

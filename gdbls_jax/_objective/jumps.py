@@ -25,21 +25,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdbls_jax._core.backend import xp, zeros_like
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.hashing import signs, uniforms
 from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.tolerances import (
+    AMPLE,
+    LARGE_SUBSAMPLE,
+    RESOLUTION,
+    ROUNDINGS,
+    SEARCHED_SHARE,
+)
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, Reader
 
-# The first half-width is this share of a coordinate and its travel. It grows on a few samples, so
-# many times and by at most this factor.
-_FIRST_WIDTH, _TRIALS, _MOST_GROWTH = 1 / 16, 5, 16
+# The half-widths are sized in so many trials, in each of which they grow by at most this factor.
+# They start one such factor short of theta's own size, so that they are likely to be in f's domain.
+_TRIALS, _MOST_GROWTH = 5, 16
+_LEAST_GROWTH = 1.25  # A smaller change would not be worth another trial.
+_SHRINKAGE = 1 / 4  # With less, the trials would end before a segment was back in the domain.
+_FEW = 256  # A trial takes at most so many samples, since it needs only their mean gradient.
+_BISECTED = 8  # One sample in so many of a chunk is bisected, and no fewer than that in all.
 _BIAS = 0.2  # This is in standard errors. The intervals would hide a smaller bias.
 # Bisection leaves a part of 2^-24. After the first halvings, curvature no longer looks like a jump.
 _HALVINGS, _COARSE_HALVINGS = 24, 6
-_MARGIN = 16  # A jump must be so many times the rounding beside it.
-_SHARE, _LEAST_MANY, _MOST_MANY = 1 / 16, 2**13, 2**16  # Many samples show a rare, large jump.
+_OVER_LAG = 16  # A jump must be so many times the lag beside it, or rounding would pass for one.
+_STEEPEST = 4  # No slope is so much steeper inside a part than at its ends, not even a cube root's.
 
 
 class _End(NamedTuple):
@@ -92,17 +103,18 @@ class Jumps(NamedTuple):
 
 
 class JumpSearch:
-    def __init__(self, loss: Loss, box: Box, reader: Reader, eps: float, x: Array) -> None:
+    def __init__(self, loss: Loss, box: FeasibleSet, reader: Reader, eps: float, x: Array) -> None:
         self.loss, self.box, self.reader, self.eps, self.x = loss, box, reader, eps, x
-        self.count = max(8, reader.tiling.slot_size // 8)  # So many samples are bisected.
+        self.count = max(_BISECTED, reader.tiling.slot_size // _BISECTED)
 
     def run(self, sizes: Array, n: Array, allowed: Array, has_failed: Array) -> Jumps:
         """For an estimate from n samples, with at most `allowed` evaluations of f."""
         tiling, d = self.reader.tiling, self.x.size
         each_side = self.count * tiling.devices
-        can_blame = 2 * d * each_side <= jnp.minimum(allowed / 4, 2.0**17)
+        # Naming the coordinates that jump may take a quarter of what is allowed.
+        can_blame = 2 * d * each_side <= jnp.minimum(allowed / 4, AMPLE)
         widths, sizes, suspects, searched, spent = self._screen(
-            _FIRST_WIDTH * sizes, n, allowed - (_HALVINGS + 2 * d * can_blame) * each_side
+            sizes / _MOST_GROWTH, n, allowed - (_HALVINGS + 2 * d * can_blame) * each_side
         )
         near, far, heights, halvings = self._bisect(suspects)
         falls = (far.value < near.value) == (near.place >= 0)
@@ -128,16 +140,18 @@ class JumpSearch:
         samples and that of evaluations.
         """
         reader, chunk = self.reader, self.reader.tiling.chunk
-        rows = Count.of(reader.source.rows or _MOST_MANY)
-        few = jnp.maximum(jnp.minimum(allowed / (16 * _TRIALS), 256), chunk)
+        rows = Count.of(reader.source.rows or AMPLE)
+        few = jnp.maximum(jnp.minimum(SEARCHED_SHARE * allowed / _TRIALS, _FEW), chunk)
         zeros, each = jnp.zeros_like(self.x), jnp.zeros(self.count, self.x.dtype)
-        samples, ends = zeros_like(reader.source.chunk_shapes(self.count)), (_End(*[each] * 3),) * 2
-        nobody = _Suspects(samples, jnp.outer(each, zeros), ends, each, each, each - 1)
+        samples, end = zeros_like(reader.source.chunk_shapes(self.count)), _End(each, each, each)
+        nobody = _Suspects(samples, jnp.outer(each, zeros), (end, end), each, each, each - 1)
 
         def try_widths(state: tuple) -> tuple:
             trials, grows, _, (widths, *_, spent), cache = state
             is_last = ~grows.any() | (trials == _TRIALS)
-            many = jnp.minimum(jnp.clip(_SHARE * n, _LEAST_MANY, _MOST_MANY), (allowed - spent) / 2)
+            # Only many samples show a rare, large jump. Each is evaluated at both ends.
+            many = jnp.clip(2 * SEARCHED_SHARE * n, LARGE_SUBSAMPLE, AMPLE)
+            many = jnp.minimum(many, allowed - spent) / 2
             stop = Count.floor(jnp.where(is_last, jnp.maximum(many, few), few)).round_down(chunk)
             stop = stop.minimum(rows)
 
@@ -152,16 +166,17 @@ class JumpSearch:
             sizes, changes, lost, excess = reader.tiling.total(sums)
             factors = jnp.fmin(sizes / changes, _MOST_GROWTH)
             # Where the gradient is zero, only the values can show that a segment is long enough.
-            grows = grows & ~is_last & (factors > 1.25) & ((sizes > 0) | (excess == 0))
+            grows = grows & ~is_last & (factors > _LEAST_GROWTH) & ((sizes > 0) | (excess == 0))
             # Segments that leave the domain of f show nothing, so they shrink and grow no more.
             shrinks = (lost > stop.approx(lost.dtype) / 2) & ~is_last
-            widths = widths * jnp.where(shrinks, 1 / 4, jnp.where(grows & (lost == 0), factors, 1))
+            factors = jnp.where(grows & (lost == 0), factors, 1)
+            widths = widths * jnp.where(shrinks, _SHRINKAGE, factors)
             found = widths, sizes, suspects, stop.approx(), spent + 2 * stop.approx()
             return trials + 1, grows & (lost == 0) | shrinks, ~is_last, found, cache
 
         blank = widths, zeros, nobody, jnp.float32(0), jnp.float32(0)
         start = jnp.int32(0), jnp.ones(zeros.shape, bool), allowed > 0, blank, reader.empty_cache()
-        return lax.while_loop(lambda state: state[2], try_widths, start)[3]
+        return lax.while_loop(lambda state: state[2], try_widths, start)[-2]
 
     def _evaluate(self, samples: Any, at: Array, steps: Array, place: Array) -> tuple[_End, Array]:
         """Returns the ends at these places, and the gradients. A bound only bends a segment."""
@@ -187,10 +202,10 @@ class JumpSearch:
         grads = jnp.where((is_finite & is_inside)[:, None], grads, 0)
         sizes, changes = jnp.abs(grads).mean(axis=0), jnp.abs(grads[1] - grads[0])
         rounding = jnp.abs(near.value) + jnp.abs(far.value) + sizes @ (jnp.abs(x) + widths)
-        rounding = 4 * self.eps * rounding
+        rounding = ROUNDINGS / 2 * self.eps * rounding
         # Kinks make the trapezoid rule disagree too, but a small jump can hide beside them.
         excess = jnp.abs(_excess(near, far))
-        weights = excess + jnp.abs(_disagreement(near, far)) / _MARGIN
+        weights = excess + jnp.abs(_disagreement(near, far)) / _OVER_LAG
         weights = jnp.where(is_finite & is_inside & (weights > rounding), weights, 0)
         priorities = weights / uniforms(~chunk.number, weights.shape, x.dtype)
         suspects = _Suspects(chunk.samples, steps, (near, far), rounding, weights, priorities)
@@ -205,8 +220,9 @@ class JumpSearch:
         suspects = batch.padded(suspects, is_real, jnp.int32(0))
 
         def may_jump(state: tuple) -> Array:
-            is_left = is_real & (jnp.abs(_disagreement(*state[1:3])) > suspects.rounding)
-            return (state[0] < _HALVINGS) & is_left.any()
+            halvings, near, far, _ = state
+            is_left = is_real & (jnp.abs(_disagreement(near, far)) > suspects.rounding)
+            return (halvings < _HALVINGS) & is_left.any()
 
         def halve(state: tuple) -> tuple:
             halvings, near, far, lags = state
@@ -222,20 +238,18 @@ class JumpSearch:
         halvings, near, far, lags = lax.while_loop(may_jump, halve, start)
         rise = far.value - near.value
         lag = jnp.where(rise < 0, lags[0], lags[1])
-        # No slope is so much steeper inside than at both ends, not even a cube root's.
-        by_slopes = (
-            4 * jnp.maximum(jnp.abs(near.slope), jnp.abs(far.slope)) * (far.place - near.place)
-        )
+        steepest = _STEEPEST * jnp.maximum(jnp.abs(near.slope), jnp.abs(far.slope))
+        by_slopes = steepest * (far.place - near.place)
         heights = jnp.abs(rise) - by_slopes - suspects.rounding
         is_jump = is_real & (halvings == _HALVINGS) & jnp.isfinite(heights)
-        is_jump = is_jump & (heights > _MARGIN * jnp.maximum(lag, jnp.median(lag)))
+        is_jump = is_jump & (heights > _OVER_LAG * jnp.maximum(lag, jnp.median(lag)))
         return near, far, jnp.where(is_jump, heights, 0), halvings
 
     def _attribute(
         self, samples: Any, at: Array, widths: Array, heights: Array, totals: Array, tried: Array
     ) -> Array:
         """For each coordinate, the total of the jumps that a tiny move in it crosses."""
-        lengths = widths / 256 + 64 * self.eps * jnp.abs(self.x)
+        lengths = widths / _MOST_GROWTH**2 + RESOLUTION * self.eps * jnp.abs(self.x)
         samples = batch.padded(samples, heights > 0, heights.argmax().astype(jnp.int32))
 
         def cross(k: Array, found: Array) -> Array:

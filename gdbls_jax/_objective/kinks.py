@@ -17,11 +17,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.feasible.bounds import FeasibleSet
+from gdbls_jax._objective.tolerances import ROUNDINGS
 
-_HALVINGS = 14
-_LEAST_JUMP = 3e-4  # of a typical slope; less may be rounding
-_SMOOTH_SHARE = 1 / 16  # low, since few samples cross a kink and the one looked at does
+_HALVINGS = 14  # With fewer, a narrow bend would pass for a kink.
+_LAST_HALVINGS = 4  # A jump must outlast so many, over which a smooth change falls sixteenfold.
+_FIRST_HALVINGS = 6  # After these, the changes of the values are lost in rounding.
+_LEAST_JUMP = 3e-4  # A jump under this share of a typical slope may be rounding.
+# Hessians miss the curvature if they see under this share of it. It is low, since few samples cross
+# a kink, and the one that is looked at does.
+_SMOOTH_SHARE = 1 / 16
 
 
 def find(evaluate: Callable[[Array], Array], ends: Array, size: Array) -> Array:
@@ -39,7 +44,7 @@ def find(evaluate: Callable[[Array], Array], ends: Array, size: Array) -> Array:
         halves = jnp.stack([jnp.stack([first, middle]), jnp.stack([middle, last])])
         is_later = jnp.abs(last - middle)[0] > jnp.abs(middle - first)[0]
         kept, other = jnp.where(is_later, halves[::-1], halves)
-        rounding = 4 * jnp.finfo(start.dtype).eps * jnp.abs(other[:, 1]).sum()
+        rounding = ROUNDINGS * jnp.finfo(start.dtype).eps * jnp.abs(other[:, 1]).sum()
         miss = jnp.abs(other[1, 1] - other[0, 1] - other[:, 0].mean() * length) - rounding
         jump, beside = (jnp.abs(half[1, 0] - half[0, 0]) for half in (kept, other))
         changes = changes.at[count].set(jnp.stack([jump, beside, miss / length - beside / 2]))
@@ -51,23 +56,24 @@ def find(evaluate: Callable[[Array], Array], ends: Array, size: Array) -> Array:
     # Each row has the change of slope over the half that was kept and over the other, and how far
     # the values on that other half stray from its slopes.
     start = jnp.int32(0), jnp.zeros_like(size), ends, jnp.zeros((_HALVINGS, 3), ends.dtype)
-    jumps, beside, misses = lax.while_loop(goes_on, halve, start)[3].T
+    jumps, beside, misses = lax.while_loop(goes_on, halve, start)[-1].T
     # A point that falls on the kink itself splits the jump in two, but only once.
-    has_kink = jumps[-1] > jnp.maximum(jumps[-5] / 4, _LEAST_JUMP * size)
+    earlier = jumps[-1 - _LAST_HALVINGS]
+    has_kink = jumps[-1] > jnp.maximum(earlier * 0.5 ** (_LAST_HALVINGS / 2), _LEAST_JUMP * size)
     # A slope that is mostly rounding error jumps too, but the values do not follow it.
-    has_kink = has_kink & (jnp.sum(misses[:6] > jumps[-1]) < 2)
+    has_kink = has_kink & (jnp.sum(misses[:_FIRST_HALVINGS] > jumps[-1]) < 2)
     smooth_curvature = jnp.minimum(beside[-2], 2 * beside[-1]) * 2.0 ** (_HALVINGS - 1)
     is_missed = smooth_curvature < _SMOOTH_SHARE * 2 * jumps[0]
     return jnp.stack([has_kink, has_kink & is_missed])
 
 
 def central_difference(
-    grad: Callable[[Array], Array], x: Array, box: Box, count: Array, is_cheap: bool
+    grad: Callable[[Array], Array], x: Array, box: FeasibleSet, has_inner: Array, is_cheap: bool
 ) -> Callable:
     """A stand-in for the Hessian-vector product, as a function of a vector and two widths.
 
-    With a `count` of 4 gradients, the change within the inner width is left out, since the
-    minimiser of F_n sits on kinks that would be counted in full. With 2 it is not.
+    If it `has_inner`, the change within the inner width is left out, since the minimiser of F_n
+    sits on kinks that would be counted in full. That takes four gradients in the place of two.
     If a gradient `is_cheap` beside a test of a loop, all four are taken, and spare ones cancel.
     """
 
@@ -83,9 +89,9 @@ def central_difference(
 
         if is_cheap:
             found = jax.vmap(lambda offset: grad(box.clip(x + offset * vector)))(offsets)
-            change = (found[0] - found[1]) + (found[2] - found[3])
+            change = (found[0] - found[1]) + (found[-2] - found[-1])
         else:
-            change = lax.fori_loop(0, count, add, jnp.zeros_like(x))
+            change = lax.fori_loop(0, jnp.where(has_inner, len(offsets), 2), add, jnp.zeros_like(x))
         length = (ahead + behind) * (1 - share)
         return jnp.where(length > 0, change / length, 0)
 

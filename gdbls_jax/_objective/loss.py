@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from gdbls_jax._core.arrays import check_integers_fit, is_key
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import Layout
+from gdbls_jax._objective.tolerances import MARGIN
 from gdbls_jax._samples.batch import sample_axes
 from gdbls_jax._tracing import indexing, missing, smoothness
 from gdbls_jax._tracing.fingerprint import Fingerprint
@@ -38,7 +39,7 @@ _facts: weakref.WeakKeyDictionary[Program, dict[str, Any]] = weakref.WeakKeyDict
 class Loss:
     """A pytree, whose leaves are the arrays that `f` closes over or gets in `args`."""
 
-    function: Traced  # gives the value in theta's dtype, then in its own
+    function: Traced  # It gives the value in theta's dtype, and then in its own.
     args: list[Any]
 
     def one(self, x: Array, sample: chex.ArrayTree) -> Array:
@@ -99,7 +100,7 @@ class Loss:
         """Each is worked out once, from the jaxpr and the place of x among its inputs."""
         program, known = self.function.program, self._known
         if name not in known:
-            with on_host(False):  # `f` may hold a solve of its own
+            with on_host(False):  # `f` may hold a solve of its own.
                 known[name] = analysis(program.jaxpr, len(self.function.constants))
         return known[name]
 
@@ -203,11 +204,11 @@ def _reverse_over_reverse(grad: _Map, x: Array) -> _Map:
 
 def _differences(grad: _Map, x: Array) -> _Map:
     """For a backward rule that cannot itself be differentiated, such as a loop or a callback."""
-    sizes = jnp.abs(x) + 0.01 * jnp.where(x.any(), jnp.abs(x).max(), 1)
+    sizes = jnp.abs(x) + jnp.where(x.any(), jnp.abs(x).max(), 1) / MARGIN
 
     def product(vector: Array) -> Array:
         reach = jnp.max(jnp.abs(vector) / sizes)
-        step = jnp.finfo(x.dtype).eps ** (1 / 3) / jnp.where(reach > 0, reach, 1)
+        step = jnp.cbrt(jnp.finfo(x.dtype).eps) / jnp.where(reach > 0, reach, 1)
         return (grad(x + step * vector) - grad(x - step * vector)) / (2 * step)
 
     return product

@@ -23,7 +23,8 @@ from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.tiling import Tiling, round_up
 
-_MOST_READ = 2048  # samples at a time, unless a batch needs more
+# So many samples are read at once, unless a batch needs more. More would leave the cache.
+_MOST_READ = 2048
 
 
 class MinibatchEvaluator:
@@ -82,7 +83,7 @@ class MinibatchEvaluator:
         else:
             share = -(-self.size // self.tiling.devices)
             own = share * lax.axis_index(self.tiling.axes) if self.tiling.devices > 1 else 0
-            start = jnp.minimum(own, self.size - share)  # the last share may overlap another
+            start = jnp.minimum(own, self.size - share)  # The last share may overlap another.
             first, is_own = first + start, start + jnp.arange(share, dtype=jnp.int32) >= own
         weights = is_own.astype(x.dtype) / self.size
         own_samples = batch.part(samples, first, share)

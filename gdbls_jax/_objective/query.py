@@ -22,6 +22,7 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp, zeros_like
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._objective.tolerances import MARGIN, ROUNDINGS
 
 
 class Values(NamedTuple):
@@ -34,10 +35,11 @@ class Values(NamedTuple):
 class Moments(NamedTuple):
     """What needs each sample's own gradient."""
 
-    is_wanted: Any  # the diagonal of S
-    is_matrix: Any = None  # the whole of S too
-    clipping: Any = None  # weights w: each gradient is first shortened until sum(w g^2) <= 1
-    segment: Any = None  # two points; unless they are equal, look for a kink between them
+    is_wanted: Any  # True to ask for the diagonal of S.
+    is_matrix: Any = None  # True to ask for the whole of S too.
+    # With these weights w, each gradient is first shortened until sum(w g^2) <= 1.
+    clipping: Any = None
+    segment: Any = None  # A kink is sought between these two points, unless they are equal.
     centre: Any = None  # What is subtracted for `absolute_grad` and `centred_squares`.
 
 
@@ -45,9 +47,9 @@ class Curvature(NamedTuple):
     """Hessian-vector products on the query's samples before position `stop`."""
 
     stop: Count
-    is_matrix: Any = None  # the vectors are the query's axes, and not `directions`
-    directions: Any = None  # two rows
-    widths: Any = None  # if positive, finite differences replace products; see `kinks`
+    is_matrix: Any = None  # True if the vectors are the query's axes, and not `directions`.
+    directions: Any = None  # These are two rows.
+    widths: Any = None  # If these are positive, differences replace the products; see `kinks`.
 
 
 class Query(NamedTuple):
@@ -60,8 +62,9 @@ class Query(NamedTuple):
     values: Values | None = None
     moments: Moments | None = None
     curvature: Curvature | None = None
-    axes: Any = None  # the columns of a square matrix, or the diagonal of one
-    in_file_order: Any = None  # the positions are row numbers, and not those of the shuffle
+    axes: Any = None  # These are the columns of a square matrix, or the diagonal of one.
+    # True if the positions are row numbers, and not those of the shuffle.
+    in_file_order: Any = None
 
     @property
     def wants_values(self) -> Any:
@@ -115,7 +118,7 @@ def _merged(keep: Array, mine: Any, theirs: Any, name: str = "") -> Any:
     """One of two queries, or of their parts, with every part that either has."""
     if mine is None or theirs is None:
         given = theirs if mine is None else mine
-        if given is None or name in ("axes", "points", "directions"):  # only a flag gets them read
+        if given is None or name in ("axes", "points", "directions"):  # Only a flag gets them read.
             return given
         blank = given._make([None] * len(given)) if hasattr(given, "_make") else zeros_like(given)
         mine, theirs = (blank if side is None else side for side in (mine, theirs))
@@ -133,7 +136,7 @@ class Point(NamedTuple):
 
     x: Array
     value: Array
-    magnitude: Array  # the mean of |f|, which sets the rounding error of the value
+    magnitude: Array  # This is the mean of |f|, which sets the rounding error of the value.
     grad: Array
 
     @staticmethod
@@ -146,12 +149,12 @@ class Point(NamedTuple):
 
     def rounding(self, eps: float) -> Array:
         """Values closer than this cannot be told apart."""
-        return 8 * eps * self.magnitude
+        return ROUNDINGS * eps * self.magnitude
 
     def refutes_convexity(self, other: Point, rounding: Array) -> Array:
         """Whether the tangent plane at one of two points clearly passes above the other."""
         step, rise = other.x - self.x, other.value - self.value
-        slack = 100 * rounding + 0.01 * xp.abs(rise)
+        slack = MARGIN * rounding + xp.abs(rise) / MARGIN
         is_above = (self.grad @ step > rise + slack) | (other.grad @ step < rise - slack)
         return is_above & other.is_finite()
 
@@ -164,10 +167,10 @@ class Point(NamedTuple):
 class MomentSums(NamedTuple):
     """Sums over per-sample gradients. What is not compiled is None."""
 
-    powers: Any  # of the gradients, of their squares, and of their absolute values
-    kinks: Any  # two counts; see `kinks.find`
-    outer: Any  # of the outer products of their slopes along the axes
-    sizes: Any  # of the absolute values of those slopes
+    powers: Any  # The rows add up the gradients, their squares and their absolute values.
+    kinks: Any  # These are the two counts of `kinks.find`.
+    outer: Any  # This adds up the outer products of the slopes along the axes.
+    sizes: Any  # This adds up the absolute values of those slopes.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,10 +178,10 @@ class Answer:
     """Means over the samples of a Query. Each is worked out only where it is read."""
 
     query: Query
-    first_order: Array  # the sums of f, of |f|, of the gradient and of the other values
-    moments: MomentSums  # this and the next are one device's
-    products: Any  # sums of H v, by half of the samples and by vector
-    over_devices: Callable[[Array], Array]  # adds up what each device holds
+    first_order: Array  # These are the sums of f, of |f|, of the gradient and of the other values.
+    moments: MomentSums  # This and the next are one device's.
+    products: Any  # These are the sums of H v, by half of the samples and by vector.
+    over_devices: Callable[[Array], Array]  # It adds up what each device holds.
 
     @property
     def point(self) -> Point:

@@ -22,22 +22,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdbls_jax._core.backend import either, in_any_lane, update_if
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._objective import kinks
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import MomentSums, Query, Values
+from gdbls_jax._objective.tolerances import SEARCHED_SHARE, SUBSAMPLE
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk
 from gdbls_jax._samples.tiling import Tiling
 
-_TINY_CHUNK = 32
+_TINY_CHUNK = 32  # Up to this size, compiling a copy of f takes longer than it could save.
+# More buckets would take more memory, and smaller ones would not repay a whole gradient each.
 _MOST_BUCKETS, _LEAST_BUCKET = 32, 8
-_PRODUCT_WORKSPACE = 2**23  # numbers held at once by a batch of Hessian-vector products
-# A search for a kink takes about three gradients a sample, so a long range is thinned to about this
-# many samples, but to no less than one chunk in 16.
-_SEARCHED_SAMPLES, _MOST_THINNING = 4096, 16
+_PRODUCT_WORKSPACE = 2**24  # A batch of Hessian-vector products holds at most so many numbers.
+_SAMPLES_PER_PRODUCT = 128  # A batch has one product for so many samples, or it would waste many.
 
 
 def shares_gradients(tiling: Tiling) -> bool:
@@ -66,18 +66,20 @@ def zero_products(query: Query, tiling: Tiling) -> Array | None:
 def _product_batches(query: Any, tiling: Tiling) -> tuple[int, int]:
     """How many vectors are multiplied at once, and the most vectors, padded to whole batches."""
     if query.curvature.is_matrix is None:
-        return 1, 2  # two products with a vector are faster than one with two columns
+        return 1, 2  # Two products with a vector are faster than one with two columns.
     d = query.x.size
-    most = tiling.max_evaluations or max(1, 2 * _PRODUCT_WORKSPACE // (tiling.chunk * d))
+    most = tiling.max_evaluations or max(1, _PRODUCT_WORKSPACE // (tiling.chunk * d))
     if query.curvature.directions is None:
         size = -(-d // -(-d // most))
-    else:  # two directions pay for a whole batch, which only a long chunk makes cheap
-        size = max(2, min(d, most, tiling.chunk // 64, 16))
+    else:  # Two directions pay for a whole batch, which only a long chunk makes cheap.
+        size = max(2, min(d, most, tiling.chunk // _SAMPLES_PER_PRODUCT))
     return size, d + -d % size
 
 
 class Terms:
-    def __init__(self, loss: Loss, box: Box, tiling: Tiling, query: Any, chunk: Chunk) -> None:
+    def __init__(
+        self, loss: Loss, box: FeasibleSet, tiling: Tiling, query: Any, chunk: Chunk
+    ) -> None:
         self.loss, self.box, self.tiling, self.query, self.chunk = loss, box, tiling, query, chunk
         self.x, self.samples, self.weights = query.x, chunk.samples, chunk.weights
         is_shared = query.moments is not None and shares_gradients(tiling)
@@ -119,7 +121,7 @@ class Terms:
             rows = rows * self.weights[:, None]
         if moments.clipping is not None:
             rows = rows * lax.rsqrt(jnp.maximum(rows**2 @ moments.clipping, 1))[:, None]
-        ones = jnp.ones_like(rows[:, 0])  # XLA's own sum of a few long rows can be far slower
+        ones = jnp.ones_like(rows[:, 0])  # XLA's own sum of a few long rows can be far slower.
         is_centred = moments.centre is not None and not self.tiling.buckets
         gaps = rows - self.weights[:, None] * moments.centre if is_centred else rows
         powers = jnp.stack([ones @ rows, ones @ rows**2, ones @ jnp.abs(gaps)])
@@ -155,7 +157,7 @@ class Terms:
             points = jnp.where(is_used[:, None], values.points, self.x)
             totals = jax.vmap(self.loss.total, (0, None, None))(points, self.samples, self.weights)
             return jnp.where(is_used, totals, 0)
-        if len(zeros) == 1:  # XLA would move the work out of the loop, and always do it
+        if len(zeros) == 1:  # XLA would move the work out of the loop, and always do it.
             is_used = in_any_lane(values.used > 0)
             return lax.cond(is_used, lambda: add(0, zeros), lambda: zeros)
         return lax.fori_loop(jnp.int32(0), values.used, add, zeros)
@@ -232,11 +234,9 @@ class Terms:
         return kinks.find(evaluate, ends[..., row], jnp.nanmean(jnp.abs(ends[:, 0])))
 
     def _searches(self) -> Array:
-        """Whether to look for a kink in this chunk."""
+        """Whether to look for a kink in this chunk. In a long range, only some are searched."""
         query, segment = self.query, self.query.moments.segment
-        thinning = jnp.clip(
-            (query.stop - query.start).approx() / _SEARCHED_SAMPLES, 1, _MOST_THINNING
-        )
+        thinning = jnp.clip((query.stop - query.start).approx() / SUBSAMPLE, 1, 1 / SEARCHED_SHARE)
         is_chosen = lax.rem(self.chunk.number, thinning.astype(jnp.int32)) == 0
         return is_chosen & (segment[0] != segment[1]).any()
 
@@ -271,9 +271,9 @@ class Terms:
             def grad(x: Array) -> Array:
                 return jax.grad(self.loss.total)(x, samples, weights)
 
-            count = jnp.where(curvature.widths[1].any(), 4, 2)
+            has_inner, is_cheap = curvature.widths[1].any(), self.tiling.is_cheap
             widths = jnp.pad(curvature.widths.T, ((0, max(padded - d, 0)), (0, 0)), mode="edge")
-            product = kinks.central_difference(grad, self.x, self.box, count, self.tiling.is_cheap)
+            product = kinks.central_difference(grad, self.x, self.box, has_inner, is_cheap)
             return multiply(product, widths)
 
         has_widths = curvature.widths is not None and (curvature.widths > 0).any()

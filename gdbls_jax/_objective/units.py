@@ -15,16 +15,17 @@ from jax import Array, lax
 from gdbls_jax._core.count import Count
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import Query
+from gdbls_jax._objective.tolerances import SUBSAMPLE
 from gdbls_jax._samples.reader import Reader
 from gdbls_jax._samples.sources import Rows
 
-_PLASTIC = 1.324717957244746  # the golden ratio of two dimensions
+_PLASTIC = 1.324717957244746  # This is to two dimensions what the golden ratio is to one.
 
 
 class Clusters(NamedTuple):
-    order: Array  # the rows, cluster by cluster
-    is_last: Array  # in that order: the row ends its cluster
-    number: Any  # of those with a positive frequency; NaN if a label is missing
+    order: Array  # These are the rows, cluster by cluster.
+    is_last: Array  # In that order, this is True for each row that ends its cluster.
+    number: Any  # So many have a positive frequency. It is NaN if a label is missing.
 
 
 class Units(NamedTuple):
@@ -33,7 +34,7 @@ class Units(NamedTuple):
     frequencies: Array | None
     clusters: Clusters | None
     observations: Any
-    repeats: Any  # about how many times smaller this makes variances, at least 1
+    repeats: Any  # The units make variances about so many times smaller. It is at least 1.
 
     def second_moments(self, loss: Loss, reader: Reader, query: Query) -> Array:
         """A stack of matrices along the query's axes. The first is S.
@@ -42,7 +43,8 @@ class Units(NamedTuple):
         of a random unit vector that belongs to its cluster; see `covariance`.
         """
         point, axes, used = query.x, query.axes, query.stop
-        source, size, n = reader.source, min(reader.tiling.chunk, 2048), used.approx(point.dtype)
+        source, n = reader.source, used.approx(point.dtype)
+        size = min(reader.tiling.chunk, SUBSAMPLE)
         assert isinstance(source, Rows)
         is_used, offsets = _used_rows(source, reader, used), jnp.arange(size, dtype=jnp.int32)
 
@@ -84,8 +86,9 @@ class Units(NamedTuple):
 
 def _on_sphere(numbers: Array, dtype: Any) -> tuple[Array, Array, Array]:
     """A point for each, uniform in height and angle. Multiples of irrationals keep them apart."""
+    words = float(np.iinfo(np.uint32).max) + 1
     height, turn = (
-        (numbers.astype(jnp.uint32) * np.uint32(2**32 / _PLASTIC**power)).astype(dtype) / 2.0**32
+        (numbers.astype(jnp.uint32) * np.uint32(words / _PLASTIC**power)).astype(dtype) / words
         for power in (1, 2)
     )
     radius, angle = 2 * jnp.sqrt(height * (1 - height)), 2 * np.pi * turn

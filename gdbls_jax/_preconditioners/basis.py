@@ -8,15 +8,17 @@ eigendecompositions (Golub and Van Loan, Matrix Computations, the symmetric-defi
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Face
+from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._core.linalg import cho_solve, cholesky, orthogonal_part
+from gdbls_jax._objective.tolerances import MARGIN, NEGLIGIBLE, ROUNDINGS
 
-REFINEMENTS = 2  # after the first Hessian; each resolves as many digits again
+REFINEMENTS = 2  # So many Hessians may follow the first, and each resolves as many digits again.
+_LEAST_DIFFERENCE = 1e-11  # Columns that agree to more digits were collinear before they were read.
 
 
 class Basis(NamedTuple):
@@ -25,8 +27,8 @@ class Basis(NamedTuple):
     `slopes`, `step` and `coordinates` take one vector, or rows of them.
     """
 
-    axes: Array  # B
-    dual: Array  # the inverse of B', so that H is near dual dual'
+    axes: Array  # This is B.
+    dual: Array  # This is the inverse of B', so that H is near dual dual'.
 
     @staticmethod
     def diagonal(scales: Array, as_matrices: bool = True) -> Basis:
@@ -114,11 +116,13 @@ class Whitened(NamedTuple):
     """A basis that makes |H| the identity and S diagonal, and what finding it has shown."""
 
     basis: Basis
-    noise: Array  # the diagonal of B'SB
-    negative_axis: Array  # that of the most negative curvature; zero if there is none
-    is_resolved: Array  # if not, rounding hides some eigenvalues: measure again in this basis
-    is_singular: Array  # to working precision, whatever the units
-    inflation: Array  # each coordinate's variance inflation factor
+    noise: Array  # This is the diagonal of B'SB.
+    # The curvature is most negative along this axis. It is zero if there is none.
+    negative_axis: Array
+    # If this is False, rounding hides some eigenvalues, and H must be measured in this basis.
+    is_resolved: Array
+    is_singular: Array  # True if H is singular to working precision, whatever the units.
+    inflation: Array  # This is each coordinate's variance inflation factor.
 
     @property
     def is_indefinite(self) -> Array:
@@ -128,17 +132,23 @@ class Whitened(NamedTuple):
     def collinear(self) -> Array:
         """The coordinates that make H singular, or that keep it from being resolved."""
         most = xp.where(xp.isinf(self.inflation), 0, self.inflation).max()
-        is_inflated = self.inflation >= xp.maximum(1e-3 * most, 1e3)
+        is_inflated = self.inflation >= xp.maximum(NEGLIGIBLE * most, 1 / NEGLIGIBLE)
         return is_inflated & (self.is_singular | ~self.is_resolved)
 
 
 def least_curvature(eps: float) -> float:
     """Relative to H's diagonal. Columns that differ by rounding alone give no more than this."""
-    return max(16 * eps, 1e-11) ** 2
+    return max(2 * ROUNDINGS * eps, _LEAST_DIFFERENCE) ** 2
 
 
 def whiten(
-    basis: Basis, hessian: Array, moment: Array, squares: Array, is_first: Array, eps: float
+    basis: Basis,
+    hessian: Array,
+    moment: Array,
+    squares: Array,
+    is_first: Array,
+    eps: float,
+    hessian_eps: Any = None,
 ) -> Whitened:
     """Improve a basis.
 
@@ -149,8 +159,10 @@ def whiten(
         squares: The diagonal of S.
         is_first: The matrices are badly scaled as yet, so they are first equilibrated.
         eps: The relative rounding error of the loss.
+        hessian_eps: That of the Hessian, if differences have made it larger.
     """
-    rounding, flatness = 8 * eps, least_curvature(eps)
+    rounding = ROUNDINGS * (eps if hessian_eps is None else hessian_eps)
+    flatness = least_curvature(eps)
     entries = xp.abs(xp.diag(hessian))
     factors = xp.where(is_first & (entries > 0), entries**-0.5, 1)[:, None]
     values, vectors = _eigh(factors * hessian * factors.T)
@@ -162,18 +174,16 @@ def whiten(
     gross, floor = diagonal @ axes**2, rounding * xp.abs(values).max()
     is_zero = (xp.abs(values) <= flatness * gross) & (floor <= flatness * gross)
     roots = xp.sqrt(xp.maximum(xp.abs(values), xp.maximum(floor, flatness * gross)))
-    is_negative = (values[0] < -30 * floor) & ~is_zero[0]
+    is_negative = (values[0] < -MARGIN * floor) & ~is_zero[0]
     negative_axis = xp.where(is_negative, axes[:, 0] / roots[0], 0)
-    is_barely_negative = -values[0] < 30 * rounding * gross[0]
+    is_barely_negative = -values[0] < MARGIN * rounding * gross[0]
 
     whitener = factors * vectors / roots
     noise, rotation = _eigh(whitener.T @ moment @ whitener)
     axes, dual = axes / roots @ rotation, dual * roots @ rotation
     # Curvature as small as the rounding of a Hessian is real only if the gradients vary there too.
-    noise_error, gross = (
-        rounding * (xp.diag(moment) @ (whitener @ rotation) ** 2),
-        diagonal @ axes**2,
-    )
+    noise_error = ROUNDINGS * eps * (xp.diag(moment) @ (whitener @ rotation) ** 2)
+    gross = diagonal @ axes**2
     is_flat = (noise + noise_error <= flatness * (squares @ axes**2)) & (2 * rounding * gross > 1)
     # Nothing is to be gained along a flat axis, so it must not magnify rounding into a step.
     shortening = xp.where(is_flat, gross**-0.5, 1)
@@ -184,7 +194,7 @@ def whiten(
         ),
         noise=xp.where(is_flat, noise.mean(), xp.maximum(noise, 0)),
         negative_axis=xp.where(is_flat.any() & is_barely_negative, 0, negative_axis),
-        is_resolved=((xp.abs(values) > 30 * floor) | is_zero).all() | is_flat.any(),
+        is_resolved=((xp.abs(values) > MARGIN * floor) | is_zero).all() | is_flat.any(),
         is_singular=is_zero.any() | is_flat.any(),
         inflation=xp.where(diagonal > 0, diagonal * xp.sum(axes**2, axis=1), xp.inf),
     )

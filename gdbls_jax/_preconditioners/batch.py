@@ -15,50 +15,55 @@ in its basis, which is the noise that the stopping rule measures the gradient ag
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from gdbls_jax._core import linalg
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Box, Face, usable
+from gdbls_jax._core.feasible.bounds import Face, FeasibleSet, usable
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._objective.query import Answer
+from gdbls_jax._objective.tolerances import CHANCE, PER_PARAMETER
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
 from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
 
-NUM_PRODUCTS = 16  # behind a diagonal of row norms, two to a pass
+NUM_PRODUCTS = 16  # With fewer products, a diagonal of row norms would be mostly noise.
 _MOST_PASSES = 5  # Secants are repeated until their model is steady, or so many times.
 _MOST_CHANGE = 30.0  # One pass changes it no more, since an exponential's secant has any size.
 _FADE = 0.1  # The secants of the last measurement were taken elsewhere, and count for this much.
 _MOST_CLIPPINGS = 3  # More passes would clip rare events out of S altogether.
 _RIDGE = 0.3  # Up to this share of its diagonal is added to an S that has missed directions.
-_OVERFITTED = 200  # times larger squared gradients on held-out samples
-_SAMPLES_PER_PARAMETER = 10  # With fewer, the steps on a loss that is not convex are damped.
-_DIAGONAL_ERROR = 0.35  # about the relative error of a row norm: sqrt(2 / NUM_PRODUCTS)
+_SCARCITY_POWER = 4  # That ridge fades so fast with more samples, or it would bias a sound S.
+_STEADY = 3  # Two passes agree within this factor, which is as near as clipping needs.
+# Samples are overfitted if fresh ones have so many times their squared gradients. No coordinate
+# counts for more than twice that on a log scale, since one may be exactly zero.
+_OVERFITTED = 200
+_DIAGONAL_ERROR = (2 / NUM_PRODUCTS) ** 0.5  # This is about the relative error of a row norm.
 
 
 class Matrices(NamedTuple):
     """What has been measured along the basis."""
 
     curvature: Array
-    moment: Array  # S
+    moment: Array  # This is S.
     shrinkage: Array
     is_singular: Array  # S is, before any ridge.
 
 
 class Preconditioner(NamedTuple):
     basis: Basis
-    noise: Array  # the diagonal of B'SB; a matrix basis leaves it no other entries
-    squares: Array  # the diagonal of S
-    imputed: Array  # the part of `squares` that stands in for rows outside the subsample
-    samples: Array  # behind S
+    noise: Array  # This is the diagonal of B'SB. A matrix basis leaves that no other entries.
+    squares: Array  # This is the diagonal of S.
+    imputed: Array  # This part of `squares` stands in for rows outside the subsample.
+    samples: Array  # S rests on so many samples.
     shrinkage: Array  # The weight of the simpler model; NaN if the basis has the units of S.
-    is_refined: Array  # it is past the first grade
+    is_refined: Array  # True once it is past the first grade.
     has_matrix: Array
-    passes: Array  # made by the measurement under way; 0 once it is complete
-    squared_products: Array  # summed over those passes
+    passes: Array  # The measurement under way has made so many. It is 0 once that is complete.
+    squared_products: Array  # These are summed over those passes.
     has_kinks: Any
     is_singular: Array  # S is, to working precision.
     spread: Spread
@@ -96,7 +101,7 @@ class Preconditioner(NamedTuple):
         must take. Clipping makes the score statistic larger, so stopping stays safe.
         """
         # With more parameters than samples an ordinary gradient weighs that much, so allow more.
-        most = xp.maximum(samples, 4 * self.squares.size) * self.squares
+        most = xp.maximum(samples, PER_PARAMETER * self.squares.size) * self.squares
         return xp.where(self.squares > 0, 1 / most, 0)
 
     def with_squares(self, answer: Answer, grad: Array, n: Array, resets: Array) -> Preconditioner:
@@ -105,7 +110,7 @@ class Preconditioner(NamedTuple):
         imputed = xp.where(answer.squares == 0, n * grad**2, 0)
         new, old, spread = answer.squares + imputed, self.squares, Spread.of(answer)
         # Each pass sets the clipping of the next, so repeat until two agree.
-        is_steady = ((new <= 3 * old) & (old <= 3 * new)).all() & (self.passes > 0)
+        is_steady = ((new <= _STEADY * old) & (old <= _STEADY * new)).all() & (self.passes > 0)
         is_steady = is_steady | (self.passes >= _MOST_CLIPPINGS)
         is_steady = is_steady | (answer.query.moments.clipping is None)  # type: ignore[union-attr]
         model = self.model.moved(self.spread, spread, _FADE, 1)
@@ -140,8 +145,8 @@ class Preconditioner(NamedTuple):
 
     def is_overfitted(self, held_out: Array) -> Array:
         """From the squares of fresh gradients: those of an interpolated sample are nearly zero."""
-        gaps = xp.log(held_out / (self.squares - self.imputed))
-        return ~(xp.nanmean(xp.clip(gaps, -10, 10)) < xp.log(_OVERFITTED))
+        gaps, limit = xp.log(held_out / (self.squares - self.imputed)), math.log(_OVERFITTED)
+        return ~(xp.nanmean(xp.clip(gaps, -2 * limit, 2 * limit)) < limit)
 
     def random_directions(self, free: Array, seed: Array) -> Array:
         random = signs(seed * NUM_PRODUCTS + self.passes, (2, free.size), self.noise.dtype)
@@ -189,11 +194,12 @@ class Preconditioner(NamedTuple):
         root, factors = linalg.cholesky(moment)
         is_singular = ~(linalg.has_full_rank(root, eps) & (factors > 0).all())
         # S misses directions if fewer samples carry the gradient than there are parameters.
-        ridge = _RIDGE * xp.minimum(d / (answer.samples * self.spread.carriers.mean()), 1) ** 4
+        scarcity = xp.minimum(d / (answer.samples * self.spread.carriers.mean()), 1)
+        ridge = _RIDGE * scarcity**_SCARCITY_POWER
         # A slight one would only hide that columns are collinear.
         ridge = xp.where(is_usable | (ridge**2 < eps), 0, ridge)
         # In a loss that is not convex, a direction may be flat only nearby.
-        ridge = ridge + damps * xp.minimum(_SAMPLES_PER_PARAMETER * d / answer.samples, 1) ** 2
+        ridge = ridge + damps * xp.minimum(2 * PER_PARAMETER * d / answer.samples, 1) ** 2
         moment = moment + basis.express(ridge * self.spread.squared)
         moment = found._replace(moment=moment).regular_moment(carriers=1)
         weight = xp.where(is_usable, 0, xp.nan).astype(moment.dtype)
@@ -246,7 +252,7 @@ class Preconditioner(NamedTuple):
         curvatures = xp.diag(self.model.matrix(self.basis, xp.diag(self.noise)))
         return self.spread.widths(self.noise) / curvatures
 
-    def with_secants(self, answer: Answer, box: Box) -> Preconditioner:
+    def with_secants(self, answer: Answer, box: FeasibleSet) -> Preconditioner:
         """Correct the model, and with it the length of its steps, until the two agree."""
         basis, old = self.basis, self.model
         steps, changes = central_secants(answer, box)
@@ -279,4 +285,4 @@ def _smoothed(entries: Array) -> Array:
     logs = xp.log(entries)
     gaps = logs - logs.mean()
     kept = xp.maximum(1 - _DIAGONAL_ERROR**2 / xp.mean(xp.minimum(gaps**2, 1)), 0)
-    return xp.exp(logs - xp.where(xp.abs(gaps) < 3 * _DIAGONAL_ERROR, (1 - kept) * gaps, 0))
+    return xp.exp(logs - xp.where(xp.abs(gaps) < CHANCE * _DIAGONAL_ERROR, (1 - kept) * gaps, 0))

@@ -13,16 +13,25 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Face
+from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
+from gdbls_jax._objective.tolerances import MARGIN, NEAR, NEGLIGIBLE, RESOLUTION, ROUNDINGS
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
+from gdbls_jax._preconditioners.secants import NARROWING
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
 # A width within this factor of the best is kept. With less, noise alone would cost further passes.
 _WIDTH_SLACK = 3.0
-_MOST_ROTATIONS = 3
-_MOST_PASSES = 14  # along one set of axes
-_NARROWEST, _WIDEST = 1e-4, 1e5  # widths, in units of the neighbourhood
+# The axes are rotated at most so many times, and until each one's squared correlations with the
+# others add up to less than this. Noise alone leaves about so much.
+_MOST_ROTATIONS, _CORRELATED = 3, 0.3
+# The widths along one set of axes get so many passes, which is enough to bisect their range. The
+# first few go by proportion, which is quicker unless there are ties.
+_MOST_PASSES, _BY_PROPORTION = 14, 3
+_NARROWEST, _WIDEST = 1e-4, 1e5  # This range of widths is in units of the neighbourhood.
+_LINEAR = 1.6  # A change of slope within this factor of the target ends the search.
+_BANDWIDTH = 1.5  # With less, the errors of a quantile would be noisy, and with more biased.
+_OUTER = 4  # The outer width is at least so many times the inner, or their gap would hold no kink.
 
 
 class DifferenceHessian(NamedTuple):
@@ -30,15 +39,16 @@ class DifferenceHessian(NamedTuple):
 
     is_done: Array
     is_singular: Array
-    collinear: Array  # the coordinates that make it so
-    rotations: Array  # 0 while the first axes are found, from S and the sample Hessians
+    collinear: Array  # These coordinates make H singular.
+    rotations: Array  # This is 0 while the first axes are found, from S and the sample Hessians.
     passes: Array
-    frame: Basis  # along which the differences are taken
-    widths: Array  # outer and inner
-    bracket: Array  # outer widths that are too small, and too large
-    is_linear: Array  # per axis: the slope changes steadily, and not in a few steps as with ties
-    basis: Basis  # the outcome: H is near the identity, and S diagonal
-    noise: Array  # that diagonal
+    frame: Basis  # The differences are taken along these axes.
+    widths: Array  # The rows are the outer widths and the inner.
+    bracket: Array  # The rows are outer widths that are known to be too small, and too large.
+    # True along an axis whose slope changes steadily, and not in a few steps as with ties.
+    is_linear: Array
+    basis: Basis  # In the end H is near the identity along this, and S is diagonal.
+    noise: Array  # This is that diagonal.
 
     @staticmethod
     def begin(x: Array) -> DifferenceHessian:
@@ -57,7 +67,7 @@ class DifferenceHessian(NamedTuple):
 
     def widths_for(self, ratio: Array) -> Array:
         """For `ratio` times as many samples."""
-        outer = self.widths[0] * xp.where(self.is_linear, xp.minimum(ratio ** (-1 / 3), 1), 1)
+        outer = self.widths[0] * xp.where(self.is_linear, xp.minimum(ratio**NARROWING, 1), 1)
         return xp.stack([xp.maximum(outer, 2 * self.widths[1]), self.widths[1]])
 
     def after(
@@ -73,7 +83,7 @@ class DifferenceHessian(NamedTuple):
 
         hessian = denoised(found.hessians)
         hessian = hessian + xp.diag(xp.maximum(target / self.widths[0] / 2 - xp.diag(hessian), 0))
-        is_diagonal = (xp.sum(_correlations(hessian) ** 2, axis=1) < 1.3).all()
+        is_diagonal = (xp.sum(_correlations(hessian) ** 2, axis=1) < 1 + _CORRELATED).all()
         matrix = xp.where(is_first, _first_guess(found.hessian, moment), hessian)
         whitened = whiten(
             self.frame, matrix, moment, answer.squares, ~is_first | (self.passes == 0), eps
@@ -90,7 +100,7 @@ class DifferenceHessian(NamedTuple):
         )
         # A run that was stuck from the start has not shown the size of theta. The loss hints at it.
         hint = xp.where(answer.squares > 0, answer.point.magnitude * answer.squares**-0.5, 0)
-        neighbourhood = xp.maximum(neighbourhood, 1e-3 * hint)
+        neighbourhood = xp.maximum(neighbourhood, NEGLIGIBLE * hint)
         rotated = self._replace(**known)._rotated(answer.query.x, neighbourhood, guess, eps)
         ended = resized._replace(
             is_done=xp.True_,
@@ -110,10 +120,10 @@ class DifferenceHessian(NamedTuple):
         outer, is_short = self.widths[0], ratios < 1
         low = xp.where(is_short, outer, self.bracket[0])
         high = xp.where(is_short, self.bracket[1], outer)
-        is_linear, is_tight = (ratios > 0.6) & (ratios < 1.6), high <= 2 * low
+        is_linear, is_tight = (ratios > 1 / _LINEAR) & (ratios < _LINEAR), high <= 2 * low
         is_right = is_linear | (is_tight & (outer >= high))
-        guess = outer / xp.clip(ratios, 1 / 30, 30)
-        is_inside = (low < guess) & (guess < high) & (self.passes < 3)
+        guess = outer / xp.clip(ratios, 1 / MARGIN, MARGIN)
+        is_inside = (low < guess) & (guess < high) & (self.passes < _BY_PROPORTION)
         guess = xp.where(is_tight, high, xp.where(is_inside, guess, low**0.5 * high**0.5))
         resized = self._replace(
             passes=self.passes + 1,
@@ -128,9 +138,9 @@ class DifferenceHessian(NamedTuple):
     ) -> DifferenceHessian:
         """With the last outcome as the frame."""
         reach = 1 / xp.max(xp.abs(self.basis.axes) / neighbourhood[:, None], axis=0)
-        inner = xp.fmin(_NARROWEST * reach, guess / 100)
-        inner = xp.maximum(inner, 16 * eps * xp.abs(x) @ xp.abs(self.basis.dual))
-        low, high = 4 * inner, xp.maximum(_WIDEST * reach, 8 * inner)
+        inner = xp.fmin(_NARROWEST * reach, NEAR * guess)
+        inner = xp.maximum(inner, 2 * ROUNDINGS * eps * xp.abs(x) @ xp.abs(self.basis.dual))
+        low, high = _OUTER * inner, xp.maximum(_WIDEST * reach, 2 * _OUTER * inner)
         outer = xp.clip(xp.where(xp.isnan(guess), reach, guess), low, high)
         return self._replace(
             rotations=self.rotations + 1,
@@ -169,8 +179,8 @@ def _correlations(matrix: Array) -> Array:
 
 def _target_change(sizes: Array, variances: Array, samples: Array, eps: float) -> Array:
     """The change of slope wanted. Along a rare category, only its own samples count."""
-    share = xp.minimum(1.5 * (samples * sizes**2 / variances) ** (-1 / 3), 0.5)
-    return xp.fmax(share * sizes, 100 * eps * xp.sqrt(variances.max()))
+    share = xp.minimum(_BANDWIDTH * (samples * sizes**2 / variances) ** NARROWING, 0.5)
+    return xp.fmax(share * sizes, RESOLUTION * eps * xp.sqrt(variances.max()))
 
 
 def _first_guess(hessian: Array, moment: Array) -> Array:

@@ -19,19 +19,27 @@ import jax
 from jax import Array
 
 from gdbls_jax._core.backend import either, update_if, xp
-from gdbls_jax._core.box import Box, Face
+from gdbls_jax._core.count import Count
+from gdbls_jax._core.feasible.bounds import Face, FeasibleSet
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Answer, Point
+from gdbls_jax._objective.tolerances import CHANCE
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import Preconditioner
-from gdbls_jax._preconditioners.secants import MOST_DEVIATIONS, SecantModel, Spread, central_secants
+from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
 _LEAST_INFORMATION = 8.0  # With less, the model of H would follow the noise of single blocks.
 _MOST_CHANGE = 3.0  # One block changes that model by no larger a factor, whatever its outliers.
-_RANDOM, _STIFFEST, _DRIFT = range(3)  # the directions along which a diagonal takes products
-_RATE = 0.2  # of the moving averages of those products
+_FLAT = 1e-6  # Without this share of its mean added to M, rounding would be magnified into steps.
+_KINDS = _RANDOM, _STIFFEST, _DRIFT = range(3)  # A diagonal takes products along these directions.
+_RATE = 0.2  # With a higher rate, the moving averages of those products would follow their noise.
+_POWER_STEPS = 4  # The power method takes so many turns first, since the stable step needs it most.
+_MEAN_LOG = -1.27  # This is the mean logarithm of a squared normal number.
+# Momentum aims for typical directions to move by this share of their distance in a step. With more
+# of either, it would oscillate.
+_AIM, _MOST_MOMENTUM = 1 / 4, 0.98
 
 
 class Dense(NamedTuple):
@@ -39,13 +47,13 @@ class Dense(NamedTuple):
 
     basis: Basis
     means: SampleMatrices
-    hessian_part: Array  # (1 - w) H
-    shrinkage: Array  # w
+    hessian_part: Array  # This is (1 - w) H.
+    shrinkage: Array  # This is w.
     model: SecantModel
     spread: Spread
-    clipping: Array  # for the next block's part in S
-    matrix: Array  # M
-    factor: tuple[Array, Array]  # Cholesky's
+    clipping: Array  # It limits the next block's part in S.
+    matrix: Array  # This is M.
+    factor: tuple[Array, Array]  # This is M's Cholesky factor.
     signs: Array  # Random signs, which give the next difference for the diagonal model.
     white: Array  # A random step with s'Ss = 1, which gives the next difference for the model c S.
 
@@ -77,7 +85,7 @@ class Dense(NamedTuple):
         """M s."""
         return self.basis.transposed().step(self.matrix @ self.basis.coordinates(step))
 
-    def newton_point(self, x: Array, grad: Array, solved: Array, box: Box) -> Array:
+    def newton_point(self, x: Array, grad: Array, solved: Array, box: FeasibleSet) -> Array:
         """Toward the feasible minimiser of the quadratic model at x. `solved` is M^-1 grad.
 
         The step stays where the curvature was measured, which is as far as changes g by E|g|.
@@ -103,10 +111,10 @@ class Dense(NamedTuple):
     def hessian_widths(self) -> Array:
         return self.spread.widths(xp.diag(self.means.moment)) / xp.diag(self.matrix)
 
-    def updated(self, answer: Answer, mean: Point, has_hessians: bool, box: Box) -> Dense:
+    def updated(self, answer: Answer, mean: Point, has_hessians: bool, box: FeasibleSet) -> Dense:
         """After a block. `mean` holds the averages of the points and gradients before it."""
         query: Any = answer.query
-        fresh, dtype, d = SampleMatrices.of(answer, has_hessians), query.x.dtype, query.x.size
+        fresh, dtype = SampleMatrices.of(answer, has_hessians), query.x.dtype
         if box.lower is not None:
             modelled = self.model.matrix(self.basis, self.means.moment)
             fresh = fresh.completed(self.basis, query.axes, modelled, self.means.moment)
@@ -142,43 +150,52 @@ class Dense(NamedTuple):
         means = means._replace(hessian_samples=xp.where(is_refuted, 0, means.hessian_samples))
         known = xp.where(is_refuted, 0, self.hessian_part), xp.where(is_refuted, 1, self.shrinkage)
         part, weight = either(has_hessians and hessians > 0, shrunk, lambda: known)
+        after = self._replace(means=means, hessian_part=part, shrinkage=weight, model=model)
         matrix = part + weight * target
-        # Along a direction in which nothing changes, rounding must not be magnified into steps.
-        matrix = matrix + 1e-6 * xp.diag(matrix).mean() * xp.eye(d, dtype=dtype)
-        (root, factors), random = cholesky(moment), signs(query.stop.words[1], (2, d), dtype)
+        after = after._replace(spread=spread)._factorised(matrix, moment, query.stop)
+        return xp.select(xp.isfinite(after.factor[0] + after.white).all(), after, self)
+
+    def _factorised(self, matrix: Array, moment: Array, samples: Count) -> Dense:
+        """With this M, and with the directions and the clipping for the next block."""
+        d, dtype = len(matrix), matrix.dtype
+        matrix = matrix + _FLAT * xp.diag(matrix).mean() * xp.eye(d, dtype=dtype)
+        (root, factors), random = cholesky(moment), signs(samples.words[1], (2, d), dtype)
         white = self.basis.step(xp.solve_lower(root, random[0], trans=1) * factors) / d**0.5
         # No gradient may add more to S than about a quarter of what all the others have. The limit
         # never falls, or a long wait for a rare event would end with that event clipped away.
-        most = xp.maximum(means.moment_samples / 2, 2 * d) * d / 2 * spread.squared
+        most = xp.maximum(self.means.moment_samples / 2, 2 * d) * d / 2 * self.spread.squared
         most = xp.maximum(most, xp.where(self.clipping > 0, 1 / self.clipping, 0))
-        clipping = xp.where(most > 0, 1 / most, 0)
-        factor, estimates = cholesky(matrix), (means, part, weight, model, spread, clipping)
-        after = Dense(self.basis, *estimates, matrix, factor, random[1], white)
-        return xp.select(xp.isfinite(factor[0] + white).all(), after, self)
+        return self._replace(
+            clipping=xp.where(most > 0, 1 / most, 0),
+            matrix=matrix,
+            factor=cholesky(matrix),
+            signs=random[1],
+            white=white,
+        )
 
     def _refutes(self, steps: Array, changes: Array, samples: Array) -> Array:
         """Whether a secant and the simpler model agree that M is off by a factor of two."""
         moves, observed = self.basis.coordinates(steps), xp.sum(steps * changes, axis=1)
         matrices = self.matrix, self.model.matrix(self.basis, self.means.moment), self.means.moment
         by_matrix, by_model, noise = xp.sum(moves @ xp.stack(matrices) * moves, axis=2)
-        chance = MOST_DEVIATIONS * xp.sqrt(noise / samples)
+        chance = CHANCE * xp.sqrt(noise / samples)
         is_low = xp.minimum(observed - chance, by_model) > 2 * by_matrix
         return (is_low | (xp.maximum(observed + chance, by_model) < by_matrix / 2)).any()
 
 
 class Diagonal(NamedTuple):
-    scales: Array  # the roots of M
+    scales: Array  # These are the roots of M.
     # Moving averages for each kind of direction v, with v'Mv = 1: of v'Hv, and of |Hv|^2 in the
     # norm of M^-1. The second includes the noise of one block's Hessian.
     curvatures: Array
     squared_norms: Array
     updates: Array
-    stiffest: Array  # the power method's vector
-    allows_momentum: Array  # a few samples have the curvature of all
+    stiffest: Array  # This is the power method's vector.
+    allows_momentum: Array  # True if a few samples have the curvature of all.
 
     @staticmethod
     def of(scales: Array, allows_momentum: Array) -> Diagonal:
-        ones = xp.ones(3, scales.dtype)
+        ones = xp.ones(len(_KINDS), scales.dtype)
         # Not all equal: a loss that depends only on differences has no curvature that way.
         stiffest = _unit(xp.linspace(1, 2, scales.size, dtype=scales.dtype))
         return Diagonal(scales, ones, ones, xp.int32(0), stiffest, allows_momentum)
@@ -205,7 +222,7 @@ class Diagonal(NamedTuple):
 
         Where it is the noise of the Hessians that limits the step, momentum would be unstable.
         """
-        momentum = xp.clip(1 - 4 * self.stable_step() * self.mean_curvature, 0, 0.98)
+        momentum = xp.clip(1 - self.stable_step() * self.mean_curvature / _AIM, 0, _MOST_MOMENTUM)
         return xp.where(self.allows_momentum, momentum, 0)
 
     def next_directions(self, drift: Array) -> Array:
@@ -221,11 +238,11 @@ class Diagonal(NamedTuple):
         squared_norms = xp.sum(products**2, axis=1)
         # Each scale moves toward the norm of its row of H, and their geometric mean stays.
         logs = xp.log(xp.where(products[0] == 0, xp.nan, products[0] ** 2))
-        ratios = xp.exp(logs - xp.nanmean(logs) - 1.27)  # -1.27 is the mean log of a chi-square
-        changes = xp.log1p(_RATE * (ratios - 1)) / 4
+        ratios = xp.exp(logs - xp.nanmean(logs) + _MEAN_LOG)
+        changes = xp.log1p(_RATE * (ratios - 1)) / 4  # A scale is the root of a norm.
         factors = xp.exp(xp.nan_to_num(changes - xp.nanmean(changes), posinf=0, neginf=0))
 
-        kinds, is_first = xp.arange(3, dtype=xp.int32), self.updates < 2
+        kinds, is_first = xp.arange(len(_KINDS), dtype=xp.int32), self.updates < 2
         is_measured = (kinds == _RANDOM) | (kinds == self._next_kind())
         # The drift changes its direction, and the first products have nothing to correct.
         rate = xp.where(is_first, 1, xp.where(kinds == _DRIFT, 0.5, _RATE)).astype(logs.dtype)
@@ -244,7 +261,7 @@ class Diagonal(NamedTuple):
         return xp.select(is_usable, after, self)._replace(updates=self.updates + 1)
 
     def _next_kind(self) -> Array:
-        return xp.where((self.updates > 4) & (self.updates & 1 == 0), _DRIFT, _STIFFEST)
+        return xp.where((self.updates > _POWER_STEPS) & (self.updates & 1 == 0), _DRIFT, _STIFFEST)
 
 
 class OnlinePreconditioner(NamedTuple):

@@ -25,8 +25,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Box, Face
+from gdbls_jax._core.feasible.bounds import Face, FeasibleSet
 from gdbls_jax._objective.query import Answer
+from gdbls_jax._objective.tolerances import CHANCE
 from gdbls_jax._preconditioners.basis import Basis
 
 # A difference reaches as far each way as changes the gradient by this share of E|g|. A narrower one
@@ -36,14 +37,14 @@ _CARRIERS = 100  # A difference on more samples that carry the gradient would wa
 # The loss counts as a sum over the coordinates while the negative terms y_j s_j are under this
 # share of all. Secants without one make that share fade by a factor.
 _MOST_COUPLING, _COUPLING_FADE = 0.01, 0.8
-MOST_DEVIATIONS = 3  # With heavy tails, a secant further off than this would ruin an estimate.
+NARROWING = -1 / 3  # Widths follow this power of the samples, which balances bias and noise.
 
 
 class Spread(NamedTuple):
     """The size of one sample's gradient in each coordinate, less what the constraints balance."""
 
-    absolute: Array  # E|g|
-    squared: Array  # E g^2
+    absolute: Array  # This is E|g|.
+    squared: Array  # This is E g^2.
 
     @staticmethod
     def of(answer: Answer) -> Spread:
@@ -63,11 +64,11 @@ class Spread(NamedTuple):
 
         On many samples they narrow as n^(-1/3), as in Hall and Sheather's rule for quantiles.
         """
-        share = xp.minimum(WIDTH, 2 * (self.carriers.mean() * samples) ** (-1 / 3))
+        share = xp.minimum(WIDTH, 2 * (self.carriers.mean() * samples) ** NARROWING)
         return (share * xp.sqrt(self.carriers.mean() * noise)).astype(noise.dtype)
 
 
-def central_secants(answer: Answer, box: Box) -> tuple[Array, Array]:
+def central_secants(answer: Answer, box: FeasibleSet) -> tuple[Array, Array]:
     """The steps s and the changes y of two central differences, as rows.
 
     The bounds may have cut a difference short, and then it says nothing of what lies beyond.
@@ -79,8 +80,8 @@ def central_secants(answer: Answer, box: Box) -> tuple[Array, Array]:
 
 
 class SecantModel(NamedTuple):
-    ratio: Array  # c
-    diagonal: Array  # h
+    ratio: Array  # This is c.
+    diagonal: Array  # This is h.
     information: Array  # One over the squared relative error, for each entry of h and then for c.
     coupling: Array  # The share of the terms y_j s_j, by size, that have lately been negative.
 
@@ -131,12 +132,13 @@ class SecantModel(NamedTuple):
         units = xp.append(self.diagonal / spread.squared, self.ratio) / carriers
         observed, lengths = columns(changes, changes), xp.sqrt(predicted * units)
         # A model that has collapsed predicts no change, so a clear one counts at its own size.
-        clear = lengths * observed / predicted - MOST_DEVIATIONS * (samples * carriers) ** -0.5
-        lengths = xp.minimum(xp.fmax(lengths, clear), 1)  # y, in units of E|g|.
+        clear = lengths * observed / predicted - CHANCE * (samples * carriers) ** -0.5
+        lengths = xp.minimum(xp.fmax(lengths, clear), 1)  # This is y, in units of E|g|.
         # On the same samples at both ends, only those that cross a bend add any noise.
         weights = xp.nan_to_num(samples * carriers * xp.where(rows < 2, lengths, lengths**2))
         errors = xp.where(weights > 0, weights * (observed / predicted - 1), 0)
-        chance, information = MOST_DEVIATIONS * weights**0.5, self.information + weights.sum(0)
+        chance, information = CHANCE * weights**0.5, self.information + weights.sum(0)
+        # With heavy tails, a secant that is further off than chance allows would ruin an estimate.
         errors = xp.clip(errors, -chance - weights, chance + most * weights)
         # A gradient that is not finite means that the step was far too long.
         factors = xp.clip(xp.nan_to_num(1 + errors.sum(0) / information, nan=most), 1 / most, most)

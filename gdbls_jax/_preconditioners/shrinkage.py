@@ -16,7 +16,7 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Face
+from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Answer
 from gdbls_jax._preconditioners.basis import Basis
@@ -28,9 +28,9 @@ _HALVINGS = 16  # The weights that are tried are 1, 1/2, 1/4 and so on, and 1 le
 class SampleMatrices(NamedTuple):
     """Means along the axes of a basis, and the numbers of samples behind them."""
 
-    moment: Array  # S
+    moment: Array  # This is S.
     moment_samples: Array
-    hessians: Array  # H, over each of two halves of the samples
+    hessians: Array  # These are H over each of two halves of the samples.
     hessian_samples: Array
 
     @staticmethod
@@ -52,7 +52,7 @@ class SampleMatrices(NamedTuple):
         units.
         """
         squares, noise = xp.where(squares > 0, squares, 1), xp.trace(self.moment)
-        if face.normals is not None:  # the gradients may lie wholly across the rows
+        if face.normals is not None:  # The gradients may lie wholly across the rows.
             noise = xp.sum(squares @ basis.restricted(face) ** 2)
         level = xp.abs(xp.diag(self.hessian)).sum() / noise
         fill = basis.across(face, xp.where(xp.isfinite(level) & (level > 0), level, 1) * squares)

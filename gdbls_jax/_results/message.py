@@ -14,18 +14,18 @@ _MOST_NAMES = 8
 class Fact(enum.IntFlag):
     """About a run. These numbers are stored with results."""
 
-    SCALE_FREE = 1  # QuasiNewton, Streaming or fit
-    UNLIMITED = 2  # more budget would have changed nothing
+    SCALE_FREE = 1  # The method is QuasiNewton or Streaming, or the call was `fit`.
+    UNLIMITED = 2  # More budget would have changed nothing.
     BOUNDS = 4
     FLOAT64 = 8
     SAMPLER = 16
     KINKS = 32
     L1 = 64
     OPTAX = 128
-    ABOVE_START = 256  # the loss ended there
+    ABOVE_START = 256  # The loss ended above its start.
     NOT_CONVEX = 512
-    EARLIER = 1024  # theta is an earlier estimate than the last
-    LOOSE = 2048  # theta is several standard errors from the minimiser of its samples
+    EARLIER = 1024  # Theta is an earlier estimate than the last.
+    LOOSE = 2048  # Theta is several standard errors from the minimiser of its samples.
     PRECISION = 4096  # A precision was asked for.
     CAPPED = 8192  # The check ran out of what it may spend.
     HIDDEN_NAN = 16384  # A NaN in the data has decided a comparison.

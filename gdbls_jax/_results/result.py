@@ -48,10 +48,11 @@ class Inference(NamedTuple):
     on_bound: Array
     is_valid: Array
     cost: Count
-    has_leverage_one: Array | None = None  # per coordinate: it rests on one row or cluster
-    observations: Array | None = None  # with `frequencies` or `clusters`
+    has_leverage_one: Array | None = None  # True for a coordinate that rests on one row or cluster.
+    observations: Array | None = None  # It is given only with `frequencies` or `clusters`.
     clusters: Array | None = None
-    degrees_of_freedom: Array | None = None  # of Student's t; without them, intervals are normal
+    # These are for Student's t. Without them, intervals are normal.
+    degrees_of_freedom: Array | None = None
     is_alike: Array | None = None  # Every sample has the same gradient.
 
 
@@ -65,10 +66,11 @@ class Details(NamedTuple):
     grad_norm: Array
     history: History
     inference: Inference | None
-    shortfall: Array | None = None  # the worst variance over the one that `precision` asks for
-    blamed: Array | None = None  # per coordinate: it is involved in the fault
-    facts: Array | None = None  # `message.Fact`s, which decide the advice
-    constraints: Any = None  # see `Polyhedron.active_rows`
+    # This is the worst variance over the one that `precision` asks for.
+    shortfall: Array | None = None
+    blamed: Array | None = None  # True for a coordinate that is involved in the fault.
+    facts: Array | None = None  # These are `message.Fact`s, which decide the advice.
+    constraints: Any = None  # This is what `Polyhedron.active_rows` gives.
     check_cost: Count | None = None
     clear_samples: Array | None = None  # So many were searched for a jump, and none had one.
 

@@ -28,7 +28,7 @@ def critical_value(level: float, degrees: Any) -> Any:
 
     if not is_traced(degrees):
         return quantile(degrees)
-    number = lax.stop_gradient(degrees).astype(np.float32)  # a callback may not see x64
+    number = lax.stop_gradient(degrees).astype(np.float32)  # A callback may not see x64.
     return jax.pure_callback(quantile, number, number, vmap_method="broadcast_all")
 
 

@@ -25,7 +25,7 @@ from gdbls_jax._samples.sources import Drawn
 from gdbls_jax._samples.sparse_product import SPARSE_PRODUCT
 from gdbls_jax._tracing.program import Program, Traced
 
-MOST_PROGRAMS = 32  # each holds hundreds of memory maps, of which a process may have 65,530
+MOST_PROGRAMS = 32  # Each holds hundreds of memory maps, of which a process may have 65,530.
 
 # Where XLA has this option (JAX 0.10, not 0.12), it cuts a solve's compile time by about 40%.
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
@@ -71,7 +71,7 @@ def program_for(
     with _lock:
         if (entry := _programs.get(key)) is None:
             for rule in (rule for model in models for rule in model.rules):
-                _ = rule.traced  # now, before the variables that it reads can change
+                _ = rule.traced  # It is traced now, before the variables that it reads can change.
 
             def program(*leaves: Any, **named: Any) -> Any:
                 with on_host(False), usual_promotion():

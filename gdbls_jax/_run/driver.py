@@ -11,6 +11,7 @@ This is the only place where the budget is charged.
 from __future__ import annotations
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ from gdbls_jax._core.backend import (
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._diagnosis import check
-from gdbls_jax._diagnosis.allowance import price as price_of_checking
+from gdbls_jax._diagnosis.allowance import Work, price
 from gdbls_jax._diagnosis.check import Check
 from gdbls_jax._diagnosis.comparison import Earlier
 from gdbls_jax._diagnosis.criteria import Estimate, Spending
@@ -37,19 +38,20 @@ from gdbls_jax._methods.protocol import Context, Report
 from gdbls_jax._objective.query import Answer, Query, query_of_phase
 from gdbls_jax._run import precision
 
-_METHOD, _CHECK, _NOBODY = range(3)  # who asks, and is told
-_HISTORY_THETA_LIMIT = 1000  # parameters
-_LATEST_ESTIMATES = 16  # past that limit, so many are still kept for a flagged run to fall back on
-_SUPPORT_SHARPNESS = 1e4  # a tighter tolerance, to get `l1`'s zeros and the active set right
-_RUNAWAY_RESTARTS = 2  # near a true minimum, so many Newton steps leave nothing to doubt
+_METHOD, _CHECK, _NOBODY = range(3)  # One of these asks a query, and is told its answer.
+_HISTORY_THETA_LIMIT = 1000  # With more parameters, a history of theta would take too much memory.
+_LATEST_ESTIMATES = 16  # Past that limit, so many are still kept for a flagged run to fall back on.
+_SUPPORT_SHARPNESS = 1e4  # A tolerance so much tighter gets `l1`'s zeros and the active set right.
+_RUNAWAY_RESTARTS = 2  # Near a true minimum, so many Newton steps leave nothing to doubt.
 
 
 class Log(NamedTuple):
     """The history, one row per stage. Its columns are packed, since each array costs a kernel."""
 
-    counts: Array  # the two words of the samples, the two of the budget spent, and the iterations
-    reals: Array  # the tolerance, the value and the gradient's norm
-    theta: Array  # a ring buffer, if theta is large
+    # A row has two words for the samples, two for the budget spent, and the iterations.
+    counts: Array
+    reals: Array  # A row has the tolerance, the value and the gradient's norm.
+    theta: Array  # If theta is large, this is a ring buffer.
 
 
 def has_theta_in_history(job: Job) -> bool:
@@ -59,22 +61,23 @@ def has_theta_in_history(job: Job) -> bool:
 class Progress(NamedTuple):
     """The method's side of a run."""
 
-    state: Any  # the method's own
+    state: Any  # This is the method's own state.
     status: Array
     spent: Count
-    allowance: Count  # the budget; with `precision=`, the part of it that is granted so far
-    check_cost: Array  # It is outside the budget, and has the two entries of `allowance.price`.
+    # This is the budget or, with `precision=`, the part of it that is granted so far.
+    allowance: Count
+    work: Work
     last_moving_stage: Array
     log: Log
-    restarts: Array  # from the check's Newton step
-    runaways: Array  # verdicts of RUNAWAY so far
+    restarts: Array  # The method has gone on so often from the check's Newton step.
+    runaways: Array  # The check has found a runaway so often.
 
 
 class Run(NamedTuple):
     """All that there is between two steps. It is alike on every device."""
 
     progress: Progress
-    check: Any  # None in a program that leaves the check to the host
+    check: Any  # This is None in a program that leaves the check to the host.
 
 
 class Burst(NamedTuple):
@@ -103,7 +106,7 @@ class Driver:
             xp.int32(RUNNING),
             ZERO,
             allowance,
-            xp.zeros(2, xp.float32),
+            Work(*xp.zeros(len(Work._fields), xp.float32)),
             none,
             log,
             none,
@@ -168,14 +171,14 @@ class Driver:
         progress = before.progress
         is_solving = progress.status == RUNNING
         is_granted = query.price <= progress.allowance - progress.spent
-        check_cost = self._check_cost(before, query)
+        work = self._work(before, query)
         # The host knows when a step is the method's, and then need not build the check.
         may_check = before.check is not None and not (xp.is_host and is_solving)
         if may_check:
             checker = self._check(before)
-            is_refused = ~is_solving & ~checker.affords(before.check, check_cost[1])
+            is_refused = ~is_solving & ~checker.affords(before.check, work.counted)
             is_granted = is_granted & ~is_refused
-        if xp.lanes:  # one that has ended waits for the others
+        if xp.lanes:  # A run that has ended waits for the others.
             is_granted = is_granted & self.is_running(before)
         answer: Any = None
         is_complete: Any = True
@@ -184,10 +187,11 @@ class Driver:
                 query, is_granted, workspace, most
             )
         is_answered = is_granted & is_complete
+        total = Work(*map(operator.add, progress.work, work))
         progress = progress._replace(
             status=xp.where(is_solving & ~is_granted, int(Status.BUDGET_SPENT), progress.status),
             spent=progress.spent + query.price.where(is_answered, ZERO),
-            check_cost=progress.check_cost + xp.where(is_answered, check_cost, 0),
+            work=xp.select(is_answered, total, progress.work),
         )
         updates = {_METHOD: lambda run: run._replace(progress=self._tell(run.progress, answer))}
         if before.check is not None:
@@ -201,15 +205,14 @@ class Driver:
             run = run._replace(check=state._replace(phase=phase, is_capped=is_capped))
         return with_types_of(before, run), workspace
 
-    def _check_cost(self, run: Run, query: Query) -> Array:
-        """It is zero for a query that the budget pays for, and for the covariance's."""
-        is_solving = run.progress.status == RUNNING
-        counts = is_solving & self.plan.is_checking(run.progress.state)
+    def _work(self, run: Run, query: Query) -> Work:
+        """The check's work leaves out what the budget pays for, and the covariance."""
+        is_solving, cost = run.progress.status == RUNNING, price(self.job, query)
+        is_check = is_solving & self.plan.is_checking(run.progress.state)
         if run.check is not None:
-            counts = counts | ~is_solving & (run.check.phase != check.COVARIANCE)
-        if xp.is_host and not counts:
-            return xp.zeros(2, xp.float32)
-        return xp.where(counts & (query.price <= ZERO), price_of_checking(self.job, query), 0)
+            is_check = is_check | ~is_solving & (run.check.phase != check.COVARIANCE)
+        by_check = xp.where(is_check & (query.price <= ZERO), cost, 0)
+        return Work(by_check[0], by_check[1], xp.where(is_solving & ~is_check, cost[1], 0))
 
     def logged(self, progress: Progress, report: Report, last_x: Array) -> Progress:
         """With a report written into the history."""
@@ -239,8 +242,8 @@ class Driver:
         estimate = functools.partial(self._estimate, run.progress)
         points, stages = run.progress.log.theta, self.plan.report(run.progress.state).stage
         earlier = Earlier(points, xp.minimum(stages, len(points)))
-        state = self._check(run).tell(run.check, answer, estimate, earlier, self.evaluator)
-        after = with_types_of(run, run._replace(check=state))
+        reply = check.Reply(answer, estimate, earlier, self.evaluator)
+        after = with_types_of(run, run._replace(check=self._check(run).tell(run.check, reply)))
         if self.plan.can_resume:
             after = update_if(after.check.phase == check.VERDICT, self._resumed, after)
         if self.job.precision is not None:
@@ -259,16 +262,17 @@ class Driver:
             ~is_subsample | (progress.restarts == 0)
         )
         is_runaway = (finding.verdict == Status.RUNAWAY) & ~is_subsample
-        price = Count.floor(finding.products) * self.job.settings.cost.hvp
+        fee = Count.floor(finding.products) * self.job.settings.cost.hvp
         method, helps = self.plan.resume(progress.state, finding.step, context)
         resumes = helps & (is_short | is_runaway & (progress.runaways < _RUNAWAY_RESTARTS))
-        resumes = resumes & state.estimate.evidence.is_exact & (price + price <= context.remaining)
+        resumes = resumes & state.estimate.evidence.is_exact & (fee + fee <= context.remaining)
         progress = progress._replace(runaways=progress.runaways + is_runaway.astype(xp.int32))
+        by_check, counted = (xp.maximum(part - fee.approx(), 0) for part in progress.work[:2])
         resumed = progress._replace(
             state=method,
             status=xp.int32(RUNNING),
-            spent=progress.spent + price,
-            check_cost=xp.maximum(progress.check_cost - price.approx(), 0),
+            spent=progress.spent + fee,
+            work=progress.work._replace(by_check=by_check, counted=counted),
             restarts=progress.restarts + 1,
         )
         again = Run(resumed, state._replace(phase=xp.int32(check.BEGIN)))
@@ -291,9 +295,8 @@ class Driver:
 
     def _check(self, run: Run) -> Check:
         progress = run.progress
-        spending = Spending(
-            progress.spent, progress.allowance - progress.spent, progress.check_cost[1]
-        )
+        spent, used = progress.spent, progress.work.counted
+        spending = Spending(spent, progress.allowance - spent, used)
         return Check.of(self.job, run.check, spending)
 
     def _estimate(self, progress: Progress) -> Estimate:

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.threads import Pool
 from gdbls_jax._job import Job, precisely
 from gdbls_jax._objective.loss import Loss
@@ -62,7 +62,7 @@ class _Evaluation(NamedTuple):
 @precisely
 def _kernel(
     loss: Loss,
-    box: Box,
+    box: FeasibleSet,
     sampler: tuple[Drawn, Array] | None,
     *,
     shape: WindowShape,
@@ -166,7 +166,7 @@ class HostEvaluator:
 
     def _bound_kernel(self, sampler: Any) -> functools.partial:
         job, box = self.job, self.job.box  # A kernel only clips, so new rows need no new kernel.
-        model = job.loss, Box(box.lower, box.upper) if box.has_constraints else box, sampler
+        model = job.loss, FeasibleSet(box.lower, box.upper) if box.has_constraints else box, sampler
         tiling = dataclasses.replace(job.settings.tiling, slots=0)
         static: Any = {"options": eager_options(job), "shape": self.shape, "tiling": tiling}
         program = program_for(_kernel, *model, **static)
@@ -208,8 +208,6 @@ class HostEvaluator:
         """On a spare core, compile the kernels that such queries will need."""
         if self.kernel.func not in _warmed:
             _warmed.add(self.kernel.func)
-            if isinstance(self.windows, DrawnWindows):
-                self.pool.in_background(functools.partial(self.windows.get, 0, 1, False))
             window = self.windows.blank()
             for call in (call for query in ask() for call in self._calls(query)):
                 self.pool.in_background(functools.partial(self._run, call, window, 0, 0))
@@ -236,9 +234,10 @@ class HostEvaluator:
     def _calls(self, query: Any) -> list[_Call]:
         """One for the query's point, one for each of its other points, and one for products."""
         x, stop = self._cast(query.x), int(query.stop)
-        at_x = "first_order", {}
+        at_x: Any = "first_order", {}
         if shares_gradients(self.job.settings.tiling):
-            at_x = "moments", self._fields_of_moments(Query(x, ZERO, ZERO, moments=Moments(False)))
+            plain = Query(query.x, ZERO, ZERO, moments=Moments(False))
+            at_x = "moments", self._fields_of_moments(plain)
         points = query.values.points[: query.values.used] if query.values else []
         calls = [_Call(at_x[0], at_x[1] | {"x": self._cast(p)}, stop) for p in (x, *points)]
         if query.wants_moments:
@@ -281,8 +280,8 @@ class HostEvaluator:
         origin = low - low % (self.shape.slots * self.shape.size)
         places = [low - origin, high - origin, origin // self.job.settings.tiling.chunk]
         kernel, flats = (self.kernel, window.flats) if window else (self.drawing_kernel, None)
-        places = np.array([*places, *(window.skipped if window else ())], np.int32)
-        return kernel(kind=call.kind, fields=call.fields, flats=flats, places=places)
+        numbers = np.array([*places, *(window.skipped if window else ())], np.int32)
+        return kernel(kind=call.kind, fields=call.fields, flats=flats, places=numbers)
 
     def _cast(self, array: Any) -> np.ndarray:
         return np.asarray(array, self.dtype)

@@ -25,7 +25,7 @@ from gdbls_jax._results.result import Result, no_derivative
 from gdbls_jax._samples.reader import Chunk
 
 _PRECONDITIONER_SAMPLES = 4096
-_BATCH = 64  # Hessian-vector products at once
+_BATCH = 64  # So many Hessian-vector products are taken at once.
 
 
 def differentiable(solve: Callable[[Job], Result]) -> Callable[[Job], Result]:
@@ -46,7 +46,7 @@ def differentiable(solve: Callable[[Job], Result]) -> Callable[[Job], Result]:
         result = wrapped(job)
         zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
         if not (changes := _perturbed(change.loss)):
-            return result, zeros  # a minimiser does not depend on the start
+            return result, zeros  # A minimiser does not depend on the start.
         known = no_derivative((job.with_slots(1), result), "a derivative")
         dx, dvalue = _Sensitivity(*known).apply(changes)
 

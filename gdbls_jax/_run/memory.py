@@ -18,7 +18,7 @@ from gdbls_jax._job import Job
 from gdbls_jax._samples.reader import Cache
 from gdbls_jax._samples.shards import by_device
 
-_LARGE = 2**19  # numbers; fewer take less time to zero than an allocator takes to compile
+_LARGE = 2**19  # Fewer numbers take less time to zero than an allocator takes to compile.
 
 
 def empty_cache(job: Job, chunks: Any, device: Any) -> Cache:
@@ -59,6 +59,6 @@ def _untouched(shape: jax.ShapeDtypeStruct) -> Callable[[], jax.Array]:
         return _zeros(shape)
     try:
         from jax.experimental.buffer_callback import buffer_callback
-    except ImportError:  # it is experimental
+    except ImportError:  # JAX may drop it, since it is experimental.
         return _zeros(shape)
     return jax.jit(buffer_callback(lambda context, output: None, shape))

@@ -14,11 +14,13 @@ from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Cost
 from gdbls_jax._results.result import Inference
 
-_MARGIN = 1.1  # so that one more round is usually the last
-_MOST_GROWTH, _BLIND_GROWTH = 16.0, 4.0  # in one round: with errors to go by, and without
+_MARGIN = 1.1  # With this margin, one more round is usually the last.
+# A round grows by at most the first factor, and by the second if it has no errors.
+_MOST_GROWTH, _BLIND_GROWTH = 16.0, 4.0
 _LEAST_SOBOL_GROWTH = 1.5
-_LEAST_SHARE, _ENOUGH_SAMPLES = 1e-3, 100_000  # of the cap, in the first round
-_PATIENCE = 300  # first allowances: a fault that lasts so long is not one of small samples
+# The first round has this share of the cap, up to so many samples.
+_LEAST_SHARE, _ENOUGH_SAMPLES = 1e-3, 100_000
+_PATIENCE = 300  # A fault that lasts for so many first allowances is not one of small samples.
 
 
 def nominal_budget(d: int, cost: Cost) -> int:
@@ -42,7 +44,7 @@ def shortfall(job: Job, inference: Inference) -> Array:
 
 def growth(job: Job, status: Array, shortfall: Array) -> Array:
     """Of the samples, in the next round."""
-    if job.sequences:  # the variance may fall as 1 / n^2. It is rough, so it is not tested often
+    if job.sequences:  # The variance may fall as 1 / n^2. It is rough, so it is not tested often.
         shortfall = xp.maximum(xp.sqrt(shortfall), _LEAST_SOBOL_GROWTH)
     by_errors = xp.minimum(_MARGIN * shortfall, _MOST_GROWTH)
     return xp.where(_has_no_errors(status, shortfall), _BLIND_GROWTH, by_errors)

@@ -34,7 +34,7 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     eager = is_eager(job)
     if progress:
         require_eager("progress=True", job, mesh)
-    if job.settings.mesh is not None:  # the rows are sharded, so each run takes every device
+    if job.settings.mesh is not None:  # The rows are sharded, so each run takes every device.
         if progress:
             return _in_threads(job, keys, [None], progress)
         return run_compiled(_map_runs, job, keys, mesh=None)

@@ -1,22 +1,24 @@
 """From the last state of a run to its `Result`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.polyhedron import Polyhedron
+from gdbls_jax._core.feasible.polyhedron import Polyhedron
 from gdbls_jax._core.status import Status
-from gdbls_jax._diagnosis import allowance, covariance
+from gdbls_jax._diagnosis import covariance
 from gdbls_jax._diagnosis.check import Check
 from gdbls_jax._job import Job
+from gdbls_jax._methods.protocol import Report
 from gdbls_jax._objective.jumps import Jumps, JumpSearch
+from gdbls_jax._objective.query import Point
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Details, History, Result
 from gdbls_jax._run import precision
-from gdbls_jax._run.driver import Driver, Run, has_theta_in_history
+from gdbls_jax._run.driver import Driver, Log, Progress, Run, has_theta_in_history
 from gdbls_jax._samples.sources import Rows
 
 _WIDE_CHUNK = 64
@@ -47,10 +49,21 @@ def find_jumps(
 ) -> Jumps:
     """More passes, likewise; see `JumpSearch.run`."""
     settings, tiling = job.settings, job.with_slots(1).settings.tiling
-    if tiling.buckets:  # here each sample has a whole gradient, which such a chunk has no room for
+    if tiling.buckets:  # Here each sample has a whole gradient, which such a chunk has no room for.
         tiling = dataclasses.replace(tiling, chunk=min(tiling.chunk, _WIDE_CHUNK), pieces=1)
     reader = job.with_settings(tiling=tiling).reader()
     return JumpSearch(job.loss, job.box, reader, settings.eps, x).run(sizes, n, allowed, has_failed)
+
+
+class _Ending(NamedTuple):
+    """How a run has ended, as far as is known."""
+
+    status: Array
+    row: Array  # This is the first row at fault, or -1.
+    blamed: Array
+    check_cost: Array
+    clear_samples: Any = xp.float32(0)
+    has_hidden_nan: Any = xp.False_
 
 
 def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> Result:
@@ -58,90 +71,108 @@ def finish(job: Job, run: Run, run_pass: Any, is_interrupted: bool = False) -> R
 
     The result of a run that `is_interrupted` is unchecked, and needs none of them.
     """
-    (progress, state), source, settings = run, job.source, job.settings
-    report, inference = job.plan.report(progress.state), state.inference
-    status, row = xp.int32(Status.INTERRUPTED), xp.int32(-1)
-    check, (check_cost, counted) = Check.of(job, state), progress.check_cost
-    clear_samples, has_hidden_nan = xp.float32(0), xp.False_
+    (progress, state), rows = run, job.source.rows
+    report, check = job.plan.report(progress.state), Check.of(job, state)
+    status, cost = xp.int32(Status.INTERRUPTED), progress.work.by_check
+    end = _Ending(status, xp.int32(-1), state.finding.blamed, cost)
     if not is_interrupted:
-        estimate = check.outcome(state)
-        status, row = estimate.status, state.bad_row.culprit(source.rows) if source.rows else row
-        last_x, report = report.point.x, report._replace(point=estimate.point)
-        if job.can_kink or state.comparison:  # the check may have moved the estimate
+        estimate, last_x = check.outcome(state), report.point.x
+        report = report._replace(point=estimate.point)
+        if job.can_kink or state.comparison:  # The check may have moved the estimate.
             progress = Driver(job).logged(progress, report, last_x)
-    x, value, magnitude, grad = report.point
-    blamed = state.finding.blamed
-    if job.can_jump and not is_interrupted:
-        is_due, price = (
-            (status != Status.NONFINITE) & (status != Status.AT_EDGE),
-            settings.cost.grad,
-        )
-        allowed = xp.where(is_due, (allowance.cap(job) - counted) / float(price), 0)
-        n, has_failed = xp.maximum(report.samples.approx(), 1), status > Status.CONVERGED
-        jumps = run_pass(find_jumps, x, check.criteria.sizes, n, allowed, has_failed)
-        status = xp.where(jumps.is_found, int(Status.DISCONTINUOUS), status)
-        blamed, clear_samples = xp.where(jumps.is_found, jumps.blamed, blamed), jumps.clear_samples
-        check_cost = check_cost + jumps.evaluations * float(price)
-    if not is_interrupted and _may_hide_nan(job):
-        sample = run_pass(first_swallowed_nan, x)
-        has_hidden_nan = (sample >= 0) & (status != Status.NONFINITE)
-        status, row = xp.select(has_hidden_nan, (xp.int32(Status.NONFINITE), sample), (status, row))
-    if job.is_indexed and not is_interrupted:
-        sample = run_pass(first_bad_index, x, report.samples)
-        status = xp.where(sample >= 0, int(Status.BAD_INDEX), status)
-        row = xp.where(sample >= 0, sample, row) if source.rows else row
-    if isinstance(source, Rows):
-        row = xp.where(row < 0, row, source.read_for(row))
+        row = state.bad_row.culprit(rows) if rows else end.row
+        end = end._replace(status=estimate.status, row=row)
+        end = _after_passes(check, report, progress, end, run_pass)
+    end, constraints = _with_constraints(check, report.point, end)
+    end, inference, shortfall = _with_inference(check, state, report.point.x, end)
 
-    constraints = None
-    if isinstance(box := job.box, Polyhedron):
-        scales = check.criteria.scales
-        is_at_fault = box.violated_rows(x) | box.unresolved_rows(x, scales)
-        status = xp.where(box.is_empty | is_at_fault.any(), int(Status.INFEASIBLE), status)
-        sides, limits, multipliers = box.active_rows(x, grad, scales)
-        constraints = sides, limits, xp.where(is_at_fault, xp.nan, multipliers)
-
-    shortfall = None
-    if inference is not None:
-        is_void = xp.isin(status, xp.array(_WITHOUT_ERRORS)) | has_hidden_nan
-        inference = xp.select(is_void, covariance.unknown(job, inference.cost), inference)
-        inference = inference._replace(on_bound=~check.held_box(state, x).touched(x).free)
-        if job.precision is not None:
-            shortfall = precision.shortfall(job, inference)
-            is_short = (status <= Status.CONVERGED) & ~(shortfall <= 1)
-            status = xp.where(is_short, int(Status.IMPRECISE), status)
     # A run that never had a finite value must not report the zeros that it started from.
-    is_known = (magnitude > 0) | ((status != Status.NONFINITE) & (status != Status.INTERRUPTED))
+    x, value, magnitude, grad = report.point
+    has_value = (end.status != Status.NONFINITE) & (end.status != Status.INTERRUPTED)
+    is_known = (magnitude > 0) | has_value
     value, norm = (xp.where(is_known, v, xp.nan) for v in (value, job.box.grad_norm(x, grad)))
-    counts, reals, thetas = progress.log if has_theta_in_history(job) else (*progress.log[:2], None)
-    samples, spent = Count(counts[:, :2]), Count(counts[:, 2:4])
     details = Details(
-        status=xp.asarray(status, xp.int32),
-        bad_row=xp.asarray(row, xp.int32),
+        status=xp.asarray(end.status, xp.int32),
+        bad_row=xp.asarray(end.row, xp.int32),
         spent=progress.spent,
         samples=report.samples,
         grad_norm=norm,
-        history=History(
-            samples, reals[:, 0], counts[:, 4], spent, reals[:, 1], reals[:, 2], thetas
-        ),
+        history=_history(job, progress.log),
         inference=inference,
         shortfall=shortfall,
-        blamed=blamed,
-        facts=_facts(job, progress.spent, state, has_hidden_nan),
+        blamed=end.blamed,
+        facts=_facts(job, progress.spent, state, end.has_hidden_nan),
         constraints=constraints,
-        check_cost=Count.floor(check_cost),
-        clear_samples=xp.asarray(clear_samples, xp.float32),
+        check_cost=Count.floor(end.check_cost),
+        clear_samples=xp.asarray(end.clear_samples, xp.float32),
     )
-    theta, stages = settings.layout.unflatten(x), xp.asarray(report.stage, xp.int32)
-    return Result(
-        theta,
-        value,
-        stages,
-        progress.last_moving_stage,
-        details,
-        settings.layout,
-        settings.heavy_tails,
-    )
+    layout = job.settings.layout
+    stages = xp.asarray(report.stage, xp.int32), progress.last_moving_stage
+    return Result(layout.unflatten(x), value, *stages, details, layout, job.settings.heavy_tails)
+
+
+def _after_passes(
+    check: Check, report: Report, progress: Progress, end: _Ending, run_pass: Any
+) -> _Ending:
+    """Look for a jump, a compared NaN and a bad index, if `f` could have them."""
+    job, x, (status, row, *_) = check.job, report.point.x, end
+    if job.can_jump:
+        price, left = float(job.settings.cost.grad), progress.work.left_for_jumps(job)
+        is_due = (status != Status.NONFINITE) & (status != Status.AT_EDGE)
+        n, allowed = xp.maximum(report.samples.approx(), 1), xp.where(is_due, left / price, 0)
+        jumps = run_pass(find_jumps, x, check.criteria.sizes, n, allowed, status > Status.CONVERGED)
+        status = xp.where(jumps.is_found, int(Status.DISCONTINUOUS), status)
+        end = end._replace(
+            blamed=xp.where(jumps.is_found, jumps.blamed, end.blamed),
+            check_cost=end.check_cost + jumps.evaluations * price,
+            clear_samples=jumps.clear_samples,
+        )
+    if _may_hide_nan(job):
+        sample = run_pass(first_swallowed_nan, x)
+        is_hidden = (sample >= 0) & (status != Status.NONFINITE)
+        status, row = xp.select(is_hidden, (xp.int32(Status.NONFINITE), sample), (status, row))
+        end = end._replace(has_hidden_nan=is_hidden)
+    if job.is_indexed:
+        sample = run_pass(first_bad_index, x, report.samples)
+        status = xp.where(sample >= 0, int(Status.BAD_INDEX), status)
+        row = xp.where(sample >= 0, sample, row) if job.source.rows else row
+    if isinstance(job.source, Rows):
+        row = xp.where(row < 0, row, job.source.read_for(row))
+    return end._replace(status=status, row=row)
+
+
+def _with_constraints(check: Check, point: Point, end: _Ending) -> tuple[_Ending, Any]:
+    """Returns the ending, and each row's side, limit and multiplier."""
+    if not isinstance(box := check.job.box, Polyhedron):
+        return end, None
+    x, scales = point.x, check.criteria.scales
+    is_at_fault = box.violated_rows(x) | box.unresolved_rows(x, scales)
+    status = xp.where(box.is_empty | is_at_fault.any(), int(Status.INFEASIBLE), end.status)
+    sides, limits, multipliers = box.active_rows(x, point.grad, scales)
+    return end._replace(status=status), (sides, limits, xp.where(is_at_fault, xp.nan, multipliers))
+
+
+def _with_inference(check: Check, state: Any, x: Array, end: _Ending) -> tuple[_Ending, Any, Any]:
+    """Returns the ending, the error bars, and their shortfall from any precision asked for."""
+    if (inference := state.inference) is None:
+        return end, None, None
+    job, status = check.job, end.status
+    is_void = xp.isin(status, xp.array(_WITHOUT_ERRORS)) | end.has_hidden_nan
+    inference = xp.select(is_void, covariance.unknown(job, inference.cost), inference)
+    inference = inference._replace(on_bound=~check.error_bars(state).box.touched(x).free)
+    if job.precision is None:
+        return end, inference, None
+    shortfall = precision.shortfall(job, inference)
+    is_short = (status <= Status.CONVERGED) & ~(shortfall <= 1)
+    status = xp.where(is_short, int(Status.IMPRECISE), status)
+    return end._replace(status=status), inference, shortfall
+
+
+def _history(job: Job, log: Log) -> History:
+    counts, (tolerances, values, norms) = log.counts, log.reals.T
+    samples, spent = Count(counts[:, :2]), Count(counts[:, 2:4])
+    thetas = log.theta if has_theta_in_history(job) else None
+    return History(samples, tolerances, counts[:, 4], spent, values, norms, thetas)
 
 
 def _facts(job: Job, spent: Count, state: Any, has_hidden_nan: Array) -> Array:

@@ -18,6 +18,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -44,6 +45,7 @@ from gdbls_jax._run.results import finish
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
 
 _MOST_TINY_STEPS = 5000  # After so many, the host has lost about what compiling the loop costs.
+_LIGHT_STATE = 2**21  # A compiled step copies its state, and with more numbers is the slower one.
 _BURST_SECONDS = 0.2
 _BURST_GROWTH = 16  # The pace of a short burst says little about that of a far longer one.
 
@@ -57,7 +59,9 @@ def run_once(job: Job, use: SampleUse, watch: Watch) -> Result:
         host = HostEvaluator(job, use.revisited, pool, runner.run_pass)
         host.compile_ahead(lambda: _likely_queries(job, use, runner.start))
         host.shuffle_ahead(use.sure_to_use)
-        return runner.run(host=host, tiny_steps=_MOST_TINY_STEPS if use.has_few_steps else 0)
+        is_light = sum(leaf.size for leaf in jax.tree.leaves(runner.start.progress)) <= _LIGHT_STATE
+        tiny_steps = (_MOST_TINY_STEPS if is_light else math.inf) if use.has_few_steps else 0
+        return runner.run(host=host, tiny_steps=tiny_steps)
 
 
 class Runner:
@@ -70,6 +74,9 @@ class Runner:
         self.program: Any = None
         self.workspace: Any = None  # This stays on the devices between bursts.
         self.burst = SLICE_OPERATIONS / (job.loss.operations + job.source.operations)
+        # Several processes must all end a burst at the same step, so none may go by its own clock.
+        if (mesh := job.settings.mesh) is not None and len(mesh.local_devices) < mesh.size:
+            self.burst = math.inf
         with on_host():
             self.start = self.placed_start = Driver(job).start()
 
@@ -86,7 +93,7 @@ class Runner:
             twin.placed_start = jax.device_put(self.start, device)
         return twin
 
-    def run(self, key: Array | None = None, host: Any = None, tiny_steps: int = 0) -> Result:
+    def run(self, key: Array | None = None, host: Any = None, tiny_steps: float = 0) -> Result:
         """The arrays of the result are NumPy's."""
         job, watch = self.job, self.watch
         key = job.key if key is None else key
@@ -95,7 +102,9 @@ class Runner:
             while driver.is_running(run) and not watch.stop.is_set():
                 is_solving = run.progress.status == RUNNING
                 if host is not None and (not is_solving or host.tiny_queries < tiny_steps):
-                    self.workspace = keyed = None  # The host has a cache of its own.
+                    if keyed is not None and job.source.rows is None:
+                        host.windows.adopt(self.workspace[1])
+                    self.workspace = keyed = None
                     run, under_way = driver.step(run, under_way, driver.ask(run))
                 else:
                     is_first, keyed = keyed is None, keyed or self.stored.with_key(key)
@@ -129,8 +138,9 @@ class Runner:
             if found is None:
                 return run
         run, self.workspace, work = found
-        pace = float(work) / (time.perf_counter() - began)
-        self.burst = max(min(pace * _BURST_SECONDS, self.burst * _BURST_GROWTH), 1)
+        if self.burst < math.inf:
+            pace = float(np.asarray(work)) / (time.perf_counter() - began)
+            self.burst = max(min(pace * _BURST_SECONDS, self.burst * _BURST_GROWTH), 1)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], run)
 
 

@@ -45,7 +45,7 @@ class _Batch(NamedTuple):
     """One `vmap` around the solve."""
 
     size: int
-    axes: list[int | None]  # for each leaf of the job
+    axes: list[int | None]  # Each leaf of the job has one.
 
 
 def _in_lockstep(job: Job, batches: tuple[_Batch, ...]) -> Result:
@@ -73,7 +73,7 @@ def _in_lockstep(job: Job, batches: tuple[_Batch, ...]) -> Result:
 
         if groups == 1:
             results = run_group(slice(None))
-        else:  # the last group is filled up with the first runs
+        else:  # The last group is filled up with the first runs.
             members = jnp.arange(groups * batch.size, dtype=jnp.int32).reshape(groups, -1) % size
             results = jax.tree.map(
                 lambda leaf: leaf.reshape(groups * batch.size, *leaf.shape[2:])[:size],

@@ -26,30 +26,31 @@ from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sources import Drawn, Source
 from gdbls_jax._samples.tiling import round_up
 
-# Of working memory. A draw may also have what the cache leaves of the total.
+# These limit the working memory. A draw may also have what the cache leaves of the total.
 _DRAW_BYTES, _CHUNK_BYTES, _SMALL_CHUNK_BYTES, _TOTAL_BYTES = 3 * 2**28, 2**29, 2**21, 7 * 2**28
-# Of the samples that a run may evaluate, at most these shares go into one slot, into one of the
-# largest chunks, and into one of the smallest.
+# A slot, one of the largest chunks and one of the smallest hold at most these shares of the samples
+# that a run may evaluate.
 _SLOT_SHARE, _CHUNK_SHARE, _SMALL_CHUNK_SHARE = 1 / 32, 1 / 128, 1 / 8192
 _LEAST_CHUNK = 8
-_SPARE = 32  # in each slot. XLA writes part of a buffer in place, but may copy a whole one
-_LARGEST_SLOT = 2**24  # the limit of `Count.split`
+# Each slot has so many more, since XLA writes part of a buffer in place but may copy a whole one.
+_SPARE = 32
+_LARGEST_SLOT = 2**24  # `Count.split` can divide by no more.
 
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
     """What decides the sizes. Numbers of samples are one device's, and bytes are one sample's."""
 
-    samples: int  # about how many a run may evaluate
-    revisited: int  # the most that it may come back to
-    longest: int  # range
+    samples: int  # A run may evaluate about so many.
+    revisited: int  # It may come back to so many.
+    longest: int  # No range has more.
     block: int
     drawing_bytes: int
     kept_bytes: int
-    gradient_bytes: int  # to compute the gradient of a sum
-    row_bytes: int  # to hold each sample's own gradient too
-    cache_bytes: int  # in all
-    lanes: int = 1  # runs in lockstep, which share the memory
+    gradient_bytes: int  # The gradient of a sum takes so many.
+    row_bytes: int  # It takes so many to hold each sample's own gradient too.
+    cache_bytes: int  # The whole cache may take so many.
+    lanes: int = 1  # So many runs are in lockstep, and share the memory.
 
     @property
     def most_lanes(self) -> int:
@@ -130,7 +131,7 @@ class SlotReader:
     def __init__(self, reader: Reader, workload: Workload) -> None:
         self.source, self.seed, self.reader = reader.source, reader.seed, reader
         self.size, self.slots, self.block = workload.slot_size, workload.slots, workload.block
-        self.devices = reader.stride  # among which the blocks are dealt out
+        self.devices = reader.stride  # The blocks are dealt out among so many.
         self.device = lax.axis_index(reader.tiling.axes) if self.devices > 1 else jnp.int32(0)
 
     def position(self, samples: Count, in_file_order: Array) -> Position:

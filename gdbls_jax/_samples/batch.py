@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_NARROW = 64  # longer vectors vectorise well enough by themselves
+_NARROW = 64  # Longer vectors vectorise well enough by themselves.
 
 
 class Columns(NamedTuple):

@@ -19,9 +19,9 @@ from gdbls_jax._core.arrays import (
     with_scipy_matrices,
 )
 
-_MAX_ROWS = 2**31 - 2**21  # row indices are int32, with room for the padding of the last block
+_MAX_ROWS = 2**31 - 2**21  # Row indices are int32, with room for the padding of the last block.
 _INSPECTED_ROWS = 2048
-_MOST_ROUNDING = 0.01  # of a column's interquartile range
+_MOST_ROUNDING = 0.01  # Rounding may move a column by this share of its interquartile range.
 
 LIST_OF_ROWS = (
     "data is a list of arrays, and each is read as a column, with one entry per row. If each is a "
@@ -49,7 +49,8 @@ class Dataset:
     # Known only while the leaves are still tables, and needed only when a solve begins.
     _coarse_column: str | None = None
     _frame_columns: tuple[Any, ...] = ()
-    _index: tuple[tuple[str, Any], ...] = ()  # the first pandas index, with its leaf's name
+    # This is the first pandas index, with its leaf's name.
+    _index: tuple[tuple[str, Any], ...] = ()
 
     def __init__(self, data: Any, shuffle: bool = True) -> None:
         self.shuffle = validation.flag("shuffle", shuffle)
@@ -85,7 +86,7 @@ class Dataset:
 
     @classmethod
     def tree_unflatten(cls, shuffle: bool, children: tuple[Any]) -> "Dataset":
-        dataset = object.__new__(cls)  # transformations pass leaves that are not arrays
+        dataset = object.__new__(cls)  # Transformations pass leaves that are not arrays.
         dataset.data, dataset.shuffle = children[0], shuffle
         return dataset
 
@@ -126,7 +127,7 @@ def check_labels(indexes: dict[str, Any]) -> None:
     """Rows pair by position, where a user of pandas expects them to pair by label."""
     for name, index in list(indexes.items())[1:]:
         first, labels = next(iter(indexes.items()))
-        if index.equals(labels) or len(index) != len(labels):  # a length has its own error
+        if index.equals(labels) or len(index) != len(labels):  # A length has its own error.
             continue
         if set(index) == set(labels):
             raise ValueError(

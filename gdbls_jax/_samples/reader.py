@@ -31,8 +31,8 @@ class Chunk(NamedTuple):
 
     samples: chex.ArrayTree
     number: Array
-    weights: Array  # 1 inside the range and 0 outside
-    is_odd: Array | None = None  # of each position, if the positions are not consecutive
+    weights: Array  # They are 1 inside the range and 0 outside.
+    is_odd: Array | None = None  # It marks the odd positions, if the positions are not consecutive.
 
     def before(self, stop: Count) -> Chunk:
         """With no weight on the samples from position `stop` on."""
@@ -76,7 +76,7 @@ class Cache(NamedTuple):
     """One device's chunks. The last slot takes in turn every chunk that does not fit."""
 
     chunks: chex.ArrayTree
-    held: Array  # per slot: 1 + the number of the chunk in it, or 0
+    held: Array  # Each slot has 1 + the number of the chunk in it, or 0 if it is empty.
 
     def load(self, make: Callable, number: Array, slot: Array, is_wanted: Array) -> Cache:
         """Make `slot` hold chunk `number`, if it is wanted."""
@@ -120,17 +120,18 @@ class Span(NamedTuple):
     start: Count
     stop: Count
     in_file_order: Array
-    first: Array  # the number of the first chunk
-    end: Array  # chunks from this one on are not read
+    first: Array  # This is the number of the first chunk.
+    end: Array  # Chunks from this one on are not read.
 
 
 class Reader:
     """One run's sample sequence. Devices take its chunks in turn, or else their own rows."""
 
     def __init__(self, source: Source, key: Array, tiling: Tiling, dtype: Any) -> None:
-        self.source, self.tiling, self.dtype = source, tiling, dtype  # of the weights
+        self.source, self.tiling, self.dtype = source, tiling, dtype  # The weights have this type.
         self.seed = source.seed(key)
-        self.stride = 1 if isinstance(source, Shards) else tiling.devices  # between its chunks
+        # A device's chunks are so far apart.
+        self.stride = 1 if isinstance(source, Shards) else tiling.devices
 
     def empty_cache(self) -> Cache:
         slot = self.source.chunk_shapes(self.tiling.slot_size)

@@ -85,7 +85,8 @@ class Shards(Rows):
 def is_split_by_row(leaf: Any) -> bool:
     if not isinstance(leaf, jax.Array) or is_traced(leaf):
         return False
-    is_named = any(getattr(leaf.sharding, "spec", ())[:1])  # even over a mesh of one device
+    # That holds even over a mesh of one device.
+    is_named = any(getattr(leaf.sharding, "spec", ())[:1])
     return is_named or leaf.sharding.shard_shape(leaf.shape)[0] < len(leaf)
 
 

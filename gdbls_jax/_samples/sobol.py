@@ -25,7 +25,7 @@ from jax import Array, lax
 from gdbls_jax._core import validation
 from gdbls_jax._core.hashing import mix, threefry
 
-SEQUENCES = 16  # fewer would be more accurate, but their scatter too rough for intervals
+SEQUENCES = 16  # Fewer would be more accurate, but their scatter too rough for intervals.
 _BITS = 32
 MOST_POINTS = SEQUENCES * 2**_BITS
 # How many primitive polynomials Joe and Kuo have of degree 1, 2, ... Each serves one dimension,
@@ -79,7 +79,8 @@ def block_of_points(key: Array, index: Array, size: int, dim: int) -> Array:
     seeds = threefry(words, jnp.arange(dim, dtype=jnp.uint32)[:, None, None], sequences[None, None])
     bits = _scrambled(reversed_points(first * length, length, dim)[:, :, None], *seeds)
     bits, dtype = _reversed(bits).reshape(dim, size), jax.dtypes.canonicalize_dtype(float)
-    kept = _BITS if dtype == np.float64 else 23  # so that the middle of a cell is a float
+    # With no more bits, the middle of a cell is a float.
+    kept = _BITS if dtype == np.float64 else 23
     return ((bits >> (_BITS - kept)).astype(dtype) + 0.5) * 2.0**-kept
 
 
@@ -95,7 +96,7 @@ def reversed_points(first: Array, length: int, dim: int) -> Array:
         jnp.where(is_picked[None], directions, 0), np.uint32(0), lax.bitwise_xor, [1]
     )
     table = np.zeros((dim, 1), np.uint32)
-    for direction in directions.T[: length.bit_length() - 1]:  # a Gray code is its own reflection
+    for direction in directions.T[: length.bit_length() - 1]:  # A Gray code is its own reflection.
         table = np.hstack([table, table[:, ::-1] ^ direction[:, None]])
     return start[:, None] ^ table
 
@@ -125,7 +126,7 @@ def _direction_numbers(dim: int) -> np.ndarray:
     in which a sum is an exclusive or. Point 2^k - 1 is v_k, so SciPy's points give the first s + 1.
     The last bit of v_k is bit k, so those give the coefficients, one after another.
     """
-    from scipy.stats import qmc  # which takes a third of a second to import
+    from scipy.stats import qmc  # It takes a third of a second to import.
 
     degrees = np.repeat(np.arange(1, len(_POLYNOMIALS) + 1), _POLYNOMIALS)[: dim - 1]
     engine = qmc.Sobol(dim, scramble=False, bits=_BITS)

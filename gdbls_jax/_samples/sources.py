@@ -85,7 +85,7 @@ class Drawn:
         draw = functools.partial(self.draw, seed)
         if len(indices) == 1:
             samples = draw(indices[0])
-        else:  # only threefry draws the same numbers under vmap as it does key by key
+        else:  # Only threefry draws the same numbers under vmap as it does key by key.
             is_threefry = "threefry" in str(jax.random.key_impl(seed))
             blocks = jax.vmap(draw)(indices) if is_threefry else lax.map(draw, indices)
             size = len(indices) * self.block
@@ -112,7 +112,7 @@ class Rows:
     data: Any
     rows: int = dataclasses.field(metadata={"static": True})
     shuffle: bool = dataclasses.field(metadata={"static": True})
-    order: Any = dataclasses.field(default=None, kw_only=True)  # see `ordered`
+    order: Any = dataclasses.field(default=None, kw_only=True)  # `ordered` fills this in.
 
     operations = 8  # Reading a row takes about so many, however little `f` does with it.
 
@@ -209,7 +209,7 @@ class Rows:
 class WeightedRows(Rows):
     """Rows with frequencies. A sample is then a pair: the row, and its weight in the mean."""
 
-    weights: Array  # with a mean of 1
+    weights: Array  # Their mean is 1.
     # A row of weight 0 may hold anything, even NaN, so another row is read in its place.
     stand_ins: Any
 
@@ -238,7 +238,7 @@ def sample_bytes(source: Source | None) -> int:
 
 def _without_rows(leaf: Any) -> jax.ShapeDtypeStruct:
     dtype = leaf.dtype
-    if isinstance(leaf, np.ndarray):  # it is yet to be stored
+    if isinstance(leaf, np.ndarray):  # It is yet to be stored.
         dtype = jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
     return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
 
@@ -251,5 +251,6 @@ def take_rows(leaf: Any, rows: Any) -> Any:
     """On the host, `rows` may be a slice."""
     if not xp.is_host:
         return leaf[rows] if is_wrapped(leaf) else leaf.at[rows].get(mode="clip")
-    is_quick = leaf.flags.c_contiguous and not isinstance(rows, slice)  # else `take` copies it all
+    # Otherwise `take` copies the whole array.
+    is_quick = leaf.flags.c_contiguous and not isinstance(rows, slice)
     return leaf.take(rows, axis=0) if is_quick else leaf[rows]

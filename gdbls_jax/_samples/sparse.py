@@ -15,7 +15,7 @@ from gdbls_jax._core.arrays import is_sparse
 from gdbls_jax._samples.sparse_product import row_product
 from gdbls_jax._samples.storage import store
 
-_COMMON = 0.97  # the share of rows that are padded to one width
+_COMMON = 0.97  # This share of the rows is padded to one width.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +29,7 @@ class SparseRow:
     shape: tuple[int]
 
     ndim = 1
-    __array_ufunc__ = None  # so that NumPy leaves `array @ row` to this class
+    __array_ufunc__ = None  # NumPy then leaves `array @ row` to this class.
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -80,7 +80,8 @@ def unpack(f: Callable, data: Any) -> tuple[Callable, Any]:
 
 def _blank_row(matrix: Any) -> SparseRow:
     width = max(1, int(np.quantile(np.diff(matrix.indptr), _COMMON)))
-    columns, values = np.asarray(matrix.indices, np.int32), np.asarray(matrix.data)  # not on disk
+    # They must not stay on disk.
+    columns, values = np.asarray(matrix.indices, np.int32), np.asarray(matrix.data)
     if not len(columns):
         columns, values = np.zeros(1, np.int32), np.zeros(1, values.dtype)
     return SparseRow(None, store(columns), store(values), width, matrix.shape[1:])

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 SPARSE_PRODUCT = "sparse_rows_product"
-_PIECE = 16  # entries; what a row has past the common width goes in such pieces
+_PIECE = 16  # What a row has past the common width goes in pieces of so many entries.
 
 
 def row_product(matrix: Array, span: Array, columns: Array, values: Array, width: int) -> Array:
@@ -48,7 +48,7 @@ def _evaluate(
         return total.at[owners].add(jnp.tensordot(terms, jnp.ones(size, dense.dtype), (1, 0)))
 
     shape, (layers, length) = _shape(dense, rows, stack=stack).shape, (stack or dense.shape)[:2]
-    trailing = () if shape[-1] == 1 else shape[-1:]  # an axis of 1 would stop XLA from vectorising
+    trailing = () if shape[-1] == 1 else shape[-1:]  # An axis of 1 would stop XLA from vectorising.
     flat, total = dense.reshape(-1, *trailing), jnp.zeros(shape, dense.dtype).reshape(-1, *trailing)
     total = add(total, slice(None), 0, width)
     return _add_the_rest(add, total, rows[:, 1] - rows[:, 0], width).reshape(shape)
@@ -93,13 +93,13 @@ def _transpose(cotangent: Any, dense: Any, *rest: Array, width: int, stack: Any)
 
 def _batch(inputs: tuple, axes: tuple, *, width: int, stack: Any) -> tuple[Array, int]:
     (dense, rows, *matrix), bind = inputs, functools.partial(_product.bind, width=width)
-    if axes[1] is None:  # the same rows, so the batch is just more columns
+    if axes[1] is None:  # The same rows, so the batch is just more columns.
         dense = jnp.moveaxis(dense, axes[0], -1)
         found = bind(dense.reshape(*dense.shape[:-2], -1), rows, *matrix, stack=stack)
         return found.reshape(*found.shape[:-1], *dense.shape[-2:]), found.ndim
     rows = jnp.moveaxis(rows, axes[1], 0)
     size = len(rows)
-    if stack is not None or axes[0] is not None:  # each has a stack of its own
+    if stack is not None or axes[0] is not None:  # Each has a stack of its own.
         dense = batching.bdim_at_front(dense, axes[0], size)
         layers = stack[0] if stack else dense.shape[1]
         rows = rows.at[..., 2].add(layers * jnp.arange(size, dtype=jnp.int32)[:, None])

@@ -15,7 +15,7 @@ from jax import Array, lax
 from gdbls_jax._core.arrays import check_integers_fit
 from gdbls_jax._core.threads import Pool, count_cores
 
-ALIGNMENT = 64  # XLA adopts a host buffer with this alignment in place of copying it
+ALIGNMENT = 64  # XLA adopts a host buffer with this alignment in place of copying it.
 _PARALLEL_COPY_BYTES = 2**24
 
 _open_files: weakref.WeakValueDictionary[int, np.memmap] = weakref.WeakValueDictionary()
@@ -64,7 +64,7 @@ class Borrowed:
     are copied.
     """
 
-    inner: Array  # flat
+    inner: Array  # It is flat.
     skipped: Any
     ends: Array
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})

@@ -25,24 +25,24 @@ _BLOCK_BY_BUDGET = ((4e3, 32), (1e5, 128), (3e6, 512), (3e7, 1024), (math.inf, 2
 # A block stays in one core's cache while several trial points are evaluated. XLA splits the copy
 # of a larger one between cores. Wide samples may take more, to keep their matrix products fast.
 _BLOCK_BYTES, _WIDE_BLOCK_BYTES, _WIDE_BLOCK = 2**18, 2**21, 256
-_DISK_CHUNK_BYTES = 2**23  # each read is a call into Python
+_DISK_CHUNK_BYTES = 2**23  # Each read is a call into Python.
 _ACCELERATOR_CHUNK_BYTES = 2**26
 _LEAST_CACHE_BYTES = 2**21
-_CACHED_SHARE_OF_SHARD = 1 / 4  # whoever shards the data is short of memory
+_CACHED_SHARE_OF_SHARD = 1 / 4  # Whoever shards the data is short of memory.
 _LEAST_PIECE = 8
-_MANY_ROWS = 4096  # enough to average out the noise of bucketed gradients
+_MANY_ROWS = 4096  # So many rows average out the noise of bucketed gradients.
 
 
 @dataclasses.dataclass(frozen=True)
 class Tiling:
-    chunk: int  # samples
-    slots: int  # in each device's cache
-    pieces: int  # chunks in a slot
-    buckets: bool  # gradients are too large to hold one per sample; see `Terms`
+    chunk: int  # A chunk has so many samples.
+    slots: int  # Each device's cache has so many.
+    pieces: int  # A slot has so many chunks.
+    buckets: bool  # True if gradients are too large to hold one per sample; see `Terms`.
     devices: int
-    axes: tuple[str, ...]  # of their mesh
-    # On an accelerator: how many evaluations of a chunk fit in memory together, and whether one
-    # takes less time than asking the host if it is needed.
+    axes: tuple[str, ...]  # These name the axes of the devices' mesh.
+    # These are for an accelerator. They say how many evaluations of a chunk fit in memory together,
+    # and whether one takes less time than asking the host if it is needed.
     max_evaluations: int | None = None
     is_cheap: bool = False
 

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit, is_key, plain
+from gdbls_jax._samples.reader import Cache
 from gdbls_jax._samples.sources import Drawn, Rows, Source
 from gdbls_jax._samples.storage import ALIGNMENT, aligned_empty
 
@@ -33,7 +34,7 @@ class WindowShape:
     """The form of a window: so many slots, each of which holds `size` samples."""
 
     structure: Any
-    leaves: tuple[jax.ShapeDtypeStruct, ...]  # of one slot
+    leaves: tuple[jax.ShapeDtypeStruct, ...]  # These are the shapes of one slot.
     size: int
     slots: int
 
@@ -91,13 +92,22 @@ class DrawnWindows:
     def __init__(self, shape: WindowShape, kept: int, draw: Callable) -> None:
         self.shape, self.kept_slots = shape, kept
         self.kept, self.latest = functools.cache(draw), functools.lru_cache(_LATEST)(draw)
-        self.skipped = np.zeros(len(shape.leaves), np.int32)
+        self.skipped, self.held = np.zeros(len(shape.leaves), np.int32), np.zeros(0)
 
     def get(self, start: int, stop: int, in_file_order: bool) -> Window:
         """The window that holds these samples, which must not span two windows."""
-        number = start // self.shape.size // self.shape.slots
-        is_kept = (number + 1) * self.shape.slots <= self.kept_slots
-        return Window((self.kept if is_kept else self.latest)(number), self.skipped)
+        size, slots = self.shape.size, self.shape.slots
+        number, wanted = start // size // slots, np.arange(start // size, math.ceil(stop / size))
+        own = slice(number * slots, (number + 1) * slots)
+        if own.stop <= len(self.held) and (self.held[wanted] == wanted + 1).all():
+            return Window([leaf[own].reshape(-1) for leaf in self.cached], self.skipped)
+        draw = self.kept if own.stop <= self.kept_slots else self.latest
+        return Window(draw(number), self.skipped)
+
+    def adopt(self, cache: Cache) -> None:
+        """Read what a compiled loop has drawn, since draws may be costly. No more is kept."""
+        *self.cached, self.held = (np.asarray(plain(leaf)) for leaf in jax.tree.leaves(cache))
+        self.kept_slots = 0
 
     def cuts(self, in_file_order: bool) -> tuple[int, ...]:
         return ()

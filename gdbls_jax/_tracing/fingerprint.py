@@ -108,7 +108,7 @@ class Rule:
 
     def _trace(self, orders: int) -> Hashable:
         equation = self.equation
-        if equation.params["symbolic_zeros"]:  # it may branch on which inputs vary
+        if equation.params["symbolic_zeros"]:  # It may branch on which inputs vary.
             return object()
         places = [
             place
@@ -136,7 +136,7 @@ class Rule:
         try:
             shapes = shapes_of(equation.invars), shapes_of(changed)
             found = Fingerprint(jax.make_jaxpr(differentiate)(*shapes))
-        except Exception:  # a rule may raise anything, and the solve reports it if it matters
+        except Exception:  # A rule may raise anything, and the solve reports it if it matters.
             return object()
         return found, tuple(rule._trace(orders - 1) for rule in found.rules if orders > 1)
 

@@ -37,7 +37,7 @@ def bytes_per_sample(function: Callable, shapes_for: Callable[[int], tuple]) -> 
     return max(1, (many - few) // (_SIZES[1] - _SIZES[0]))
 
 
-_SIZES = 2**20, 2**21  # so many that the peak is where the samples' own variables have theirs
+_SIZES = 2**20, 2**21  # With so many samples, the peak is where their own variables have theirs.
 
 
 def peak_bytes(jaxpr: Any) -> int:

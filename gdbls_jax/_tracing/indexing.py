@@ -19,7 +19,7 @@ from gdbls_jax._tracing.interpreter import CALLS, evaluate, evaluate_nested, inn
 
 # The origin of a value: independent of the sample, computed from it, or a copy of a part of it.
 OTHER, DERIVED, RAW = range(3)
-NONE, CORRUPT, REPAIR = range(3)  # what is done to the reads that are out of range
+NONE, CORRUPT, REPAIR = range(3)  # One of these is done to the reads that are out of range.
 _COPIES = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice", "copy"}
 _COPIES |= {"split", "unstack", "transpose"}
 
@@ -98,7 +98,7 @@ def _is_unchecked_read(equation: Any) -> bool:
     dtype = equation.outvars[0].aval.dtype
     if jnp.issubdtype(dtype, jnp.integer):
         return fill == (jnp.iinfo(dtype).min or jnp.iinfo(dtype).max)
-    return fill is True or fill != fill  # JAX's defaults
+    return fill is True or fill != fill  # These are JAX's defaults.
 
 
 def _passed(equation: Any, origins: list[int]) -> list[int] | None:
@@ -125,7 +125,7 @@ def _corrupted_read(equation: Any, operands: list[Any], change: Array) -> Array:
         other = ~found
     elif equation.params.get("fill_value") != equation.params.get("fill_value"):
         due, other = REPAIR, lax.gather(operands[0], operands[1], *layout, mode="clip")
-    else:  # entries change unequally, since a softmax would not feel a common shift
+    else:  # Entries change unequally, since a softmax would not feel a common shift.
         shift = jnp.arange(found.size).reshape(found.shape).astype(found.dtype)
         other = found + 1 + shift + jnp.abs(found)
     return lax.select(jnp.broadcast_to(is_outside & (change == due), found.shape), other, found)

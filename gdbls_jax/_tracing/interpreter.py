@@ -42,36 +42,43 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     return params.get("branches") or [params.get("jaxpr") or params["call_jaxpr"]]
 
 
+def rewrite(jaxpr: Any, inputs: Any, apply: Callable, enters: Callable[[Any], bool]) -> list[Any]:
+    """`interpret`, which also goes into each call, `cond` or `scan` that `enters` is true of."""
+    run = functools.partial(rewrite, apply=apply, enters=enters)
+
+    def step(equation: Any, operands: list[Any]) -> list[Any]:
+        if enters(equation):
+            return evaluate_nested(equation, operands, run)
+        return apply(equation, operands)
+
+    return interpret(jaxpr, inputs, step)
+
+
+def is_plain_call(equation: Any) -> bool:
+    """Whether it holds jaxprs, and has no derivative rule that going into them would lose."""
+    return equation.primitive.name in ("jit", "cond", "scan")
+
+
 def evaluate_nested(equation: Any, operands: list[Any], run: Callable) -> list[Any]:
     """A call, a `cond` or a `scan`, with `run(jaxpr, inputs)` in the place of each inner jaxpr."""
-    return evaluate_with_state(equation, operands, lambda j, x, _: (run(j, x), None), None)[0]
-
-
-def evaluate_with_state(
-    equation: Any, operands: list[Any], run: Callable, state: Any
-) -> tuple[list[Any], Any]:
-    """The same, where `run(jaxpr, inputs, state)` also returns a new state to pass on."""
     inner = inner_jaxprs(equation)
     if equation.primitive.name == "cond":
-        branches = [functools.partial(run, jaxpr) for jaxpr in inner]
-        return lax.switch(operands[0], branches, operands[1:], state)
+        return lax.switch(operands[0], [functools.partial(run, j) for j in inner], operands[1:])
     if equation.primitive.name != "scan":
-        return run(inner[0], operands, state)
+        return run(inner[0], operands)
 
     # A scan's operands are its constants, what it carries, and the arrays that it slices.
     num_carried = _count_unstacked(equation.outvars, inner[0].outvars)
     num_fixed = _count_unstacked(equation.invars, inner[0].invars) - num_carried
     fixed, rest = operands[:num_fixed], operands[num_fixed:]
 
-    def step(before: tuple, slices: list[Any]) -> tuple[tuple, list[Any]]:
-        carry, state = before
-        outputs, state = run(inner[0], [*fixed, *carry, *slices], state)
-        return (outputs[:num_carried], state), outputs[num_carried:]
+    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = run(inner[0], [*fixed, *carry, *slices])
+        return outputs[:num_carried], outputs[num_carried:]
 
     options = {key: equation.params[key] for key in ("length", "reverse")}
-    start = rest[:num_carried], state
-    (last, state), stacked = lax.scan(step, start, rest[num_carried:], **options)
-    return [*last, *stacked], state
+    last, stacked = lax.scan(step, rest[:num_carried], rest[num_carried:], **options)
+    return [*last, *stacked]
 
 
 def needed(jaxpr: Any, outputs: list[Any] | None = None) -> tuple[list[Any], list[bool]]:

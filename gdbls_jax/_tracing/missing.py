@@ -5,13 +5,12 @@ A NaN has decided something if the two differ. A test for NaN itself is left alo
 `f` masks does not count.
 """
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from gdbls_jax._tracing.interpreter import CALLS, evaluate, evaluate_nested, inner_jaxprs, interpret
+from gdbls_jax._tracing.interpreter import CALLS, evaluate, inner_jaxprs, rewrite
 
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _MADE_FOR_NAN = {"fmax", "fmin"}
@@ -19,29 +18,26 @@ _MADE_FOR_NAN = {"fmax", "fmin"}
 
 def compares(jaxpr: Any) -> bool:
     """Whether it has an operation that could swallow a NaN."""
-    return any(
-        _swallows(e) or (_nests(e) and any(map(compares, inner_jaxprs(e)))) for e in jaxpr.eqns
-    )
+    return any(_swallows(equation) or _holds_comparison(equation) for equation in jaxpr.eqns)
 
 
 def run_flipped(jaxpr: Any, inputs: Any, flips: Array) -> list[Any]:
     """The arithmetic is the same whether or not it `flips`, so rounding makes no difference."""
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        if _nests(equation) and any(map(compares, inner_jaxprs(equation))):
-            return evaluate_nested(equation, operands, functools.partial(run_flipped, flips=flips))
         found = evaluate(equation, operands)
         if not _swallows(equation):
             return found
         is_flipped = flips & (jnp.isnan(operands[0]) | jnp.isnan(operands[-1]))
         return [found[0] ^ is_flipped.astype(found[0].dtype)]
 
-    return interpret(jaxpr, inputs, apply)
+    return rewrite(jaxpr, inputs, apply, _holds_comparison)
 
 
-def _nests(equation: Any) -> bool:
+def _holds_comparison(equation: Any) -> bool:
     is_nested = equation.primitive.name in CALLS | {"cond", "scan"}
-    return is_nested and equation.params.get("name") not in _MADE_FOR_NAN
+    is_nested = is_nested and equation.params.get("name") not in _MADE_FOR_NAN
+    return is_nested and any(map(compares, inner_jaxprs(equation)))
 
 
 def _swallows(equation: Any) -> bool:

@@ -30,14 +30,17 @@ _REFUSALS = TypeError, ValueError, AttributeError
 class TracedOptimizer:
     """Its state is a list of plain arrays, which NumPy can hold."""
 
-    init: Traced  # x -> state
-    update: Traced  # state, x, gradient, value -> the change of x, state
-    estimate: Traced | None  # state, x -> the optimiser's estimate, unless that is x itself
-    frozen: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # for each leaf
+    init: Traced  # It gives the first state, from x.
+    # From the state, x, the gradient and the value, it gives the change of x and the new state.
+    update: Traced
+    # From the state and x it gives the optimiser's estimate, unless that is x itself.
+    estimate: Traced | None
+    # This is True for each leaf that is never updated.
+    frozen: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(optimizer: Any, layout: Layout, finds_frozen: bool) -> TracedOptimizer:
-        numbers, like = layout.without_fixed(), []  # `like` gets the optimiser's own state
+        numbers, like = layout.without_fixed(), []  # `like` gets the optimiser's own state.
 
         def init(x: Array) -> list[Array]:
             state = optimizer.init(numbers.unflatten(x))

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, primitives
 
 from gdbls_jax._tracing.fingerprint import Fingerprint
-from gdbls_jax._tracing.interpreter import evaluate, interpret, shapes_of
+from gdbls_jax._tracing.interpreter import evaluate, rewrite, shapes_of
 
 
 class Program:
@@ -28,7 +27,7 @@ class Program:
         inputs = [*closed.constvars, *closed.invars]
         debug_info = closed.debug_info.with_unknown_names()
         self.jaxpr = Jaxpr([], inputs, closed.outvars, closed.eqns, closed.effects, debug_info)
-        self.output = output  # shapes and dtypes
+        self.output = output  # It holds the shapes and dtypes.
         self.fingerprint = Fingerprint(self.jaxpr)
         self.rules = self.fingerprint.rules if is_differentiated else []
         self._key = self.fingerprint, jax.tree.structure(output)
@@ -61,7 +60,9 @@ def trace(function: Callable, shapes: tuple, is_differentiated: bool = True) -> 
         # The lambda is new, so JAX cannot answer from its own cache of traces.
         closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
         if any(map(_hides_arrays, closed.eqns)):
-            closed = jax.make_jaxpr(functools.partial(_inline, closed))(*shapes_of(closed.invars))
+            # Those calls are written out, so that their arrays become the caller's.
+            inline = jax.make_jaxpr(lambda *a: rewrite(closed, a, evaluate, _hides_arrays))
+            closed = inline(*shapes_of(closed.invars))
     # While its own wrapper of a NumPy array lives, JAX misses changes made to the array in place.
     constants = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
     return Traced(constants, Program(closed, output, is_differentiated))
@@ -73,17 +74,6 @@ def _hides_arrays(equation: Any) -> bool:
         return False
     inner = equation.params["jaxpr"]
     return bool(inner.consts) or any(map(_hides_arrays, inner.eqns))
-
-
-def _inline(closed: Any, *inputs: Any) -> list[Any]:
-    """Evaluate with those calls written out, so that their arrays become the caller's."""
-
-    def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        if _hides_arrays(equation):
-            return _inline(equation.params["jaxpr"], *operands)
-        return evaluate(equation, operands)
-
-    return interpret(closed, inputs, apply)
 
 
 def _off_the_mesh() -> contextlib.AbstractContextManager:

@@ -17,7 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from gdbls_jax._tracing.interpreter import evaluate, evaluate_nested, interpret, needed, shapes_of
+from gdbls_jax._tracing.interpreter import (
+    evaluate,
+    interpret,
+    is_plain_call,
+    needed,
+    rewrite,
+    shapes_of,
+)
 
 _LOOPS = {"scan", "while"}
 _COPIES = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "transpose", "copy"}
@@ -68,18 +75,15 @@ def run_without_rejection(jaxpr: Any, inputs: Any) -> list[Any]:
     """
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        name = equation.primitive.name
-        if name == "random_gamma":
-            keys, shape = operands
-            normals = jax.vmap(lambda key: jax.random.normal(key, (), shape.dtype))(keys.ravel())
-            variance = jnp.log1p(1 / shape)
-            logs = jnp.log(shape) - variance / 2 + variance**0.5 * normals.reshape(keys.shape)
-            return [logs if equation.params["log_space"] else jnp.exp(logs)]
-        if name in ("jit", "cond", "scan"):
-            return evaluate_nested(equation, operands, run_without_rejection)
-        return evaluate(equation, operands)
+        if equation.primitive.name != "random_gamma":
+            return evaluate(equation, operands)
+        keys, shape = operands
+        normals = jax.vmap(lambda key: jax.random.normal(key, (), shape.dtype))(keys.ravel())
+        variance = jnp.log1p(1 / shape)
+        logs = jnp.log(shape) - variance / 2 + variance**0.5 * normals.reshape(keys.shape)
+        return [logs if equation.params["log_space"] else jnp.exp(logs)]
 
-    return interpret(jaxpr, inputs, apply)
+    return rewrite(jaxpr, inputs, apply, is_plain_call)
 
 
 class _DomainTestRemover:
@@ -87,18 +91,16 @@ class _DomainTestRemover:
 
     def __init__(self) -> None:
         # Both map ids to the values, which keeps the ids from being reused.
-        self.infinities: dict[int, Any] = {}  # constants that are not finite
-        self.tested: dict[int, Any] = {}  # values that a failed test would make infinite
+        self.infinities: dict[int, Any] = {}  # These constants are not finite.
+        self.tested: dict[int, Any] = {}  # A failed test would make these values infinite.
         # A masked softmax turns its infinities back into numbers, so its test must stay.
         self.has_removed_a_mask = False
 
     def run(self, jaxpr: Any, inputs: Any) -> list[Any]:
-        return interpret(jaxpr, inputs, self._apply)
+        return rewrite(jaxpr, inputs, self._apply, is_plain_call)
 
     def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         name = equation.primitive.name
-        if name in ("jit", "cond", "scan"):
-            return evaluate_nested(equation, operands, self.run)
         if name == "select_n" and len(operands) == 3:
             finite = [case for case in operands[1:] if not self._is_infinity(case)]
             if len(finite) == 1:

@@ -60,7 +60,7 @@ def uniform(
 
 
 def normal(key: Array, shape: _Shape = (), dtype: Any = float) -> Array:
-    """Standard normal, by the Box-Muller transform.
+    """Standard normal, by the FeasibleSet-Muller transform.
 
     Args:
         key: One JAX key.

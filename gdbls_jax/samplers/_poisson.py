@@ -12,7 +12,8 @@ from jax import Array, lax
 from gdbls_jax.samplers._uniform import log, uniforms
 
 SMALL_RATE = 10
-_TERMS = {4: 35, 8: 49}  # by bytes per float: past these, a small rate's tail is below rounding
+# These are by bytes per float. Past them, a small rate's tail is below rounding.
+_TERMS = {4: 35, 8: 49}
 _PENDING = -1
 _ROWS = 16
 

@@ -9,8 +9,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 from scipy import special
 
-_KNOTS, _LAST_SCORE = 2**14, 8.25  # no float64 below 1 has a larger normal score
-_TAIL, _MOST_VALUES = 2.0**-40, 2**20  # of a discrete distribution
+_KNOTS, _LAST_SCORE = 2**14, 8.25  # No float64 below 1 has a larger normal score.
+# A discrete distribution is cut at this tail, and may have so many values.
+_TAIL, _MOST_VALUES = 2.0**-40, 2**20
 _MOST_TABLES = 64
 
 _tables: dict[Any, Any] = {}  # The one that was used last comes last.
@@ -29,7 +30,7 @@ def of_large_rate(u: Array, rate: Array) -> Array:
     series = jnp.zeros_like(z)
     for term in terms:
         series = term + series / root
-    whole = jnp.floor(rate)  # kept apart, since float32 would round the rest away
+    whole = jnp.floor(rate)  # It is kept apart, since float32 would round the rest away.
     return jnp.maximum(whole + jnp.floor(rate - whole + root * z + series), 0)
 
 

@@ -66,7 +66,7 @@ def unfused(
 
 def _to_unit(high: Array, low: Array, dtype: Any, fine_near_zero: bool) -> Array:
     def top(word: Array, bits: int) -> Array:
-        return (word >> (32 - bits)).astype(jnp.int32).astype(dtype)  # signed conversion is faster
+        return (word >> (32 - bits)).astype(jnp.int32).astype(dtype)  # Signed conversion is faster.
 
     if dtype == np.float64:
         return (top(high, 26) * 2.0**26 + top(low, 26) + 0.5) * 2.0**-52

@@ -11,15 +11,15 @@ from scipy import optimize, sparse
 from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
-from experiments import constraints as cases
-from experiments.suite import programmes
-from experiments.suite.programmes import squared
 from gdbls_jax._api.bounds import flatten_bounds
 from gdbls_jax._api.constraints import with_constraints
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._samples import tiling
 from tests.models import may_be_flagged, run, slowly
+from tests.problems import constraints as cases
+from tests.problems import programmes
+from tests.problems.programmes import squared
 
 TARGET = np.array([0.9, 0.5, 0.3, -0.4])
 BEST = np.array([0.5, 0.35, 0.15, 0])  # its projection, with multipliers 0.15 and 0.25

@@ -104,7 +104,9 @@ def test_many_parameters_need_no_matrix_and_get_no_covariance():
 
 @pytest.mark.slow
 def test_the_papers_method_matches_statsmodels_on_standardised_columns():
-    from experiments import rand as example
-
-    ours, theirs = example.coefficients()
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-6)
+    data = sm.datasets.randhie.load_pandas()
+    x, y = sm.add_constant((data.exog - data.exog.mean()) / data.exog.std()), data.endog
+    method = gb.GDBLS(exhaust_last=True)
+    result = gb.minimize(poisson_loss, np.zeros(x.shape[1]), (x, y), budget=1e7, method=method)
+    expected = sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-13).params
+    np.testing.assert_allclose(result.theta, expected, rtol=0, atol=1e-6)

@@ -13,14 +13,14 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
-from experiments.suite import programmes
 from gdbls_jax._api.constraints import with_constraints
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._core.box import Box
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.linalg import orthogonal_part
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._methods.quasi_newton.dogleg import Step
 from tests.models import may_be_flagged, slowly
+from tests.problems import programmes
 
 NOISE = np.random.default_rng(0).normal(size=(300, 2))
 RETURNS = 0.1 * np.random.default_rng(1).normal(size=(300, 5))
@@ -53,7 +53,10 @@ def test_a_point_within_rounding_of_a_thin_wedges_rows_is_still_short_of_its_tip
     """The rows |x1 - 100| <= (100 - x0) / 1000 meet at (100, 100), and both touch x."""
     rows = LinearConstraint([[1e-3, 1], [1e-3, -1]], ub=[100.1, -99.9])
     layout, x0 = flatten_start(np.array([0, 100.0]))
-    wedge, x = with_constraints(rows, Box(None, None), x0, layout)[0], np.float32([99.92, 100])
+    wedge, x = (
+        with_constraints(rows, FeasibleSet(None, None), x0, layout)[0],
+        np.float32([99.92, 100]),
+    )
     with on_host():
         assert wedge.touched(x).normals.any(axis=1).all()
         pushed = wedge.newton_point(x, np.float32([-1, 0]), np.eye(2, dtype=np.float32))

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdbls_jax as gb
-from experiments.suite.hidden import real_evaluations
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._diagnosis.verdict import SOUND, Sign, status
 from tests.models import may_be_flagged
+from tests.problems.hidden import real_evaluations
 
 pytestmark = may_be_flagged
 

@@ -13,8 +13,8 @@ from scipy.optimize import LinearConstraint
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import gdbls_jax as gb
-from experiments.suite.hidden import in_callback
-from tests.models import may_be_flagged, slowly
+from tests.models import may_be_flagged, slowly, squared_loss
+from tests.problems.hidden import in_callback
 
 pytestmark = may_be_flagged
 
@@ -80,6 +80,19 @@ def test_a_newsvendor_in_a_callback(float32):
     plain, hidden = (gb.fit(f, 10.0, demand) for f in (cost, in_callback(cost)))
     assert hidden.success and abs(hidden.theta - np.quantile(demand, 4 / 9)) < 0.1 * plain.stderr
     assert float(hidden.stderr) == pytest.approx(float(plain.stderr), rel=0.2)
+
+
+@pytest.mark.slow
+def test_collinear_columns_in_a_callback(float32):
+    """The error of the differences must not pass for curvature."""
+    hidden, rng = in_callback(squared_loss), np.random.default_rng(0)
+    for _ in range(6):
+        dummy, column = rng.random(500) < 0.3, 30 + rng.normal(size=500)
+        x = np.column_stack([np.ones(500), dummy, 1 - dummy, column])
+        y = dummy + column + rng.normal(size=500)
+        assert gb.fit(hidden, np.zeros(4), (x, y)).status == gb.Status.NOT_IDENTIFIED
+        x[:, 2] = rng.random(500) < 0.5
+        assert gb.fit(hidden, np.zeros(4), (x, y)).success
 
 
 def portfolio(seed=0):

@@ -8,9 +8,9 @@ import scipy.sparse
 from jax import lax
 
 import gdbls_jax as gb
-from experiments import jumps
 from gdbls_jax._tracing import smoothness
 from tests.models import may_be_flagged
+from tests.problems import jumps
 
 pytestmark = may_be_flagged
 DISCONTINUOUS = gb.Status.DISCONTINUOUS

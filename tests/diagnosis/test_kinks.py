@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse, stats
 
 import gdbls_jax as gb
-from gdbls_jax._core.box import Box
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._objective.loss import make_loss
 from gdbls_jax._objective.query import Moments, Query
@@ -185,7 +185,7 @@ def test_slight_kinks_are_told_from_those_that_make_the_curvature():
     @jax.jit
     def found(z):
         terms = Terms(
-            loss, Box(None, None), tiling, query, Chunk(z[None], np.int32(0), jnp.ones(1))
+            loss, FeasibleSet(None, None), tiling, query, Chunk(z[None], np.int32(0), jnp.ones(1))
         )
         return terms.add_moments(zero_moments(query)).kinks > 0
 

@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 import gdbls_jax as gb
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._core.box import Box, Face
+from gdbls_jax._core.feasible.bounds import Face, FeasibleSet
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import Preconditioner
 from gdbls_jax._preconditioners.finite_differences import better_widths
@@ -151,7 +151,7 @@ def test_a_secant_is_no_longer_than_the_bounds_let_it_be():
     query = SimpleNamespace(x=np.ones(2), curvature=SimpleNamespace(directions=directions))
     answer = SimpleNamespace(query=query, hessian_times_directions=directions @ hessian)
     with on_host():
-        steps, changes = central_secants(answer, Box(np.zeros(2), np.full(2, 4.0)))
+        steps, changes = central_secants(answer, FeasibleSet(np.zeros(2), np.full(2, 4.0)))
     np.testing.assert_allclose(steps, [[4, 0], [0, 1]])
     np.testing.assert_allclose(changes, [[8, 0], [0, 3]])
 

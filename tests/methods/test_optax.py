@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdbls_jax as gb
-from experiments.network_problems import NETWORKS
 from gdbls_jax._core.count import Count
 from gdbls_jax._run import compiler
 from tests.models import may_be_flagged, poisson_loss, poisson_rows, run, slowly
+from tests.problems.networks import NETWORKS
 
 START = {"w": np.array([0.3, -0.2, 0.1]), "b": 0.5}
 ROWS = poisson_rows(rows=100)

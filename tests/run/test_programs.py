@@ -3,7 +3,7 @@
 import pytest
 
 import gdbls_jax as gb
-from experiments.common import count_copies
+from tests.problems.copies import count_copies
 
 
 @pytest.mark.parametrize("method", [gb.GDBLS(), gb.QuasiNewton(), gb.Streaming()])

@@ -106,7 +106,7 @@ def test_rows_that_cannot_stay_sharded_are_not_copied_in_silence(mesh, tmp_path)
 
 @pytest.mark.slow
 def test_each_of_four_devices_holds_under_half():
-    command = [PYTHON, "-c", "from experiments.shards import *; print(compiled_share())"]
+    command = [PYTHON, "-c", "from tests.problems.shards import *; print(compiled_share())"]
     output = subprocess.check_output(command, env=PLAIN_ENVIRONMENT, text=True)
     assert 1 / 4 < json.loads(output) < 1 / 2
 

@@ -35,13 +35,13 @@ class Algorithm3:
     A `Descent` ignores whatever follows its end, so `pay` and `end_if` read as early returns.
     """
 
-    stage: Stage  # n, tau, n C_eval and n C_grad
+    stage: Stage  # It holds n, tau, n C_eval and n C_grad.
     context: Context
 
     def lines_2_to_9(self, run: Descent, start: Point) -> Descent:
-        run = run.pay(self.stage.grad_price)  # 2-5: G_0
+        run = run.pay(self.stage.grad_price)  # Lines 2 to 5 give G_0.
         run = run.end_if(~start.is_finite(), NONFINITE).place(start)
-        run = run.pay(self.stage.value_price)  # 6-9: g_0
+        run = run.pay(self.stage.value_price)  # Lines 6 to 9 give g_0.
         return run.go_to(LINE_10)
 
     def line_10(self, run: Descent) -> Descent:
@@ -56,14 +56,14 @@ class Algorithm3:
     def lines_11_to_27(self, run: Descent, trials: Trials) -> Descent:
         """`trials` are the next few of v = 1, beta, beta^2, ...; only the last can have passed."""
         price = self.stage.value_price
-        run = run.pay_for_each(trials.made, price)  # 12, 16
-        backtracks = run.end_if(trials.step_size == 0, STALLED).require(price)  # 13
-        steps = run.step_to(trials.point, self.context.eps)  # 19, 20
+        run = run.pay_for_each(trials.made, price)  # These are lines 12 and 16.
+        backtracks = run.end_if(trials.step_size == 0, STALLED).require(price)  # This is line 13.
+        steps = run.step_to(trials.point, self.context.eps)  # These are lines 19 and 20.
         steps = self.after_step(steps, run.here, trials)
-        return xp.select(trials.has_passed, steps, backtracks)  # 18
+        return xp.select(trials.has_passed, steps, backtracks)  # This is line 18.
 
     def after_step(self, run: Descent, origin: Point, trials: Trials) -> Descent:
-        return run.pay(self.stage.grad_price).go_to(LINE_10)  # 21-26: G_t
+        return run.pay(self.stage.grad_price).go_to(LINE_10)  # Lines 21 to 26 give G_t.
 
     # The paper's descent remembers nothing and tries only its trials; see `variants`.
     proposes = False
@@ -88,6 +88,8 @@ def algorithm_4_step(
     ended: Descent, budget: Count, following: Algorithm3, has_more: Array
 ) -> tuple[Array, Descent]:
     """Whether another stage follows the one that has left `budget`, B_j; and its start."""
-    goes_on = has_more & (following.stage.grad_price <= budget) & (ended.line != NONFINITE)  # 2
+    # This is line 2.
+    goes_on = has_more & (following.stage.grad_price <= budget) & (ended.line != NONFINITE)
     allowed = budget.minimum(following.stage.allowance)
-    return goes_on, Descent.begin(ended.here, allowed, following.blank_memory(ended.here))  # 4
+    # This is line 4.
+    return goes_on, Descent.begin(ended.here, allowed, following.blank_memory(ended.here))

@@ -14,7 +14,7 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.query import Point
 
-_MARGIN = 1.02  # a trial that the extrapolation only just fails gets a gradient of its own
+_MARGIN = 1.02  # A trial that the extrapolation only just fails gets a gradient of its own.
 
 
 class Line(NamedTuple):

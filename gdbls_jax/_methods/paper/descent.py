@@ -14,16 +14,16 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._objective.query import Point
 
-LINE_2, LINE_11, PROPOSAL, LINE_10 = range(4)  # the first three wait for an evaluation
-CONVERGED, STALLED, UNAFFORDABLE, NONFINITE = range(4, 8)  # how a stage ends
+LINE_2, LINE_11, PROPOSAL, LINE_10 = range(4)  # The first three of these wait for an evaluation.
+CONVERGED, STALLED, UNAFFORDABLE, NONFINITE = range(4, 8)  # A stage ends in one of these ways.
 
-_PATIENCE = 30  # iterations lost in rounding before a stage counts as stalled
+_PATIENCE = 30  # A stage has stalled after so many iterations that are lost in rounding.
 
 
 class Stage(NamedTuple):
     """One call of Algorithm 3."""
 
-    known: Count  # samples whose means are carried over from the stage before
+    known: Count  # The means of so many samples are carried over from the stage before.
     samples: Count
     value_price: Count
     grad_price: Count
@@ -36,19 +36,19 @@ class Trials(NamedTuple):
 
     made: Array
     has_passed: Array
-    number: Array  # this and the rest describe the last
+    number: Array  # This and the later fields describe the last trial.
     step_size: Array
-    point: Point  # meaningful only if it has passed
+    point: Point  # It has a meaning only if the trial has passed.
 
 
 class Descent(NamedTuple):
-    line: Array  # where it goes on, or how it has ended
-    here: Point  # theta_t, g_t and G_t
-    left: Count  # of the budget
-    iterations: Array  # t
-    memory: Any  # a variant's
+    line: Array  # This is the line at which the stage goes on, or the way in which it has ended.
+    here: Point  # It holds theta_t, g_t and G_t.
+    left: Count  # So much of the budget is left.
+    iterations: Array  # This is t.
+    memory: Any  # A variant keeps its own state here.
     best_norm: Array
-    flat_steps: Array  # iterations since either the value or the gradient improved
+    flat_steps: Array  # So many iterations have passed since the value or the gradient improved.
 
     @staticmethod
     def begin(here: Point, budget: Count, memory: Any) -> Descent:

@@ -20,19 +20,25 @@ from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._methods.paper.armijo import Line
 from gdbls_jax._methods.paper.descent import Trials
 from gdbls_jax._objective.query import Answer, Point, Query, Values
+from gdbls_jax._objective.tolerances import LARGE_SUBSAMPLE
 
-_LOOK_AHEAD = 8  # trials in one pass
-_LEAST_SUBSAMPLE, _MOST_SUBSAMPLE = 1024, 16384
-WORTH_SUBSAMPLING = 8 * _LEAST_SUBSAMPLE  # samples
+_LOOK_AHEAD = 8  # One pass takes so many trials. With fewer, a search would read the samples often.
+_LEAST_SUBSAMPLE, _MOST_SUBSAMPLE = 1024, LARGE_SUBSAMPLE
+_SUBSAMPLED = 32  # With more than one sample in so many, a guess would cost what it saves.
+_SKIPPED = 1e-4  # An update with a smaller denominator would blow up the model of the Hessian.
+_MOST_TRIALS = 99  # `Count.spend` can pay for no more than 127 at once.
+# With fewer samples, a subsample would save nothing.
+WORTH_SUBSAMPLING = _LOOK_AHEAD * _LEAST_SUBSAMPLE
 
 
 class Search(NamedTuple):
-    trial: Array  # the first that is not known to fail
-    guess: Array  # the one expected to pass
-    last: Array  # the one that passed in the search before
-    candidate: Any  # trials before this one fail on a subsample; None if none is taken
-    is_new: Array  # nothing has been evaluated on this line
-    hessian: Any  # the model's; None if there are too many parameters
+    trial: Array  # This is the first trial that is not known to fail.
+    guess: Array  # This trial is expected to pass.
+    last: Array  # This trial passed in the search before.
+    # Trials before this one fail on a subsample. It is None if no subsample is taken.
+    candidate: Any
+    is_new: Array  # True until something has been evaluated on this line.
+    hessian: Any  # This is the model's Hessian, or None if there are too many parameters.
 
     @staticmethod
     def init(x: Array, may_subsample: bool) -> Search:
@@ -49,7 +55,7 @@ class Search(NamedTuple):
             return search
         here, move = line.here, line.here.x - before.x
         miss = here.grad - before.grad - self.hessian @ move
-        is_stable = (miss @ move) ** 2 > 1e-4 * (miss @ miss) * (move @ move)
+        is_stable = (miss @ move) ** 2 > _SKIPPED * (miss @ miss) * (move @ move)
         hessian = self.hessian + xp.where(is_stable, xp.outer(miss, miss) / (miss @ move), 0)
         grad = line.context.box.pressed(here.x, here.grad).reduced(here.grad)
         # On a quadratic, a step passes if it is at most one over the curvature along the line.
@@ -60,7 +66,7 @@ class Search(NamedTuple):
     def ask(self, line: Line, samples: Count, affordable: Array) -> Query:
         """`affordable` is roughly how many more trials the budget can reach."""
         wanted = xp.clip(self.guess - self._first(), 0, _LOOK_AHEAD)
-        reach = xp.clip(xp.minimum(affordable, 99).astype(xp.int32) - 1, 0, wanted)
+        reach = xp.clip(xp.minimum(affordable, _MOST_TRIALS).astype(xp.int32) - 1, 0, wanted)
         values = Values(line.at(self._window()), reach)
         query = Query(line.at(self._first() + reach), ZERO, samples, values=values)
         if self.candidate is None:
@@ -69,7 +75,7 @@ class Search(NamedTuple):
         # With a model to guess by, the subsample need not go past the trials that it can save.
         savings = xp.int32(_LOOK_AHEAD) if self.hessian is None else xp.maximum(wanted - 1, 0)
         n = samples.approx()
-        subsample = Count.floor(xp.clip(n / 32, _LEAST_SUBSAMPLE, _MOST_SUBSAMPLE))
+        subsample = Count.floor(xp.clip(n / _SUBSAMPLED, _LEAST_SUBSAMPLE, _MOST_SUBSAMPLE))
         subsample = subsample.round_down(_LEAST_SUBSAMPLE)
         preview = query._replace(
             x=line.here.x, stop=subsample, values=values._replace(used=savings)
@@ -83,7 +89,7 @@ class Search(NamedTuple):
         if self.candidate is not None:
             was_subsample = answer.query.stop < samples
             search = xp.select(was_subsample, self._record_subsample(line, answer), search)
-        last = self._first() + _num_values(answer)  # the trial whose gradient has come
+        last = self._first() + _num_values(answer)  # The gradient of this trial has come.
         is_tested = ~was_subsample & (search.trial == last)
         has_passed = is_tested & line.passes(last, answer.point)
         settled = search.trial + is_tested.astype(xp.int32)

@@ -26,8 +26,8 @@ from gdbls_jax._methods.paper.variants import DESCENTS
 from gdbls_jax._methods.protocol import Context, Evidence, Plan, Report, SampleUse, Task
 from gdbls_jax._objective.query import Answer, Point, Query
 
-_TABLE_STEP = 128  # tables are padded to a multiple, so that nearby options share a compilation
-_AMPLE_PASSES = 500  # a stage that has not converged after this many is making no headway
+_TABLE_STEP = 128  # Tables are padded to a multiple, so that nearby options share a compilation.
+_AMPLE_PASSES = 500  # A stage that has not converged after this many is making no headway.
 
 
 class Row(NamedTuple):
@@ -38,12 +38,13 @@ class Row(NamedTuple):
 
 class State(NamedTuple):
     status: Array
-    row: Array  # of the table
+    row: Array  # The run is at this row of the table.
     started: Array
     stage_budget: Count
-    settled: Array  # the sample size of the last stage that converged
-    iterations: Array  # of the last stage that started
-    is_strict: Array  # whether a stage has stalled or had ample passes since one met its tolerance
+    settled: Array  # The last stage that converged had so many samples.
+    iterations: Array  # The last stage that started has taken so many.
+    # True if a stage has stalled, or had ample passes, since one met its tolerance.
+    is_strict: Array
     descent: Descent
     search: Search
 
@@ -51,12 +52,13 @@ class State(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Schedule(Plan):
-    counts: Count  # per stage: known samples, samples, two prices and the allowance
+    counts: Count  # Each stage has its known samples, its samples, two prices and its allowance.
     tolerances: Array
     length: Any
-    is_complete: Any  # False if the table stops where the budget must have run out
+    is_complete: Any  # This is False if the table stops where the budget must have run out.
     beta: Any
-    variant: Any = dataclasses.field(metadata={"static": True})  # Algorithm3 or a subclass
+    # This is `Algorithm3` or a subclass.
+    variant: Any = dataclasses.field(metadata={"static": True})
     # What cannot happen is not compiled.
     may_subsample: bool = dataclasses.field(metadata={"static": True})
     has_zero_tolerance: bool = dataclasses.field(metadata={"static": True})

@@ -16,8 +16,8 @@ from gdbls_jax._objective.query import Point
 
 
 class Momentum(NamedTuple):
-    landed: Array  # where the line search before this one ended
-    streak: Array  # line searches since the last restart
+    landed: Array  # The line search before this one ended here.
+    streak: Array  # There have been so many line searches since the last restart.
     first_trial: Array
 
 
@@ -57,7 +57,7 @@ class LastStep(NamedTuple):
     x: Array
     grad: Array
     step_size: Array
-    growth: Array  # v_(k-1) / v_(k-2); infinite after a line search
+    growth: Array  # This is v_(k-1) / v_(k-2), or infinite after a line search.
     is_known: Array
 
 

@@ -13,16 +13,22 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Face
+from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._objective.query import Point
+from gdbls_jax._objective.tolerances import CHANCE
 from gdbls_jax._preconditioners.basis import Basis
+
+# The radius shrinks if a step gains under this share of what was predicted, and grows if it lacks
+# less. After a rejection it keeps at least the second share, since a parabola can be far too steep.
+_POOR, _LEAST_KEPT = 0.25, 0.1
+_PAST = 0.8  # A step that ends with more of its first slope reversed has gained nothing.
 
 
 class Region(NamedTuple):
-    scales: Array  # D
-    radius: Array  # NaN until the first step sets it
-    cauchy: Array  # the model's best step straight downhill
-    newton: Array  # its best step of all
+    scales: Array  # This is the diagonal of D.
+    radius: Array  # It is NaN until the first step sets it.
+    cauchy: Array  # This is the model's best step straight downhill.
+    newton: Array  # This is its best step of all.
 
     @staticmethod
     def unknown(x: Array, radius: Array | float = xp.nan) -> Region:
@@ -72,7 +78,8 @@ class Region(NamedTuple):
         predicted = near * cauchy * (1 - cauchy / 2 - newton) + far * newton * (1 - newton / 2)
         ratio, length = step.change() / predicted, xp.norm(self.scales * self.step())
         wider = xp.maximum(self.radius, 2 * length)
-        radius = xp.where(ratio > 0.75, wider, xp.where(ratio < 0.25, length / 2, self.radius))
+        radius = xp.where(ratio < _POOR, length / 2, self.radius)
+        radius = xp.where(ratio > 1 - _POOR, wider, radius)
         shorter = xp.nan_to_num(step.shrinkage() * length, posinf=xp.finfo(length.dtype).max ** 0.5)
         return self._replace(radius=xp.where(step.is_acceptable(), radius, shorter))
 
@@ -82,7 +89,7 @@ class Step(NamedTuple):
 
     here: Point
     trial: Point
-    rounding: Array  # of the values
+    rounding: Array  # The values have this rounding error.
     eps: float
 
     @property
@@ -94,11 +101,8 @@ class Step(NamedTuple):
 
         The ends meet those only to rounding, and that part could turn it into the whole change.
         """
-        here, trial, normals = (
-            self.here,
-            self.trial,
-            xp.where(second.normals != 0, first.normals, 0),
-        )
+        here, trial = self.here, self.trial
+        normals = xp.where(second.normals != 0, first.normals, 0)
         balanced = here.grad - Face(first.free | second.free, normals).reduced(here.grad, scales)
         value = trial.value - balanced @ (trial.x - here.x)
         return self._replace(
@@ -112,15 +116,15 @@ class Step(NamedTuple):
     def change(self) -> Array:
         """In the value; by the slopes where rounding hides it."""
         by_slopes = (self.slope(self.here) + self.slope(self.trial)) / 2
-        return xp.where(xp.abs(self.rise) > 4 * self.rounding, self.rise, by_slopes)
+        return xp.where(xp.abs(self.rise) > CHANCE * self.rounding, self.rise, by_slopes)
 
     def is_acceptable(self) -> Array:
-        """Armijo's test."""
+        """Whether the loss has fallen."""
         first, last = self.slope(self.here), self.slope(self.trial)
-        by_value = (self.rise <= 1e-4 * first) & (self.rise < -self.rounding)
+        by_value = self.rise < -self.rounding
         # Where rounding hides the decrease, slopes show it: still downhill, or not far past.
         by_slope = (last <= 0) & (self.rise <= self.eps**0.5 * self.here.magnitude)
-        by_slope = by_slope | (last <= -0.8 * first) & (self.rise <= self.rounding)
+        by_slope = by_slope | (last <= -_PAST * first) & (self.rise <= self.rounding)
         return self.trial.is_finite() & (first <= 0) & (by_value | by_slope)
 
     def is_flat(self) -> Array:
@@ -130,4 +134,4 @@ class Step(NamedTuple):
         """To the minimum of the parabola through what is known, within [0.1, 0.5]."""
         slope = self.slope(self.here)
         best = -slope / (2 * (self.change() - slope))
-        return xp.where(best > 0.1, xp.minimum(best, 0.5), 0.1)
+        return xp.where(best > _LEAST_KEPT, xp.minimum(best, 0.5), _LEAST_KEPT)

@@ -16,19 +16,21 @@ from typing import NamedTuple
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Box, Face
+from gdbls_jax._core.feasible.bounds import Face, FeasibleSet
 from gdbls_jax._objective.query import Point
+from gdbls_jax._objective.tolerances import NEGLIGIBLE, ROUNDINGS
 from gdbls_jax._preconditioners.basis import Basis
 
-PAIRS = 20
+PAIRS = 20  # With fewer, badly conditioned fits take many more steps.
+_DAMPING = 1 / 4  # With more, the steps along a linear piece would grow too slowly.
 
 
 class Memory(NamedTuple):
     """Steps and the changes of gradient that they caused, each pair on one sample."""
 
-    steps: Array  # newest first; zero where there is none
+    steps: Array  # The newest comes first, and a row is zero where there is none.
     changes: Array
-    scale: Array  # gamma for when there is no pair; NaN if unknown
+    scale: Array  # This is gamma for when there is no pair, or NaN if that is unknown.
 
     @staticmethod
     def empty(x: Array, scale: float = xp.nan) -> Memory:
@@ -41,8 +43,8 @@ class Memory(NamedTuple):
         If the slope has not changed at all, a quarter of it is taken to be gone, as in Powell's
         damping. Otherwise the steps along a linear piece of the loss would never grow.
         """
-        is_linear = xp.abs(step @ change) < -1e-3 * (step @ grad)
-        change = xp.where(is_linear & (step @ change <= 0), change - grad / 4, change)
+        is_linear = xp.abs(step @ change) < -NEGLIGIBLE * (step @ grad)
+        change = xp.where(is_linear & (step @ change <= 0), change - _DAMPING * grad, change)
         is_convex = step @ change > 0
 
         def push(rows: Array, row: Array) -> Array:
@@ -56,7 +58,7 @@ class Memory(NamedTuple):
         steps, changes = (xp.where(is_kept, rows, 0) for rows in (self.steps, self.changes))
         return self._replace(steps=steps, changes=changes)
 
-    def gamma(self, here: Point, grad: Array, basis: Basis, box: Box) -> Array:
+    def gamma(self, here: Point, grad: Array, basis: Basis, box: FeasibleSet) -> Array:
         """`grad` is the reduced gradient."""
         step, change = self.steps[0], self.changes[0]
         by_pair = (step @ change) / xp.sum(basis.slopes(change) ** 2)
@@ -67,14 +69,17 @@ class Memory(NamedTuple):
         without_pair = xp.where(xp.isnan(self.scale), by_size, self.scale)
         return xp.where(xp.isfinite(by_pair) & (by_pair > 0), by_pair, without_pair)
 
-    def direction(self, here: Point, reduced: Array, basis: Basis, box: Box) -> tuple[Array, Array]:
+    def direction(
+        self, here: Point, reduced: Array, basis: Basis, box: FeasibleSet
+    ) -> tuple[Array, Array]:
         """The step to try, and gamma."""
         x, grad, by_diagonal = here.x, here.grad, reduced / basis.scales() ** 2
         scale = self.gamma(here, reduced, basis, box)
         if box.has_constraints:
             end = box.newton_point(x, grad, self._matrix(basis, scale))
             # A little more, so that rounding cannot leave x + step just short of a bound.
-            step = (end - x) * xp.where(box.touched(end).free, 1, 1 + 4 * xp.finfo(x.dtype).eps)
+            more = 1 + ROUNDINGS / 2 * xp.finfo(x.dtype).eps
+            step = (end - x) * xp.where(box.touched(end).free, 1, more)
             step, is_usable = step.astype(x.dtype), xp.isfinite(step).all()
         else:
             # A coordinate that would reach its bound on its own goes there, and is left out of

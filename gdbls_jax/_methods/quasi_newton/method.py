@@ -19,13 +19,13 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import by_phase, either, update_if, xp
-from gdbls_jax._core.box import Face
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
 from gdbls_jax._methods.quasi_newton.dogleg import Region
-from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
+from gdbls_jax._methods.quasi_newton.sample_sizes import GROWTH, SampleSizes
 from gdbls_jax._methods.quasi_newton.state import (
     CURVATURE,
     HELD_OUT,
@@ -40,11 +40,13 @@ from gdbls_jax._methods.quasi_newton.state import (
     Solver,
     State,
 )
+from gdbls_jax._methods.quasi_newton.stopping import PROGRESS
 from gdbls_jax._methods.quasi_newton.transitions import Transitions
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
+from gdbls_jax._objective.tolerances import KINK_SEARCH, NEAR, SEARCHED_SHARE
 from gdbls_jax._preconditioners.batch import Preconditioner
 
-_LEAST_SEARCHES = 20  # The budget must be so many times the samples that are searched for a kink.
+_LEAST_EXTENSION = 1.5  # With less, `precision=` would pay for a stage that is too small to open.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,11 +109,11 @@ class Stages(Plan):
         )
         if context.can_kink:
             # Look for a kink along the last step, widened so that it moves every coordinate.
-            step = solver.memory.steps[0] + 0.01 * x * signs(0, x.shape, x.dtype)
+            step = solver.memory.steps[0] + NEAR * x * signs(0, x.shape, x.dtype)
             looks = (phase == SQUARES) & (preconditioner.samples > 0) & ~preconditioner.has_kinks
             looks = looks & (preconditioner.passes == 0)  # A repeat would find the same.
             # The search is not charged, so it must be cheap beside the budget.
-            looks = looks & (subsample * _LEAST_SEARCHES <= context.spent + context.remaining)
+            looks = looks & (KINK_SEARCH * subsample.approx() <= SEARCHED_SHARE * context.allowance)
             segment = xp.where(looks, context.box.clip(xp.stack([x - step, x + step])), 0)
             query = query._replace(moments=query.moments._replace(segment=segment))
         # Under constraints, finding the face is slow enough to need a branch.
@@ -120,7 +122,7 @@ class Stages(Plan):
         if sizes.fits_matrix:
             wants_matrix, moments = rules.wants_matrix(solver), query.moments
             is_matrix, clipping = (phase == CURVATURE) & wants_matrix, None
-            if not sizes.is_unlimited:  # S is then most of the preconditioner
+            if not sizes.is_unlimited:  # S is then most of the preconditioner.
                 clips = wants_matrix & (is_matrix | (preconditioner.passes > 0))
                 clipping = preconditioner.clipping(subsample.approx(x.dtype))
                 clipping = xp.where(clips & ~preconditioner.has_kinks, clipping, 0)
@@ -243,7 +245,7 @@ class Stages(Plan):
             status=xp.int32(RUNNING),
             phase=xp.int32(TRIAL),
             slow_cost=solver.slow_cost + 0.5,
-            tolerance=solver.tolerance / 4,
+            tolerance=solver.tolerance / PROGRESS,
             refuted_value=solver.here.value,
             region=Region(solver.region.scales, step.dtype.type(np.inf), step, step),
             progress=progress._replace(flat_steps=xp.int32(0)),
@@ -257,6 +259,8 @@ class Stages(Plan):
         solver, sizes = state.solver, self.sizes
         phase = xp.where(solver.samples <= ZERO, NEW_SAMPLES, SQUARES)
         resumed = solver._replace(status=xp.int32(RUNNING), phase=phase)
-        units = 4.0 * sizes.price * xp.maximum(factor, 1.5) * solver.samples.approx()
+        units = (
+            GROWTH * sizes.price * xp.maximum(factor, _LEAST_EXTENSION) * solver.samples.approx()
+        )
         is_over = sizes.is_all(solver.samples) & (solver.status == Status.CONVERGED)
         return state._replace(solver=resumed), xp.where(is_over, xp.nan, units)

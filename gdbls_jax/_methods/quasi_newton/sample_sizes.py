@@ -18,38 +18,59 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.linalg import LARGEST_MATRIX, SMALL_MATRIX
 from gdbls_jax._methods.protocol import Cost, SampleUse, Task
+from gdbls_jax._methods.quasi_newton.stopping import STAGE_SHARE
+from gdbls_jax._objective.tolerances import (
+    AMPLE,
+    AMPLE_PER_PARAMETER,
+    LARGE_SUBSAMPLE,
+    PER_PARAMETER,
+    SEARCHED_SHARE,
+    SUBSAMPLE,
+    subsample,
+)
 from gdbls_jax._preconditioners.batch import NUM_PRODUCTS
 
-HESSIAN_SHARE = 0.03  # of a stream's budget
-_STAGE_HESSIAN_SHARE = 0.01  # of what remains, for one measurement
-# One pass of secants may cost this share of what remains. It tells nothing on fewer samples.
-_SECANT_SHARE, _FEWEST_SECANTS = 0.005, 8
-_GROWTH = 4
-_FEWEST_SAMPLES = 4
-_SAMPLES_PER_PARAMETER = 5  # in a first stage. With fewer, a regression would interpolate them.
-_FEWEST_HESSIANS = 8  # that can be cross-validated
-_TIGHT_PASSES = 3000  # over a usual first stage: a tenth of them solves a hard problem
+# Hessians may cost this share of a stream's budget, and one measurement in a stage this share of
+# what remains. Secants may cost half of the second. More would show in the error.
+HESSIAN_SHARE, _STAGE_HESSIAN_SHARE = 0.03, 0.01
+_FEWEST_MEASURED = 8  # Fewer secants tell nothing, and fewer Hessians cannot be cross-validated.
+GROWTH = 4  # With slower growth, more stages would each pay for a preconditioner.
+_LEAST_GROWTH = 1.2  # A smaller stage would cost more to open than it could gain.
+_FEWEST_SAMPLES = 4  # A tight run starts from so many. Fewer would show no noise.
+# A first stage has this range of sizes, or the last number if the budget is short. With fewer
+# samples it would often have no minimum, and with more its many steps would be costly.
+ENOUGH, _MOST_FIRST, _FEWEST_IF_SHORT = 100, 1024, 32
+_AMPLE_PASSES = 20  # So many passes solve an easy problem.
+_FIRST_STAGES = 5  # A short budget must pay for solving its first stage so many times.
+_TIGHT_PASSES = 3000  # A tenth of so many passes over a usual first stage solves a hard problem.
 # With so many samples for each of a few parameters, a start from four would only waste budget.
 _AMPLE_SAMPLES = 500
-_NEARLY_ALL = 6  # a stage within this factor of all rows takes all: a whole pass needs no shuffle
-_AMPLE_PASSES = 20  # enough to solve an easy problem
-_UNLIMITED_HESSIANS = 1000
-_OVERHEAD = 2e4  # the loop's own work for one evaluation, in multiplications
+_NEARLY_ALL = 6  # A stage within this factor of all rows takes all, which needs no shuffle.
+_UNLIMITED_HESSIANS = 1000  # A budget that pays for so many on all the rows will never be spent.
+_SPENDABLE = 0.99  # With a larger share, rounding could leave the last step unpaid.
+# These price a matrix against a step. In time, an evaluation has an overhead of so many
+# multiplications, and a product of matrices is so many times as quick as one with a vector.
+_OVERHEAD, _MATRIX_SPEED = 2e4, 4
+# In budget, it is worth so many slow steps, and one more for each so many parameters.
+_SLOW_STEPS, _PARAMETERS_PER_STEP = 5, 32
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SampleSizes:
     first: Count
-    enough: Count  # for a regression; a stage with fewer is tested for overfitting
+    # A regression needs so many samples. A stage with fewer is tested for overfitting.
+    enough: Count
+    least_subsample: Any  # A preconditioner is measured on so many samples, if the stage has them.
     cost: Cost = dataclasses.field(metadata={"static": True})
-    size: int = dataclasses.field(metadata={"static": True})  # of theta
+    size: int = dataclasses.field(metadata={"static": True})  # Theta has so many elements.
     rows: int | None = dataclasses.field(metadata={"static": True})
     is_unlimited: bool = dataclasses.field(metadata={"static": True})
     is_tight: bool = dataclasses.field(metadata={"static": True})
@@ -63,28 +84,32 @@ class SampleSizes:
     def of(task: Task) -> SampleSizes:
         price, d, rows = task.cost.value + task.cost.grad, task.size, task.rows or math.inf
         affordable = task.budget // (price * _AMPLE_PASSES)
-        usual = _SAMPLES_PER_PARAMETER * d
-        enough = max(100, min(usual, affordable, 1024))
+        usual = PER_PARAMETER * d
+        enough = max(ENOUGH, min(usual, affordable, _MOST_FIRST))
         is_ample = affordable >= rows
         is_short = not is_ample and task.budget < _TIGHT_PASSES * price * enough and rows > enough
         is_tight = is_short and (d > SMALL_MATRIX or task.budget < _AMPLE_SAMPLES * price * d)
         # A matrix needs many samples per parameter, and must not cost more time than they do.
-        has_use = is_ample or task.budget >= task.cost.grad * d * max(100, d // 4)
+        has_use = is_ample or task.budget >= task.cost.grad * d * max(ENOUGH, d // _MATRIX_SPEED)
         fits_matrix = d <= LARGEST_MATRIX and has_use
-        if rows <= max(enough, min(2048, affordable // 10)):
+        if rows <= max(enough, min(2 * _MOST_FIRST, affordable // _FIRST_STAGES // 2)):
             enough = int(rows)
         elif is_short:
-            enough = int(min(max(32, min(usual, affordable if fits_matrix else enough)), rows))
-        first = min(enough, max(usual, affordable // 5)) if is_short else enough
+            enough = min(usual, affordable if fits_matrix else enough)
+            enough = int(min(max(_FEWEST_IF_SHORT, enough), rows))
+        first = min(enough, max(usual, affordable // _FIRST_STAGES)) if is_short else enough
         first = _FEWEST_SAMPLES if is_tight else first
         task.require(2 * price * first, first)
         is_unlimited = task.budget >= _UNLIMITED_HESSIANS * rows * d * task.cost.hvp
-        if is_unlimited:  # smaller stages would save a sliver of a pass, and take many steps
-            first = max(first, int(rows) // _GROWTH**4)
-        fewest = _FEWEST_HESSIANS * d * task.cost.hvp
+        if is_unlimited:  # Smaller stages would save a sliver of a pass, and take many steps.
+            first = max(first, int(rows * SEARCHED_SHARE**2))
+        # Measuring S is not charged, so under a small budget it must take few samples.
+        free = max(SEARCHED_SHARE * task.budget, AMPLE_PER_PARAMETER * d)
+        fewest = _FEWEST_MEASURED * d * task.cost.hvp
         return SampleSizes(
             Count.of(first),
             Count.of(enough),
+            np.float32(min(subsample(d), LARGE_SUBSAMPLE, max(free, enough))),
             task.cost,
             d,
             task.rows,
@@ -109,9 +134,9 @@ class SampleSizes:
     def use(self, task: Task) -> SampleUse:
         if self.rows is None or not self.is_ample(task):
             return SampleUse(task.budget // (2 * self.price), True, has_few_steps=True)
-        last_subsample = min(self.rows, max(min(self.rows // 16, 2**17), self._least_subsample))
-        revisited = max(self.rows // _NEARLY_ALL, 4096)
-        sure_to_use = last_subsample if self.is_unlimited else 0
+        last_subsample = max(min(int(SEARCHED_SHARE * self.rows), AMPLE), int(self.least_subsample))
+        revisited = max(self.rows // _NEARLY_ALL, SUBSAMPLE)
+        sure_to_use = min(self.rows, last_subsample) if self.is_unlimited else 0
         return SampleUse(revisited, sure_to_use=sure_to_use, has_few_steps=True)
 
     def is_ample(self, task: Task) -> bool:
@@ -128,7 +153,8 @@ class SampleSizes:
         """Where a stage starts to evaluate. All rows are faster in file order, if cost allows."""
         if self.rows is None:
             return known
-        return ZERO.where(self.is_all(samples) & (samples * (8 * self.price) <= remaining), known)
+        is_affordable = samples * (_AMPLE_PASSES // 2 * self.price) <= remaining
+        return ZERO.where(self.is_all(samples) & is_affordable, known)
 
     def after(self, samples: Count, count: Count) -> tuple[Count, Count]:
         """The range of so many samples after a stage's, or else of the last rows."""
@@ -141,10 +167,11 @@ class SampleSizes:
         n = samples.approx()
         opening = self.price + self.cost.value * was_hard.astype(n.dtype)
         # The largest stage that could open and then take `steps` steps.
-        largest = (0.985 * remaining + opening * n) / (opening + steps.astype(n.dtype) * self.price)
-        is_last = largest <= 2 * _GROWTH * n
-        size = xp.where(is_last, largest, xp.minimum(_GROWTH * n, largest / _GROWTH))
-        following = Count.floor(size).where(size >= 1.2 * n, samples)
+        each = opening + steps.astype(n.dtype) * self.price
+        largest = (_SPENDABLE * remaining + opening * n) / each
+        is_last = largest <= 2 * GROWTH * n
+        size = xp.where(is_last, largest, xp.minimum(GROWTH * n, largest / GROWTH))
+        following = Count.floor(size).where(size >= _LEAST_GROWTH * n, samples)
         if self.rows is None:
             return following
         takes_all = (size * _NEARLY_ALL >= float(self.rows)) & (largest >= float(self.rows))
@@ -152,29 +179,24 @@ class SampleSizes:
 
     def after_overfit(self, samples: Count, remaining: Count) -> Count:
         """A stage of the usual size, if there is budget to solve one."""
-        is_affordable = self.enough * (3 * _AMPLE_PASSES // 2 * self.price) <= remaining
-        return self.enough.where(is_affordable, self.enough.minimum(samples * _GROWTH))
-
-    @property
-    def _least_subsample(self) -> int:
-        return max(4096, min(20 * self.size, 2**14))
+        is_affordable = self.enough * (_AMPLE_PASSES * self.price) <= remaining
+        return self.enough.where(is_affordable, self.enough.minimum(samples * GROWTH))
 
     def subsample(self, samples: Count, doublings: Array) -> Count:
         """On which the preconditioner is measured. It grows while a stage fails to converge."""
-        base = xp.maximum(xp.minimum(samples.approx() / 16, 2**17), self._least_subsample)
-        return samples.minimum(
-            Count.floor(base * 2 ** xp.minimum(doublings, 40).astype(base.dtype))
-        )
+        base = xp.clip(SEARCHED_SHARE * samples.approx(), self.least_subsample, AMPLE)
+        return samples.minimum(Count.floor(base * 2 ** doublings.astype(base.dtype)))
 
     def spare(self, samples: Count, remaining: Count) -> Array:
         """What a measurement may cost without taking away one of the run's last few steps."""
         left, step = remaining.approx(), self.price * samples.approx()
-        return xp.where(left < _GROWTH * step, 0.99 * (left - step * xp.floor(left / step)), step)
+        return xp.where(left < GROWTH * step, _SPENDABLE * (left % step), step)
 
     def secants(self, wanted: Array, samples: Count, remaining: Count) -> Count:
         """The samples for one pass of secants, which costs at most as much as a step."""
         price = 2.0 * self.cost.hvp
-        affordable = xp.maximum(_SECANT_SHARE * remaining.approx() / price, _FEWEST_SECANTS)
+        allowance = _STAGE_HESSIAN_SHARE / 2 * remaining.approx()
+        affordable = xp.maximum(allowance / price, _FEWEST_MEASURED)
         count = xp.minimum(xp.minimum(wanted, affordable), self.spare(samples, remaining) / price)
         return Count.floor(count).minimum(samples)
 
@@ -182,24 +204,20 @@ class SampleSizes:
         """The part of that subsample on which a Hessian is affordable."""
         if self.is_unlimited:
             return subsample
-        left = remaining.approx()
-        allowance = xp.clip(
-            2.0 * self.price * samples.approx(), left / 1000, _STAGE_HESSIAN_SHARE * left
-        )
+        allowance = _STAGE_HESSIAN_SHARE * remaining.approx()
         allowance = xp.minimum(allowance, self.spare(samples, remaining))
         affordable = allowance / float(self.size * self.cost.hvp)
-        return subsample.minimum(Count.floor(affordable)).where(
-            affordable >= _FEWEST_HESSIANS, ZERO
-        )
+        count = subsample.minimum(Count.floor(affordable))
+        return count.where(affordable >= _FEWEST_MEASURED, ZERO)
 
     def prefers_matrix(self, budget: Array) -> Array:
         """Whether a matrix pays even if a few samples determine theta.
 
-        It does if Hessians are ample, or if theta is so small that a few samples give S.
+        It does if a stage can afford Hessians, or if theta is so small that a few samples give S.
         """
         d = self.size
-        has_ample = HESSIAN_SHARE * budget >= float(3 * _FEWEST_HESSIANS * d * self.cost.hvp)
-        return has_ample | (d <= _GROWTH * _FEWEST_SAMPLES)
+        has_ample = _STAGE_HESSIAN_SHARE * budget >= float(_FEWEST_MEASURED * d * self.cost.hvp)
+        return has_ample | (d <= GROWTH * _FEWEST_SAMPLES)
 
     # A better preconditioner is bought once the slow steps taken without it have cost as much as it
     # does. By that break-even rule no run loses more than a small factor, either way.
@@ -207,17 +225,20 @@ class SampleSizes:
     def step_over_matrix(self, samples: Array, subsample: Array) -> Array:
         """The cost of one step over that of measuring a matrix."""
         d = self.size
-        if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps cost
-            return xp.where(2 * subsample >= d, 1 / (5 + d // 32), 0).astype(samples.dtype)
-        # In time: a few products of matrices per sample, then two eigendecompositions. A step's
-        # quadratic programmes cost about as much as those.
-        step = samples * d + (2 * _OVERHEAD + 3.0 * d**3 * self.has_constraints)
-        return step / (subsample * d * (2 + d / 4) + 2.0 * d**3 + _OVERHEAD)
+        if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps cost.
+            steps = _SLOW_STEPS + d // _PARAMETERS_PER_STEP
+            return xp.where(2 * subsample >= d, 1 / steps, 0).astype(samples.dtype)
+        # A matrix takes the time of a few products per sample, and of two eigendecompositions. A
+        # step's quadratic programmes take about as long as those.
+        decompositions = 2.0 * d**3
+        step = samples * d + (2 * _OVERHEAD + decompositions * self.has_constraints)
+        return step / (subsample * d * (2 + d / _MATRIX_SPEED) + decompositions + _OVERHEAD)
 
     def step_over_diagonal(self, samples: Array, subsample: Array, remaining: Array) -> Array:
         """The same, for a diagonal from Hessian products."""
         price = NUM_PRODUCTS * float(self.cost.hvp) * subsample
-        return xp.where(10 * price <= remaining, float(self.price) * samples / price, 0)
+        is_affordable = price <= STAGE_SHARE * remaining
+        return xp.where(is_affordable, float(self.price) * samples / price, 0)
 
     def matrix_is_cheap(self, subsample: Array) -> Array:
         """Whether it costs less than one step of the last stage, so that every stage has one."""

@@ -12,22 +12,25 @@ from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.status import RUNNING
 from gdbls_jax._methods.quasi_newton.dogleg import Region
 from gdbls_jax._methods.quasi_newton.lbfgs import Memory
-from gdbls_jax._methods.quasi_newton.stopping import EXACT_SCORE, Progress
+from gdbls_jax._methods.quasi_newton.stopping import EXACT_SCORE, StageProgress
 from gdbls_jax._objective.query import Point
 from gdbls_jax._preconditioners.batch import Preconditioner
 
-MAX_STAGES = 64
+MAX_STAGES = 64  # The history has so many rows, which is more than any budget can fill.
+_FIRST_HELD_OUT = 6  # After fewer steps, a stage has not yet had time to overfit.
 
-# What the next query evaluates.
-NEW_SAMPLES = 0  # to open a stage
-TRIAL = 1  # a step
-SQUARES = 2  # the diagonal of S
-CURVATURE = 3  # Hessian-vector products, and the whole of S if a matrix is wanted
-HELD_OUT = 4  # the diagonal of S on samples outside the stage
-SECANTS = 5  # differences of the gradient along two directions, on samples outside the stage
-HESSIANS = 6  # differences of the gradient along every axis, as far as the budget allows
-# Within `tell`: a decision is due, after a step or after a measurement.
-STEPPED, MEASURED = 7, 8
+# A phase says what the next query evaluates.
+(
+    NEW_SAMPLES,  # These open a stage.
+    TRIAL,  # This is a step.
+    SQUARES,  # This is the diagonal of S.
+    CURVATURE,  # These are Hessian-vector products, with the whole of S if a matrix is wanted.
+    HELD_OUT,  # This is the diagonal of S on samples outside the stage.
+    SECANTS,  # These are differences of the gradient along two directions, outside the stage.
+    HESSIANS,  # These are differences along every axis, as far as the budget allows.
+    STEPPED,  # This and the next occur only within `tell`, and mean that a decision is due.
+    MEASURED,
+) = range(9)
 
 
 class Solver(NamedTuple):
@@ -36,24 +39,25 @@ class Solver(NamedTuple):
     status: Array
     phase: Array
     stage: Array
-    samples: Count  # on which `here` is known
-    next_samples: Count  # the size of the stage that opens next
+    samples: Count  # `here` is known on so many samples.
+    next_samples: Count  # The stage that opens next has so many.
     here: Point
     fallback: Point  # An earlier point, to which the run returns if fresh samples prefer it.
     is_undone: Array  # It has returned there, and the next stage has yet to open.
-    first: Point  # theta0, on the first stage's samples
-    is_settled: Array  # the last stage met its tolerance
-    few_suffice: Array  # a few samples determine theta, as far as has been seen
-    held_out_at: Array  # the stage's iterations when that was last tested
-    was_near: Array  # S was measured so near the minimum that it will hardly change
-    was_calibrated: Array  # at the last decision, the preconditioner had the units of H
-    is_nonconvex: Array  # some step has shown that the loss is not convex
-    slow_cost: Array  # of slow steps, over that of a better preconditioner; at 1 that is measured
-    tolerance: Array  # on the score statistic, for the end of the run
-    refuted_value: Array  # at which the convergence check last sent the run on
+    first: Point  # This is theta0, on the first stage's samples.
+    is_settled: Array  # True if the last stage met its tolerance.
+    few_samples_suffice: Array  # True while a few samples seem to determine theta.
+    held_out_at: Array  # That was last tested after so many of the stage's iterations.
+    was_near: Array  # True if S was measured so near the minimum that it will hardly change.
+    was_calibrated: Array  # True if the preconditioner had the units of H at the last decision.
+    is_nonconvex: Array  # True once some step has shown that the loss is not convex.
+    # Slow steps have cost this share of a better preconditioner's price. At 1 that is measured.
+    slow_cost: Array
+    tolerance: Array  # The run ends once the score statistic is within this.
+    refuted_value: Array  # The convergence check last sent the run on from this value.
     memory: Memory
     region: Region
-    progress: Progress
+    progress: StageProgress
 
     @staticmethod
     def begin(x: Array, first: Count, sharpness: Array) -> Solver:
@@ -68,7 +72,7 @@ class Solver(NamedTuple):
             is_undone=xp.False_,
             first=Point.unknown(x),
             is_settled=xp.False_,
-            few_suffice=xp.True_,
+            few_samples_suffice=xp.True_,
             held_out_at=xp.int32(0),
             was_near=xp.False_,
             was_calibrated=xp.False_,
@@ -78,7 +82,7 @@ class Solver(NamedTuple):
             refuted_value=x.dtype.type(np.inf),
             memory=Memory.empty(x),
             region=Region.unknown(x),
-            progress=Progress.begin(x, xp.float32(0)),
+            progress=StageProgress.begin(x, xp.float32(0)),
         )
 
     @property
@@ -89,7 +93,7 @@ class Solver(NamedTuple):
     @property
     def is_held_out_test_due(self) -> Array:
         """After 6, 12, 24, ... steps."""
-        return self.progress.iterations >= xp.maximum(2 * self.held_out_at, 6)
+        return self.progress.iterations >= xp.maximum(2 * self.held_out_at, _FIRST_HELD_OUT)
 
     def undone(self) -> Solver:
         """Back at the fallback, from which the next stage opens."""

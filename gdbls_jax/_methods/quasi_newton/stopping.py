@@ -13,22 +13,33 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
+from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS
 from gdbls_jax._preconditioners.batch import Preconditioner
 
-EXACT_SCORE = 0.007**2  # a little inside the 0.01 standard errors that `fit` promises
-_SMALL_SCORE = 0.25  # per parameter: the next stage's samples will move the minimiser further
-_STAGE_ITERATIONS = 25  # a small sample may have no minimum
+EXACT_SCORE = 0.007**2  # This is a little inside the 0.01 standard errors that `fit` promises.
+# Below this score for each parameter, the next stage's samples will move the minimiser further.
+_SMALL_SCORE = 0.25
+# Steps make progress if they cut the score by the first factor. One that is lost in the rounding of
+# the loss is still not in vain if it leaves no more than the second share of it.
+PROGRESS, _SLIGHT_PROGRESS = 4, 0.8
+# With a diagonal, the farthest coordinate counts so many times, and the loss this share of itself.
+# Otherwise the sum over many parameters would ask for far more than is promised.
+_FARTHEST, _BY_LOSS = 3, 1 / 50
+_STAGE_ITERATIONS = 25  # A small sample may have no minimum, so its stage must end anyway.
+_USUAL_STEPS = 3  # After a settled stage, reserving more steps would make the next too small.
 # A slow stage may spend so much of the budget, and must leave the rest for more samples. A tight
 # budget gives a larger share to a stage of the usual size, or that could not take enough steps.
-_STAGE_SHARE, _TIGHT_STAGE_SHARE = 0.1, 0.25
-_FIRST_REVIEW, _FIRST_REVIEW_AMONG_KINKS = 128, 32  # trials
-_MOST_TRIALS = 2**14  # A stage that creeps on for ever must end too.
+STAGE_SHARE, _TIGHT_STAGE_SHARE = 0.1, 0.25
+# A stage is first reviewed after so many trials. Among kinks it would only creep for so long.
+_FIRST_REVIEW, _FIRST_REVIEW_AMONG_KINKS = 128, 32
+_MOST_TRIALS = _FIRST_REVIEW**2  # A stage that creeps on for ever must end too.
+_MOST_FLAT_STEPS = 6  # With a matrix, more gain nothing. L-BFGS may renew its pairs twice.
 
 
 class Score(NamedTuple):
     statistic: Array
-    is_small: Array  # enough for a stage that is not the last
-    unit: Array  # the rise in the loss at one standard error from the minimum
+    is_small: Array  # True if it is small enough for a stage that is not the last.
+    unit: Array  # The loss rises by this much at one standard error from the minimum.
 
     @staticmethod
     def of(
@@ -49,34 +60,34 @@ class Score(NamedTuple):
         # is loose, so there it is enough that each coordinate is near and the loss nearly least.
         by_loss = xp.fmax(total, -(grad @ step) / (2 * unit))
         farthest = xp.fmax(each.max(), xp.max((step * basis.scales()) ** 2) / (2 * unit * scale))
-        by_diagonal = xp.fmin(by_loss, xp.maximum(3 * farthest, by_loss / 50))
+        by_diagonal = xp.fmin(by_loss, xp.maximum(_FARTHEST * farthest, _BY_LOSS * by_loss))
         statistic = xp.where(preconditioner.has_matrix, total, by_diagonal)
         return Score(statistic, mean <= _SMALL_SCORE, unit)
 
 
-class Progress(NamedTuple):
+class StageProgress(NamedTuple):
     """How the current stage is going."""
 
     iterations: Array
     trials: Array  # Steps that were tried, whether or not they were accepted.
-    doublings: Array  # of the subsample on which the preconditioner is measured
-    rejections: Array  # since the last step
-    flat_steps: Array  # in a row, whose gain was lost in rounding
+    doublings: Array  # The subsample for the preconditioner has been doubled so often.
+    rejections: Array  # So many trials have been rejected since the last step.
+    flat_steps: Array  # So many steps in a row have had their gain lost in rounding.
     reviewed_trials: Array  # The stage is reviewed whenever its trials have doubled.
     first_score: Array
     best_score: Array
     reviewed_value: Array
     reviewed_score: Array
     is_stagnant: Array
-    budget: Array  # what remained when the stage began
+    budget: Array  # This much remained when the stage began.
 
     @staticmethod
-    def begin(x: Array, budget: Array) -> Progress:
+    def begin(x: Array, budget: Array) -> StageProgress:
         none, unknown = xp.int32(0), x.dtype.type(np.inf)
         counts = none, none, none, none, none, none
-        return Progress(*counts, unknown, unknown, unknown, unknown, xp.False_, budget)
+        return StageProgress(*counts, unknown, unknown, unknown, unknown, xp.False_, budget)
 
-    def after_step(self, is_flat: Array) -> Progress:
+    def after_step(self, is_flat: Array) -> StageProgress:
         return self._replace(
             iterations=self.iterations + 1,
             rejections=xp.int32(0),
@@ -89,14 +100,16 @@ class Progress(NamedTuple):
 
     def after_score(
         self, score: Score, value: Array, rounding: Array, has_kinks: Array
-    ) -> Progress:
+    ) -> StageProgress:
         """A stage is stagnant if the later half of its trials got nowhere, by value or by score."""
         count, best = self.iterations, xp.fmin(score.statistic, self.best_score)
         reviews = self.is_review_due(has_kinks)
         least_gain = EXACT_SCORE * score.unit * count.astype(value.dtype) / 2 + rounding
-        gains = (self.reviewed_value - value > least_gain) | (best < self.reviewed_score / 4)
+        gains = (self.reviewed_value - value > least_gain) | (best < self.reviewed_score / PROGRESS)
         return self._replace(
-            flat_steps=xp.where(score.statistic < 0.8 * self.best_score, 0, self.flat_steps),
+            flat_steps=xp.where(
+                score.statistic < _SLIGHT_PROGRESS * self.best_score, 0, self.flat_steps
+            ),
             first_score=xp.where(count == 0, score.statistic, self.first_score),
             best_score=best,
             reviewed_trials=xp.where(reviews, self.trials, self.reviewed_trials),
@@ -116,13 +129,18 @@ class Progress(NamedTuple):
 
     def expected_steps(self, is_settled: Array) -> Array:
         """In the next stage."""
-        return xp.where(is_settled, xp.clip(self.iterations, 1, 3), _STAGE_ITERATIONS // 2)
+        return xp.where(
+            is_settled, xp.clip(self.iterations, 1, _USUAL_STEPS), _STAGE_ITERATIONS // 2
+        )
 
     def is_stalled(self, has_matrix: Array) -> Array:
-        return self.is_stagnant | (self.flat_steps > xp.where(has_matrix, 6, 40))
+        most = xp.where(has_matrix, _MOST_FLAT_STEPS, 2 * PAIRS)
+        return self.is_stagnant | (self.flat_steps > most)
 
-    def has_had_its_share(self, remaining: Array, has_few_samples: Array, is_tight: bool) -> Array:
+    def has_spent_its_share(
+        self, remaining: Array, has_few_samples: Array, is_tight: bool
+    ) -> Array:
         """Whether a stage that has not converged should make way for the next."""
         is_long = (self.iterations >= _STAGE_ITERATIONS) & ~has_few_samples
-        share = xp.where(is_tight & ~has_few_samples, _TIGHT_STAGE_SHARE, _STAGE_SHARE)
+        share = xp.where(is_tight & ~has_few_samples, _TIGHT_STAGE_SHARE, STAGE_SHARE)
         return is_long | (remaining < (1 - share) * self.budget)

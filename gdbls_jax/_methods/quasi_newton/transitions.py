@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core.backend import either, xp
-from gdbls_jax._core.box import Face
+from gdbls_jax._core.backend import either, first_true, xp
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.quasi_newton.dogleg import Region, Step
@@ -34,11 +34,14 @@ from gdbls_jax._methods.quasi_newton.state import (
     Solver,
     State,
 )
-from gdbls_jax._methods.quasi_newton.stopping import Progress, Score
+from gdbls_jax._methods.quasi_newton.stopping import PROGRESS, Score, StageProgress
 from gdbls_jax._objective.query import Answer, Point, Values
+from gdbls_jax._objective.tolerances import NEAR, NEGLIGIBLE
 
 _OLD_PAIRS = 4  # So many are kept beside a new matrix that is mostly a model, to correct its scale.
-_MOST_REJECTIONS = 20
+_MOST_REJECTIONS = 20  # After so many, the radius has shrunk a millionfold.
+_FEW_SCORE = 0.1  # Steps on a few samples are cheap, and their score misses the flat directions.
+_WIDENING = 4  # After poor steps the subsample doubles so often, or a rare category stays missing.
 _FAR = 30  # A loss that still falls so many times as far as the run has come has no minimum.
 
 
@@ -61,8 +64,8 @@ class Transitions:
         sizes, context = self.sizes, self.context
         if not (sizes.fits_matrix and sizes.is_tight):
             return np.bool_(sizes.fits_matrix)
-        is_preferred = sizes.prefers_matrix((context.spent + context.remaining).approx())
-        return ~sizes.is_few(solver.samples) & (is_preferred | ~solver.few_suffice)
+        is_preferred = sizes.prefers_matrix(context.allowance)
+        return ~sizes.is_few(solver.samples) & (is_preferred | ~solver.few_samples_suffice)
 
     @property
     def has_secants(self) -> bool:
@@ -74,14 +77,14 @@ class Transitions:
         """Of the value. Terms that cancel inside `f` show in how x's own rounding would move it."""
         here, eps = state.solver.here, self.context.eps
         through_x = xp.nan_to_num(eps * xp.sqrt(state.preconditioner.squares @ here.x**2))
-        return here.rounding(eps) + xp.minimum(through_x, 0.01 * here.magnitude)
+        return here.rounding(eps) + xp.minimum(through_x, NEAR * here.magnitude)
 
     def after_new_samples(self, solver: Solver, answer: Answer) -> Solver:
         """Open the stage; or undo the last one, if its result is worse than its fallback there."""
         fresh, query, sizes = answer.point, answer.query, self.sizes
         share = answer.samples / solver.next_samples.approx(fresh.x.dtype)
         here = xp.select(share == 1, fresh, solver.here.extended(fresh, share))
-        progress = Progress.begin(here.x, (self.context.remaining + query.price).approx())
+        progress = StageProgress.begin(here.x, (self.context.remaining + query.price).approx())
         opened = solver._replace(
             phase=xp.int32(SQUARES),
             stage=xp.minimum(solver.stage + 1, MAX_STAGES),
@@ -111,16 +114,16 @@ class Transitions:
         solver = state.solver
         dropped = solver.undone()._replace(
             next_samples=self.sizes.after_overfit(solver.samples, self.context.remaining),
-            few_suffice=xp.False_,
-            progress=Progress.begin(solver.here.x, solver.progress.budget),
+            few_samples_suffice=xp.False_,
+            progress=StageProgress.begin(solver.here.x, solver.progress.budget),
         )
         is_overfitted = state.preconditioner.is_overfitted(answer.squares)
         # One long step can make any sample look overfitted, so there is a second chance.
-        is_excused = solver.few_suffice & solver.is_held_out_test_due
+        is_excused = solver.few_samples_suffice & solver.is_held_out_test_due
         kept = solver._replace(
             phase=xp.int32(MEASURED),
             held_out_at=solver.progress.iterations,
-            few_suffice=~is_overfitted,
+            few_samples_suffice=~is_overfitted,
         )
         return xp.select(is_overfitted & ~is_excused, dropped, kept)
 
@@ -158,7 +161,7 @@ class Transitions:
             slow_cost=xp.where(widens & preconditioner.has_matrix, 1, solver.slow_cost),
             progress=progress._replace(
                 rejections=xp.where(widens, 0, progress.rejections + 1),
-                doublings=xp.where(widens, progress.doublings + 4, progress.doublings),
+                doublings=xp.where(widens, progress.doublings + _WIDENING, progress.doublings),
                 is_stagnant=progress.is_stagnant | is_stuck,
             ),
         )
@@ -207,67 +210,72 @@ class Transitions:
 
     def decide(self, state: State) -> Solver:
         """Take another step, measure again, open the next stage, or end."""
-        (solver, preconditioner), sizes, context = state, self.sizes, self.context
+        (solver, preconditioner), context = state, self.context
         here, basis, has_stepped = solver.here, preconditioner.basis, solver.phase == STEPPED
         face, n = self.face(state), solver.samples.approx(here.x.dtype)
         grad = face.reduced(here.grad, basis.scales())
-        remaining, is_few = context.remaining.approx(), sizes.is_few(solver.samples)
         step, scale = solver.memory.direction(here, grad, basis, context.box)
         score = Score.of(grad, step, n, preconditioner, scale, context.eps)
         # Steps across kinks make the curvature look ever larger, and so the errors smaller. In a
         # curved valley it can look too small, and steady gains would then pass for none.
         unit, by_size = score.unit / context.sharpness, here.magnitude / n
         unit = xp.where(preconditioner.has_kinks, xp.maximum(unit, by_size), xp.fmin(unit, by_size))
-        score = score._replace(unit=unit)
-        progress = solver.progress.after_score(
-            score, here.value, here.rounding(context.eps), preconditioner.has_kinks
-        )
-        is_slow = has_stepped & ~(score.statistic < solver.progress.best_score / 4)
-        slow_cost = self._slow_cost(solver, progress, is_slow)
-
-        # Has the stage done enough, and is there another?
-        is_final = sizes.is_all(solver.samples)
-        is_exact = progress.is_stalled(preconditioner.has_matrix) | (
-            score.statistic <= solver.tolerance
-        )
-        # Steps on a few samples are cheap, and their score misses the flat directions.
-        is_settled = is_exact | (
-            xp.where(is_few, score.statistic <= 0.1, score.is_small) & ~is_final
-        )
-        steps = progress.expected_steps(is_settled)
-        following = sizes.following(solver.samples, remaining, steps, progress.was_hard())
-        is_over = is_settled | progress.has_had_its_share(remaining, is_few, sizes.is_tight)
-        grows = (solver.samples < following) & is_over
-        is_done = ~grows & is_exact  # the last stage that the budget allows goes on while it can
-
-        # S changes with x, so an old one may tell the run to go on, but never to stop.
-        was_near = xp.where(has_stepped, solver.was_near, score.statistic <= 1e-3 * n)
-        tests_held_out = is_few & (progress.iterations > solver.held_out_at)
-        tests_held_out = tests_held_out & (grows | is_done | solver.is_held_out_test_due)
-        remeasures = has_stepped & (tests_held_out | ~was_near & (is_done | (grows & is_settled)))
-        refines = (slow_cost >= 1) & ~grows & ~is_done & ~(tests_held_out & ~has_stepped)
-        phase = xp.where(remeasures | refines, SQUARES, xp.where(grows, NEW_SAMPLES, TRIAL))
-        status = xp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
+        loss = here.value, here.rounding(context.eps), preconditioner.has_kinks
+        progress = solver.progress.after_score(score._replace(unit=unit), *loss)
+        is_slow = has_stepped & ~(score.statistic < solver.progress.best_score / PROGRESS)
 
         # Lengths in S's units cannot be compared from one measurement to the next.
-        is_comparable = preconditioner.is_calibrated & solver.was_calibrated & ~is_few
+        is_comparable = preconditioner.is_calibrated & solver.was_calibrated
+        is_comparable = is_comparable & ~self.sizes.is_few(solver.samples)
         region = solver.region.rescaled(basis, forgets=~has_stepped & ~is_comparable)
+        downhill = face.reduced(here.grad, region.scales)
+        scored = solver._replace(
+            was_near=xp.where(has_stepped, solver.was_near, score.statistic <= NEGLIGIBLE * n),
+            was_calibrated=preconditioner.is_calibrated,
+            slow_cost=self._slow_cost(solver, progress, is_slow),
+            region=region.with_model(here.x, downhill, step, basis, scale),
+            progress=progress,
+        )
+        return self._next_phase(State(scored, preconditioner), score)
+
+    def _next_phase(self, state: State, score: Score) -> Solver:
+        (solver, preconditioner), sizes = state, self.sizes
+        progress, remaining = solver.progress, self.context.remaining.approx()
+        is_few, is_final = sizes.is_few(solver.samples), sizes.is_all(solver.samples)
+        # A stage that has done enough makes way for the next. The last goes on while it can.
+        is_exact = score.statistic <= solver.tolerance
+        is_exact = is_exact | progress.is_stalled(preconditioner.has_matrix)
+        is_small = xp.where(is_few, score.statistic <= _FEW_SCORE, score.is_small)
+        is_settled = is_exact | is_small & ~is_final
+        steps = progress.expected_steps(is_settled)
+        following = sizes.following(solver.samples, remaining, steps, progress.was_hard())
+        is_over = is_settled | progress.has_spent_its_share(remaining, is_few, sizes.is_tight)
+        grows = (solver.samples < following) & is_over
+        is_done = ~grows & is_exact
+
+        has_stepped = solver.phase == STEPPED
+        is_untested = is_few & (progress.iterations > solver.held_out_at)
+        is_untested = is_untested & (grows | is_done | solver.is_held_out_test_due)
+        # S changes with x, so an old one may tell the run to go on, but never to stop.
+        is_stale = has_stepped & (is_untested | ~solver.was_near & (is_done | grows & is_settled))
+        refines = solver.refines & ~grows & ~is_done & ~(is_untested & ~has_stepped)
+        phase = first_true(
+            (is_untested & ~has_stepped, HELD_OUT),
+            (is_stale | refines, SQUARES),
+            (grows, NEW_SAMPLES),
+            otherwise=TRIAL,
+        )
+        status = xp.where(is_final, int(Status.CONVERGED), int(Status.BUDGET_SPENT))
         doublings = progress.doublings + 2 * (refines & preconditioner.is_refined).astype(xp.int32)
         return solver._replace(
-            status=xp.where(is_done & ~remeasures & ~tests_held_out, status, RUNNING),
-            phase=xp.where(tests_held_out & ~has_stepped, HELD_OUT, phase),
+            status=xp.where(is_done & ~is_stale & ~is_untested, status, RUNNING),
+            phase=phase,
             next_samples=following,
             is_settled=is_settled,
-            was_near=was_near,
-            was_calibrated=preconditioner.is_calibrated,
-            slow_cost=slow_cost,
-            region=region.with_model(
-                here.x, face.reduced(here.grad, region.scales), step, basis, scale
-            ),
             progress=progress._replace(doublings=doublings),
         )
 
-    def _slow_cost(self, solver: Solver, progress: Progress, is_slow: Array) -> Array:
+    def _slow_cost(self, solver: Solver, progress: StageProgress, is_slow: Array) -> Array:
         sizes, n, subsample = self.sizes, solver.samples.approx(), self.subsample(solver).approx()
         cost = either(
             self.wants_matrix(solver),
@@ -277,8 +285,10 @@ class Transitions:
         # A stage of few samples has no more to measure, so it waits longer each time.
         waits = xp.where(sizes.is_few(solver.samples), 1 + solver.progress.doublings, 1)
         cost = cost / waits.astype(cost.dtype)
-        total = solver.slow_cost + xp.where(is_slow, cost, 0) * 1.001  # so that 3 thirds reach 1
+        # The sum is rounded up, so that three thirds reach 1.
+        total = solver.slow_cost + xp.where(is_slow, cost, 0) * (1 + NEGLIGIBLE)
         # Nothing is measured for a run that will be done before that could pay.
         is_nearly_done = progress.steps_to(solver.tolerance).astype(cost.dtype) * cost < 1
-        is_nearly_done = is_nearly_done & (progress.best_score > solver.tolerance)  # or it is stale
-        return xp.where(is_nearly_done & ~solver.refines, xp.minimum(total, 0.999), total)
+        # If not, the score is stale.
+        is_nearly_done = is_nearly_done & (progress.best_score > solver.tolerance)
+        return xp.where(is_nearly_done & ~solver.refines, xp.minimum(total, 1 - NEGLIGIBLE), total)

@@ -20,6 +20,7 @@ too often has failed.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -30,8 +31,9 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
-from gdbls_jax._methods.streaming.blocks import Position, next_block
+from gdbls_jax._methods.streaming.blocks import StreamPosition, next_block
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query, Values
+from gdbls_jax._objective.tolerances import CHANCE, CLEAR
 from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
 from gdbls_jax._preconditioners.secants import WIDTH
 
@@ -40,9 +42,14 @@ from gdbls_jax._preconditioners.secants import WIDTH
 _EARLY_GAIN, _GAIN = 6.0, 2.0
 # Weights rise over a share of the stream, so that early errors are forgotten.
 _BURN_IN, _TIGHT_BURN_IN, _DIAGONAL_BURN_IN = 0.1, 0.2, 0.4
-# In typical lengths. A longer gradient moves the point no further; early on, it also counts less.
-_EARLY_CLIP, _CLIP = 1.5, 3.0
-_STALE = 5.0  # A mean gradient so many variances beyond chance shows that the means are stale.
+# These are in typical lengths. A longer gradient moves the point no further, and early on it also
+# counts for less. Otherwise one outlier would throw the stream off.
+_EARLY_CLIP, _CLIP = CHANCE / 2, CHANCE
+_EARLY = 20  # The gain has half fallen after so many times the samples that show every direction.
+_STALE_POWER = 6  # Weights rise as this power while the means are stale, or those would linger.
+_SLOWEST_PACE = (
+    0.02  # With a slower one, the noise would lag behind a diagonal's many short blocks.
+)
 # The estimate takes this share of Newton's step, since all of it overshoots where M is too small.
 _CORRECTION = 0.75
 _MOST_WASTE = 0.02  # A stream fails once rejected blocks have cost this share of what is left.
@@ -56,25 +63,26 @@ class Checkpoint(NamedTuple):
 
 class SGDState(NamedTuple):
     status: Array
-    stage: Array  # one per doubling of the samples
-    blocks: Array  # in this stage
+    stage: Array  # There is a stage for each doubling of the samples.
+    blocks: Array  # This stage has had so many.
     is_retry: Array
     samples: Count
-    with_products: Array  # samples that have had Hessian-vector products
-    x: Array  # where the next block is evaluated
+    with_products: Array  # So many samples have had Hessian-vector products.
+    x: Array  # The next block is evaluated here.
     last_step: Array
-    overshoot: Array  # of the bounds, by recent steps with a diagonal
-    mean: Point  # t and g
-    weight: Array  # the sum of the samples' weights, in units of the latest
+    overshoot: Array  # A diagonal's recent steps have passed the bounds by this much.
+    mean: Point  # It holds t and g.
+    weight: Array  # This is the sum of the samples' weights, in units of the latest.
     weight_squares: Array
-    noise: Array  # the mean of g_i' M^-1 g_i over single samples
+    noise: Array  # This is the mean of g_i' M^-1 g_i over single samples.
     estimate: Array
     is_stale: Array
     anchor: Array  # The latest point that the loss has borne out.
-    squared_radius: Array  # of the trust region, in the norm of the pilot's M
-    wasted: Array  # the samples of the blocks that were rejected
+    squared_radius: Array  # The trust region is measured in the norm of the pilot's M.
+    wasted: Array  # The blocks that were rejected had so many samples.
     has_failed: Array
-    checkpoints: tuple[Checkpoint, Checkpoint]  # the starts of this stage and of the one before
+    # These are the starts of this stage and of the one before.
+    checkpoints: tuple[Checkpoint, Checkpoint]
 
     @staticmethod
     def begin(here: Point, samples: Count, stage: Array, noise: Array) -> SGDState:
@@ -118,7 +126,19 @@ class SGDState(NamedTuple):
         return self.checkpoints[1].estimate - self.estimate
 
 
-def has_news(answer: Answer) -> Array:
+class _Block(NamedTuple):
+    """What a step needs to know of the block that it follows."""
+
+    size: Array
+    samples: Array  # So many have been seen, with these.
+    grad: Array
+    solved: Array  # This is M^-1 times that gradient.
+    clipped: Array  # The step is shortened by this factor.
+    share: Array  # The block has this share of the weight in the means.
+    centre: Array  # This is the mean of the points, made feasible.
+
+
+def updates_preconditioner(answer: Answer) -> Array:
     """Whether a block has anything for the preconditioner."""
     return (answer.query.wants_moments | answer.query.wants_curvature) & _is_finite(answer.point)
 
@@ -134,8 +154,10 @@ class AveragedSGD:
 
     def ask(self, state: SGDState, preconditioner: OnlinePreconditioner, has_kinks: Any) -> Query:
         start, dense, box = state.samples, preconditioner.dense, self.context.box
-        compares = dense is not None and preconditioner.is_dense & state.is_outside(state.x, dense)
-        position = Position(start, state.with_products, state.starts_stage, state.blocks, compares)
+        compares = preconditioner.apply(lambda d: state.is_outside(state.x, d), lambda _: xp.False_)
+        position = StreamPosition(
+            start, state.with_products, state.starts_stage, state.blocks, compares
+        )
         block = next_block(self.sizes, preconditioner, position, self.context)
 
         def by_dense(dense: Dense) -> tuple[Array, Array]:
@@ -172,18 +194,11 @@ class AveragedSGD:
     def tell(
         self, state: SGDState, preconditioner: OnlinePreconditioner, answer: Answer
     ) -> SGDState:
-        """The preconditioner must have taken in this block already, if it `has_news`."""
-        found, is_refuted = answer.point, xp.False_
-        if (dense := preconditioner.dense) is not None:
-            is_compared = answer.query.wants_values
-            rise = found.value - answer.values[0]
-            along = dense.basis.coordinates(state.x - state.anchor)
-            error = xp.sqrt(along @ dense.means.moment @ along / answer.samples)
-            is_refuted = is_compared & (rise > 2 * error)
-            # The radius becomes twice the distance, or a long way would need a test at every step.
-            moved, kept = (state.x, 4 * along @ along), (state.anchor, state.squared_radius)
-            anchor, squared_radius = xp.select(is_compared & (rise < 0), moved, kept)
-            state = state._replace(anchor=anchor, squared_radius=squared_radius)
+        """If the block `updates_preconditioner`, that must have been done already."""
+        found, kept = answer.point, (xp.False_, state.anchor, state.squared_radius)
+        compared = functools.partial(self._compared, state, answer)
+        is_refuted, anchor, squared_radius = preconditioner.apply(compared, lambda _: kept)
+        state = state._replace(anchor=anchor, squared_radius=squared_radius)
         # A block that is not finite gets a second try, at the mean of the points so far.
         fails = state.is_retry & ~_is_finite(found)
         wasted = state.wasted + answer.samples.astype(state.wasted.dtype)
@@ -203,6 +218,15 @@ class AveragedSGD:
         stepped = self._step(state, preconditioner, answer)
         return xp.select(_is_finite(found) & ~is_refuted, stepped, rejected)
 
+    def _compared(self, state: SGDState, answer: Answer, dense: Dense) -> tuple:
+        """Whether the loss refutes the block's point; then the anchor, and the squared radius."""
+        is_compared, rise = answer.query.wants_values, answer.point.value - answer.values[0]
+        along = dense.basis.coordinates(state.x - state.anchor)
+        error = xp.sqrt(along @ dense.means.moment @ along / answer.samples)
+        # The radius becomes twice the distance, or a long way would need a test at every step.
+        moved, kept = (state.x, xp.sum((2 * along) ** 2)), (state.anchor, state.squared_radius)
+        return is_compared & (rise > 2 * error), *xp.select(is_compared & (rise < 0), moved, kept)
+
     def is_over(self, state: SGDState) -> Array:
         is_spent = self.context.remaining <= Count.of(self.sizes.cost.grad + self.sizes.price)
         return is_spent | self.sizes.is_all(state.samples)
@@ -210,65 +234,23 @@ class AveragedSGD:
     def _step(
         self, state: SGDState, preconditioner: OnlinePreconditioner, answer: Answer
     ) -> SGDState:
-        query, found, box, dtype = answer.query, answer.point, self.context.box, state.x.dtype
+        query, grad = answer.query, answer.point.grad
         before, n, size = (c.approx() for c in (query.start, query.stop, query.stop - query.start))
-        is_dense, d = preconditioner.is_dense, state.x.size
-        balanced = self.balanced(state, preconditioner)  # It is no outlier, however large.
-        grads = found.grad, found.grad - balanced
-        solved, reduced = preconditioner.apply(lambda kind: [kind.solve(grad) for grad in grads])
+        # What the constraints balance is no outlier, however large.
+        grads = grad, grad - self.balanced(state, preconditioner)
+        solved, reduced = preconditioner.apply(lambda kind: [kind.solve(each) for each in grads])
         squared = answer.samples * (grads[1] @ reduced)
-        length = xp.sqrt(xp.where(squared > 0, squared / state.noise, 0))  # over a typical one
-
-        # Add the block to the means. A diagonal's pilot leaves more to forget.
-        is_stale = state.is_stale & is_dense
-        is_early = is_stale | (n < self._burn_in(n, is_dense))
-        ratio = xp.where(is_early, before / n, 1)
-        decay = xp.where(is_stale, ratio**6, xp.where(is_dense, ratio, ratio**2))
-        clipped = 1 / xp.maximum(length / xp.where(is_early, _EARLY_CLIP, _CLIP), 1)
-        each = xp.where(is_early, clipped**2, 1).astype(n.dtype)
-        weight = decay * state.weight + each * size
-        share = (each * size / weight).astype(dtype)
-        mean = state.mean.extended(found, share)
-        mean = mean._replace(x=state.mean.x + share * (state.x - state.mean.x))
-        centre = box.project(mean.x)
-
-        def by_dense(dense: Dense) -> tuple[Array, Array, Array]:
-            # It takes about d samples that carry the gradient to show every direction.
-            needed = d / dense.spread.carriers.mean()
-            earliness = xp.where(is_stale, 1, 1 / (1 + n / (20 * needed)))
-            gain = _GAIN + (_EARLY_GAIN - _GAIN) * earliness
-            # One sample's Hessian may be d times the mean, so the first steps are held back.
-            rate = xp.minimum(gain * size / (n + gain * d), 1).astype(dtype) * clipped
-            x = dense.newton_point(state.x, rate * found.grad, rate * solved, box)
-            left = _CORRECTION * mean.grad
-            estimate = dense.newton_point(centre, left, dense.solve(left), box)
-            return x, state.overshoot, xp.where(state.is_outside(estimate, dense), centre, estimate)
-
-        def by_diagonal(diagonal: Diagonal) -> tuple[Array, Array, Array]:
-            # These steps stay long, and noise would bounce them off a bound that the gradient
-            # presses on. So they must first make up for what the bound has cut off.
-            rate = diagonal.stable_step()
-            target = state.x + diagonal.momentum() * state.last_step + (1 - share) * state.overshoot
-            target = target - rate * clipped * solved
-            scales = diagonal.scales
-            estimate = box.project(centre - rate * diagonal.solve(mean.grad), scales)
-            return box.project(target, scales), box.overshoot(target, scales), estimate
-
-        x, overshoot, estimate = preconditioner.apply(by_dense, by_diagonal)
-        is_finite = xp.isfinite(estimate).all() & xp.isfinite(x).all()
-        estimate = xp.where(is_finite, estimate, state.estimate)
-        pace = xp.clip(2 * size / n, 0.02, 0.5).astype(dtype)
-        noise = state.noise * (1 + pace * (xp.minimum(length, _CLIP) ** 2 - 1))
-        grad = box.touched(estimate).reduced(mean.grad, preconditioner.scales)
-        # The largest of d squared normal numbers is about 2 log d.
-        chance = _STALE + 2 * math.log(d)
-        is_stale = preconditioner.pick(
-            lambda dense: (weight * grad**2 > chance * dense.spread.squared).any(),
-            lambda diagonal: weight * (grad @ diagonal.solve(grad)) > 2 * _STALE * noise,
+        length = xp.sqrt(xp.where(squared > 0, squared / state.noise, 0))  # It is typically 1.
+        after, block = self._averaged(state, preconditioner.is_dense, answer, solved, length)
+        x, overshoot, estimate = preconditioner.apply(
+            functools.partial(self._by_dense, after, block),
+            functools.partial(self._by_diagonal, after, block),
         )
+        is_finite = xp.isfinite(estimate).all() & xp.isfinite(x).all()
+        pace = xp.clip(2 * size / n, _SLOWEST_PACE, 0.5).astype(x.dtype)
         is_new, started = state.starts_stage, Checkpoint(state.estimate, before, state.noise)
         had_products = query.wants_curvature & ~query.wants_hessian
-        return state._replace(
+        after = after._replace(
             has_failed=~is_finite,
             stage=xp.where(is_new, state.stage + 1, state.stage),
             blocks=xp.where(is_new, 1, state.blocks + 1),
@@ -278,13 +260,69 @@ class AveragedSGD:
             x=x,
             last_step=x - state.x,
             overshoot=overshoot,
-            mean=mean,
+            noise=state.noise * (1 + pace * (xp.minimum(length, _CLIP) ** 2 - 1)),
+            estimate=xp.where(is_finite, estimate, state.estimate),
+            checkpoints=xp.select(is_new, (started, state.checkpoints[0]), state.checkpoints),
+        )
+        return after._replace(is_stale=self._is_stale(after, preconditioner))
+
+    def _averaged(
+        self, state: SGDState, is_dense: Array, answer: Answer, solved: Array, length: Array
+    ) -> tuple[SGDState, _Block]:
+        """With the block added to the means. A diagonal's pilot leaves more to forget."""
+        start, stop, found = answer.query.start, answer.query.stop, answer.point
+        n, size, is_stale = stop.approx(), (stop - start).approx(), state.is_stale & is_dense
+        is_early = is_stale | (n < self._burn_in(n, is_dense))
+        ratio = xp.where(is_early, start.approx() / n, 1)
+        decay = xp.where(is_stale, ratio**_STALE_POWER, xp.where(is_dense, ratio, ratio**2))
+        clipped = 1 / xp.maximum(length / xp.where(is_early, _EARLY_CLIP, _CLIP), 1)
+        each = xp.where(is_early, clipped**2, 1).astype(n.dtype)
+        weight = decay * state.weight + each * size
+        share = (each * size / weight).astype(state.x.dtype)
+        mean = state.mean.extended(found, share)
+        after = state._replace(
+            mean=mean._replace(x=state.mean.x + share * (state.x - state.mean.x)),
             weight=weight,
             weight_squares=decay**2 * state.weight_squares + each**2 * size,
-            noise=noise,
-            estimate=estimate,
-            is_stale=is_stale,
-            checkpoints=xp.select(is_new, (started, state.checkpoints[0]), state.checkpoints),
+        )
+        centre = self.context.box.project(after.mean.x)
+        return after, _Block(size, n, found.grad, solved, clipped, share, centre)
+
+    def _by_dense(self, state: SGDState, block: _Block, dense: Dense) -> tuple[Array, Array, Array]:
+        """The next point, its overshoot and the estimate."""
+        box, d, n = self.context.box, state.x.size, block.samples
+        # It takes about d samples that carry the gradient to show every direction.
+        needed = d / dense.spread.carriers.mean()
+        earliness = xp.where(state.is_stale, 1, 1 / (1 + n / (_EARLY * needed)))
+        gain = _GAIN + (_EARLY_GAIN - _GAIN) * earliness
+        # One sample's Hessian may be d times the mean, so the first steps are held back.
+        rate = xp.minimum(gain * block.size / (n + gain * d), 1).astype(state.x.dtype)
+        rate, left = rate * block.clipped, _CORRECTION * state.mean.grad
+        x = dense.newton_point(state.x, rate * block.grad, rate * block.solved, box)
+        estimate = dense.newton_point(block.centre, left, dense.solve(left), box)
+        is_outside = state.is_outside(estimate, dense)
+        return x, state.overshoot, xp.where(is_outside, block.centre, estimate)
+
+    def _by_diagonal(self, state: SGDState, block: _Block, diagonal: Diagonal) -> tuple:
+        """Likewise. These steps stay long, and noise would bounce them off a bound that the
+        gradient presses on. So they must first make up for what the bound has cut off."""
+        box, rate, scales = self.context.box, diagonal.stable_step(), diagonal.scales
+        target = state.x + diagonal.momentum() * state.last_step
+        target = target + (1 - block.share) * state.overshoot - rate * block.clipped * block.solved
+        # Both points go through one site, since a projection onto constraints is slow to compile.
+        corrected = block.centre - rate * diagonal.solve(state.mean.grad)
+        x, estimate = box.project(xp.stack([target, corrected]), scales)
+        return x, box.overshoot(target, x), estimate
+
+    def _is_stale(self, state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
+        """Whether the mean gradient is too large for chance, so that the means lag behind."""
+        face = self.context.box.touched(state.estimate)
+        grad, weight = face.reduced(state.mean.grad, preconditioner.scales), state.weight
+        # The largest of d squared normal numbers is about 2 log d.
+        chance = CLEAR + 2 * math.log(grad.size)
+        return preconditioner.pick(
+            lambda dense: (weight * grad**2 > chance * dense.spread.squared).any(),
+            lambda diagonal: weight * (grad @ diagonal.solve(grad)) > 2 * CLEAR * state.noise,
         )
 
     def _burn_in(self, samples: Array, is_dense: Array) -> Array:

@@ -23,13 +23,20 @@ from gdbls_jax._methods.quasi_newton.method import Stages
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.quasi_newton.transitions import Transitions
 from gdbls_jax._methods.streaming import validation
-from gdbls_jax._methods.streaming.averaged_sgd import AveragedSGD, SGDState, has_news
+from gdbls_jax._methods.streaming.averaged_sgd import AveragedSGD, SGDState, updates_preconditioner
 from gdbls_jax._objective.query import Answer, Query, query_of_phase
+from gdbls_jax._objective.tolerances import AMPLE, LARGE_SUBSAMPLE, NEGLIGIBLE
 from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
 
 _PILOT, _STREAM, _VALIDATION, _IDLE = range(4)
-_PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35  # of the budget
-_SHORT_STREAM = 2**15  # Without a matrix, more samples than this take thousands of steps.
+# The pilot hands over once it would pass the first share of the budget, and on a tight budget at
+# the second whatever its state. What it spends is lost to the stream.
+_PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35
+_FOR_MATRIX = 4  # With fewer samples for each parameter, the pilot's S would miss directions.
+_STAGE_PASSES = 3  # The next stage will take about so many passes over its samples.
+_SHORT_STREAM = (
+    2 * LARGE_SUBSAMPLE
+)  # Without a matrix, more samples than this take thousands of steps.
 _FEWEST_CARRIERS = 20  # A hard stage with fewer samples that carry the gradient may have run away.
 
 
@@ -55,8 +62,9 @@ class Streaming(Method):
         if sizes.is_ample(task):
             return pilot, use
         length = min(task.budget // task.cost.grad, task.rows or task.budget)
-        least_pilot = max(4 * task.size if sizes.fits_matrix else 0, min(length // 1000, 2**14))
-        revisited = min(32 * max(least_pilot, 100), 2**18, use.revisited)
+        least_pilot = min(NEGLIGIBLE * length, LARGE_SUBSAMPLE)
+        least_pilot = max(least_pilot, _FOR_MATRIX * task.size * sizes.fits_matrix)
+        revisited = min(AMPLE, use.revisited)
         has_few_steps = sizes.fits_matrix or length <= _SHORT_STREAM
         use = SampleUse(revisited, True, checks_itself=True, has_few_steps=has_few_steps)
         return PilotThenStream(pilot, np.float32(least_pilot)), use
@@ -76,9 +84,9 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class PilotThenStream(Plan):
     pilot: Stages
-    least_pilot: Any  # samples
+    least_pilot: Any  # The pilot takes at least so many samples, unless that costs too much.
 
-    max_stages = 128
+    max_stages = 2 * quasi_newton.MAX_STAGES
     can_resume = is_scale_free = True
 
     def init(self, x: Array, context: Context) -> State:
@@ -129,7 +137,7 @@ class PilotThenStream(Plan):
             return state._replace(sgd=ended, is_rejected=is_rejected, is_validated=passes)
 
         is_block = state.phase == _STREAM
-        phase = xp.where(is_block & ~has_news(answer), _IDLE, state.phase)
+        phase = xp.where(is_block & ~updates_preconditioner(answer), _IDLE, state.phase)
         updates = {_PILOT: run_pilot, _STREAM: learn, _VALIDATION: validate}
         state = update_by_phase(phase, updates, state)
         return update_if(is_block, step, state, is_usual=True, is_short=True), ZERO
@@ -186,8 +194,7 @@ class PilotThenStream(Plan):
         """Whether the pilot can hand over. The more it has spent, the less is asked of it."""
         (solver, preconditioner), sizes, d = state, self.pilot.sizes, self.pilot.sizes.size
         n, spent, progress = solver.samples.approx(), context.spent.approx(), solver.progress
-        budget = spent + context.remaining.approx()
-        steps = solver.phase == quasi_newton.TRIAL
+        budget, steps = context.allowance, solver.phase == quasi_newton.TRIAL
         opens = (solver.phase == quasi_newton.NEW_SAMPLES) & ~solver.is_undone
         # A stage that began near its minimiser confirms the one before it, on fresh samples.
         # Each further stage costs more to wait for, so each may have taken more steps.
@@ -195,8 +202,8 @@ class PilotThenStream(Plan):
         is_ready = opens & was_quick & solver.is_settled & (n >= self.least_pilot)
         is_ready = is_ready & (preconditioner.squares > 0).all()
 
-        has_all = preconditioner.has_matrix & (n >= 4 * d) | (not sizes.fits_matrix)
-        ahead = 3.0 * sizes.price * solver.next_samples.approx()  # about what the next stage costs
+        has_all = preconditioner.has_matrix & (n >= _FOR_MATRIX * d) | (not sizes.fits_matrix)
+        ahead = _STAGE_PASSES * sizes.price * solver.next_samples.approx()
         is_late = has_all & (spent + ahead >= _PILOT_SHARE * budget)
         if sizes.is_tight:
             is_spent = (opens | steps) & (spent >= _MOST_PILOT_SHARE * budget)
@@ -204,7 +211,9 @@ class PilotThenStream(Plan):
             # A few samples have done what they can, and no matrix is to come.
             grown = solver._replace(samples=sizes.enough)
             wants_matrix = Transitions(sizes, context).wants_matrix(grown)
-            is_ready = is_ready | opens & solver.few_suffice & (solver.stage > 1) & ~wants_matrix
+            is_ready = (
+                is_ready | opens & solver.few_samples_suffice & (solver.stage > 1) & ~wants_matrix
+            )
         else:
             # A stage that may have run away must first pass the test of the next one's samples.
             has_carriers = n * preconditioner.spread.carriers.mean() >= _FEWEST_CARRIERS
@@ -226,6 +235,6 @@ class PilotThenStream(Plan):
         sgd = SGDState.begin(solver.here, solver.samples, solver.stage, known.noise.sum() * scale)
         dense, diagonal = Dense.of(known) if sizes.fits_matrix else None, None
         if sizes.may_lack_matrix:
-            allows_momentum = solver.few_suffice & sizes.is_tight
+            allows_momentum = solver.few_samples_suffice & sizes.is_tight
             diagonal = Diagonal.of(known.basis.scales() / scale**0.5, allows_momentum)
         return sgd, OnlinePreconditioner(known.has_matrix, dense, diagonal)

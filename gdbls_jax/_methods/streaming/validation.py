@@ -14,26 +14,34 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.linalg import cholesky, has_full_rank
+from gdbls_jax._core.linalg import inverse_form
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.streaming.averaged_sgd import SGDState
 from gdbls_jax._objective.query import Answer, Moments, Query, Values
+from gdbls_jax._objective.tolerances import (
+    CLEAR,
+    LARGE_SUBSAMPLE,
+    MARGIN,
+    SEARCHED_SHARE,
+    subsample,
+)
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.online import Dense, OnlinePreconditioner
 
-_SHARE = 1 / 16
-_SCORE = 6.0**2  # in variances
-# In standard errors. A larger drift is not sampling noise; but a diagonal may have that much to go
-# in flat directions, as stochastic gradient at its best rate has.
-_DRIFT, _DIAGONAL_DRIFT = 5.0, 20.0
-_VARIANCE_BLOW_UP = 30.0  # noise that has grown so much is no unit to judge a drift by
+# The score may be so many variances, and so many more for each parameter. With less, the noise in
+# the estimate itself would send sound runs to the full check.
+_SCORE, _SCORE_PER_PARAMETER = 6.0**2, 4
+# A drift of more standard errors is not sampling noise. But a diagonal may have so many to go in
+# flat directions, as stochastic gradient at its best rate has.
+_DRIFT, _DIAGONAL_DRIFT = CLEAR, 20.0
 
 
 def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query:
     # A step in a badly scaled metric meets the constraints only roughly, so x is projected too.
     x, d = state.estimate, x0.size
     x, further = context.box.project(xp.stack([x, x + (x - x0)]))
-    count = Count.floor(xp.minimum(_SHARE * state.samples.approx(), max(2**14, 20 * d)))
+    most = max(LARGE_SUBSAMPLE, subsample(d))
+    count = Count.floor(xp.minimum(SEARCHED_SHARE * state.samples.approx(), most))
     beyond = Values(further[None], xp.int32(1))
     query = Query(x, ZERO, count, values=beyond, moments=Moments(xp.True_))
     if not has_matrix:
@@ -57,10 +65,9 @@ def judge(
     is_small = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
     is_rejected = ~is_small & point.is_finite()
     if answer.query.axes is not None:
-        root, factors = cholesky(answer.second_moment, free)
-        whitened = xp.solve_lower(root, factors * grad)
-        is_small = is_small & (~is_dense | (n * whitened @ whitened < 4 * grad.size + _SCORE))
-        is_small = is_small & has_full_rank(root, context.eps)
+        form, has_full_rank = inverse_form(answer.second_moment, grad, free, context.eps)
+        is_chance = n * form < _SCORE_PER_PARAMETER * grad.size + _SCORE
+        is_small = is_small & (~is_dense | is_chance) & has_full_rank
     # The loss must rise beyond the estimate, unless the run has hardly moved.
     rises = answer.values[0] > point.value + point.rounding(context.eps)
     basis, noise, _ = known_curvature(state, preconditioner)
@@ -68,7 +75,8 @@ def judge(
 
     limit = xp.where(is_dense, _DRIFT, _DIAGONAL_DRIFT).astype(n.dtype)
     is_steady = (_drift(state, preconditioner)[1] <= limit**2 * state.noise) & ~state.is_stale
-    is_steady = is_steady & (state.noise <= _VARIANCE_BLOW_UP * state.checkpoints[1].noise)
+    # Noise that has blown up is no unit to judge a drift by.
+    is_steady = is_steady & (state.noise <= MARGIN * state.checkpoints[1].noise)
     return is_rejected, is_small & (rises | has_stayed) & is_steady
 
 

@@ -31,13 +31,13 @@ class Limits(NamedTuple):
 
     low: Array
     high: Array
-    rounding: Array  # a smaller violation is none
+    rounding: Array  # A smaller violation is none.
 
 
 class Solution(NamedTuple):
     step: Array
-    sides: Array  # per constraint: -1 if it is held at `low`, 1 at `high`, and else 0
-    multipliers: Array  # y, with M s + g + (I, A') y = 0
+    sides: Array  # A constraint has -1 if it is held at `low`, 1 at `high`, and else 0.
+    multipliers: Array  # These are the y with M s + g + (I, A') y = 0.
 
 
 def solve(
@@ -104,7 +104,7 @@ def _on_working_set(
     """The step and the multipliers, in coordinates in which the free block of M is the identity."""
     d, eps = grad.size, xp.finfo(grad.dtype).eps
     free, rows = ~is_held[:d], xp.where(is_held[d:, None], rows, 0)
-    if hessian is not None:  # adding A'A changes no solution, but helps where M is nearly singular
+    if hessian is not None:  # Adding A'A changes no solution, but helps where M is nearly singular.
         root, factors = linalg.cholesky(hessian + rows.T @ rows, free)
 
     def whitened(vectors: Array) -> Array:

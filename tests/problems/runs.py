@@ -1,20 +1,18 @@
 """Solve the suite's problems, and judge each result against the true minimiser."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import gdbls_jax as gb
-from experiments.suite import losses, problems
-from experiments.suite.problems import Problem, Setting
+from tests.problems import generated, losses
+from tests.problems.generated import Problem, Setting
 
 METHODS = {"Streaming": gb.Streaming(), "QuasiNewton": gb.QuasiNewton(), "fit": None}
 WRONG = 6.0  # A success that is so many stated errors off is a wrong one.
 FEWEST_CARRIERS = 30  # With fewer samples that carry the curvature, no asymptotic theory holds.
-
-_counted: list[int] = []  # One callback must serve every run, or each would be compiled anew.
 
 
 class Outcome(NamedTuple):
@@ -51,15 +49,18 @@ def solve(
     setting: Setting,
     method: str,
     seed: int,
-    f: Callable = problems.f,
     **changes: Any,
 ) -> gb.Result:
     options = problem.options(setting, changes.pop("group", None)) | {"covariance": True} | changes
-    inputs = f, problem.start, problems.source(setting, seed)
+    inputs = generated.f, problem.start, generated.source(setting, seed)
     with jax.enable_x64(setting.x64):
         if method == "fit":
+            options.pop("is_compiled", None)
             return jax.device_get(gb.fit(*inputs, key=seed, **options))
         options |= {"budget": setting.budget, "method": METHODS[method]}
+        if options.pop("is_compiled", False):
+            runs = gb.replicate(*inputs, replications=1, key=seed, **options)
+            return jax.tree.map(lambda leaf: leaf[0], jax.device_get(runs))
         return jax.device_get(gb.minimize(*inputs, key=seed, **options))
 
 
@@ -97,41 +98,9 @@ def run(
     restate: Callable | None = None,
     **changes: Any,
 ) -> Outcome:
-    problem = problems.draw(family, setting, seed)
+    problem = generated.draw(family, setting, seed)
     problem = restate(problem) if restate else problem
     result = solve(problem, setting, method, seed, **changes)
     carriers = problem.standard.share * setting.budget
     known = family, setting, method, seed, carriers, result.status
     return Outcome(*known, *distances(problem, result))
-
-
-def real_evaluations(family: str, setting: Setting, method: str, seeds: Iterable[int]) -> float:
-    """The mean number of evaluations of f over B, with the check and padding, but no covariance."""
-    totals = []
-    for seed in seeds:
-        _counted.clear()
-        solve(
-            problems.draw(family, setting, seed),
-            setting,
-            method,
-            seed,
-            _counted_f,
-            covariance=False,
-        )
-        totals.append(sum(_counted))
-    return np.mean(totals) / setting.budget
-
-
-def _count(sample: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    ones = np.ones(np.broadcast_shapes(sample.shape, theta.shape), sample.dtype)
-    _counted.append(ones.size)
-    return ones
-
-
-def _counted_f(theta: Any, z: Any, *args: Any) -> Any:
-    """The callback reads theta and the sample, so that the compiler can share none of its calls."""
-    inputs = z[0], jax.lax.stop_gradient(theta[0])
-    one = jax.ShapeDtypeStruct((), z.dtype)
-    return problems.f(theta, z, *args) * jax.pure_callback(
-        _count, one, *inputs, vmap_method="expand_dims"
-    )

@@ -1,6 +1,6 @@
 """The feasible set, through which every method and check sees bounds and constraints.
 
-`Box` is the set lower <= x <= upper, and `polyhedron.Polyhedron` adds linear constraints to it.
+`FeasibleSet` is the box lower <= x <= upper, and `Polyhedron` adds linear constraints to it.
 Methods project their points onto the set, and move within the face on which the gradient presses
 them, as in the projected gradient methods of Bertsekas (1982).
 
@@ -25,8 +25,8 @@ _ACTIVE_SET_ROUNDS = 20
 class Face(NamedTuple):
     """The steps that keep some constraints as they are."""
 
-    free: Array  # the coordinates that may move
-    normals: Any = None  # the rows of A to which a step is orthogonal; the others are zero
+    free: Array  # These coordinates may move.
+    normals: Any = None  # A step is orthogonal to these rows of A. The other rows are zero here.
 
     @property
     def is_tied(self) -> Any:
@@ -69,14 +69,15 @@ def usable(scales: Any, x: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Box:
+class FeasibleSet:
     """Both sides are None if there are no bounds, and then nothing is compiled for them."""
 
     lower: Any
     upper: Any
 
-    has_constraints = False  # linear ones, beyond the bounds; see `Polyhedron`
-    parts = 1  # how many coordinates stand for one of theta's
+    # True for a `Polyhedron`, which has linear constraints beside its bounds.
+    has_constraints = False
+    parts = 1  # So many coordinates stand for each of theta's.
 
     def clip(self, x: Array) -> Array:
         """Into the bounds alone. That is enough for a probe of `f`, which is no estimate."""
@@ -91,8 +92,8 @@ class Box:
         lower, upper = (xp.where(is_held, x, side).astype(x.dtype) for side in sides)
         return dataclasses.replace(self, lower=lower, upper=upper)
 
-    def overshoot(self, x: Array, scales: Any = None) -> Array:
-        """How far x is outside the set."""
+    def overshoot(self, x: Array, projected: Array) -> Array:
+        """How far x is outside the set. A box has no need of its projection."""
         return xp.zeros_like(x) if self.lower is None else x - xp.clip(x, self.lower, self.upper)
 
     def contains(self, x: Array) -> Array:
@@ -172,7 +173,7 @@ class Box:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SplitBox(Box):
+class SplitBounds(FeasibleSet):
     """For the L1 penalty, where x = (u, v) and theta = u - v.
 
     The penalty is on u + v, so one coordinate of each pair is kept on its lower bound.

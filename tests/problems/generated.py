@@ -18,7 +18,7 @@ from scipy import linalg, stats
 from scipy.optimize import LinearConstraint
 
 import gdbls_jax as gb
-from experiments.suite import losses, sets
+from tests.problems import losses, sets
 
 
 class Setting(NamedTuple):

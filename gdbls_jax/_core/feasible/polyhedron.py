@@ -1,4 +1,4 @@
-"""The feasible set of bounds and linear constraints: a `Box` cut by low <= A x <= high.
+"""The feasible set of bounds and linear constraints: a `FeasibleSet` cut by low <= A x <= high.
 
 It answers what a box answers. Where a box clips, it solves a small quadratic programme.
 """
@@ -12,20 +12,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdbls_jax._core import linalg, quadratic
+from gdbls_jax._core import linalg
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.box import Box, Face, usable
+from gdbls_jax._core.feasible import quadratic
+from gdbls_jax._core.feasible.bounds import Face, FeasibleSet, usable
 
-# In roundings of a row's terms: what a projection leaves, and what counts as on the limit.
+# These count roundings of a row's terms. A projection leaves the first, and a point within the
+# second is on the limit.
 _FEASIBLE, _TOUCHING = 8, 32
 # Active rows that are independent by fewer roundings than this leave theta to rounding.
 _RESOLVED = 256
-_PROJECTIONS = 3  # from far away, one leaves the rounding error of the distance
+_PROJECTIONS = 3  # From far away, one projection leaves the rounding error of the distance.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Polyhedron(Box):
+class Polyhedron(FeasibleSet):
     """Its constraints are numbered with the bounds first. Those that are missing are infinite."""
 
     # With R = diag(sizes) matrix, the user's rows are R + mixing R[pivots], and their limits follow
@@ -36,7 +38,7 @@ class Polyhedron(Box):
     sizes: Any
     mixing: Any
     pivots: Any
-    is_empty: Any  # a traced set had no feasible point, so its rows were dropped
+    is_empty: Any  # True if a traced set had no feasible point, so that its rows were dropped.
 
     has_constraints = True
 
@@ -82,8 +84,8 @@ class Polyhedron(Box):
 
         return self.clip(xp.while_loop(goes_on, project_once, (xp.int32(0), x))[1])
 
-    def overshoot(self, x: Array, scales: Any = None) -> Array:
-        return x - self.project(x, scales)
+    def overshoot(self, x: Array, projected: Array) -> Array:
+        return x - projected
 
     def touched(self, x: Array) -> Face:
         low, high, _ = self._limits(x, _TOUCHING)
@@ -155,7 +157,7 @@ class Polyhedron(Box):
         low, high = xp.where(sides[1] & ~sides[0], high, low), xp.where(sides[0], low, high)
         d = x.size
         held = dataclasses.replace(self, lower=low[:d], upper=high[:d], low=low[d:], high=high[d:])
-        return self.project(held.project(x))  # those limits may conflict
+        return self.project(held.project(x))  # Those limits may conflict.
 
     def _limits(self, x: Array, roundings: float = _FEASIBLE) -> quadratic.Limits:
         """The limits on a step from x. A gap within so many rounding errors counts as zero."""
