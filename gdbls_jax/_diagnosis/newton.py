@@ -11,7 +11,6 @@ end of the last step, where the slope must have turned uphill, as the Hessian sa
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -141,9 +140,7 @@ class NewtonCheck:
             moment = moment + state.basis.across(face, xp.where(squares > 0, squares, 1))
         differs = self._differs(state)
         hessian = either(differs, lambda: denoised(found.hessians), lambda: found.hessian)
-        error = xp.where(state.is_narrow, self.eps / math.cbrt(self.eps), self.eps)
-        errors = self.eps, xp.asarray(error, squares.dtype)
-        whitened = whiten(state.basis, hessian, moment, squares, state.refinements == 0, *errors)
+        whitened = whiten(state.basis, hessian, moment, squares, state.refinements == 0, self.eps)
         is_finite = xp.isfinite(found.hessians).all()
         refines = ~whitened.is_resolved & (state.refinements < REFINEMENTS) & is_finite & ~differs
         refined = state._replace(refinements=state.refinements + 1, basis=whitened.basis)

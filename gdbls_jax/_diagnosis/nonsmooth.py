@@ -153,7 +153,8 @@ class NonsmoothCheck:
     ) -> tuple[State, Finding]:
         criteria, evidence, point = self.criteria, self.criteria.evidence, answer.point
         face = criteria.box.touched(point.x)
-        hessian = state.hessian.after(answer, face, neighbourhood(criteria, point.x), self.eps)
+        lengths, is_rough = neighbourhood(criteria, point.x), criteria.job.loss.calls_back()
+        hessian = state.hessian.after(answer, face, lengths, self.eps, is_rough)
         falls_further = answer.values[0] < point.value - point.rounding(self.eps)
         is_known = evidence.is_validated | state.is_proved
         is_flat, is_steep = hessian.is_singular & ~is_known, criteria.is_steep(answer)

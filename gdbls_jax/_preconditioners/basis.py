@@ -8,7 +8,7 @@ eigendecompositions (Golub and Van Loan, Matrix Computations, the symmetric-defi
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -142,13 +142,7 @@ def least_curvature(eps: float) -> float:
 
 
 def whiten(
-    basis: Basis,
-    hessian: Array,
-    moment: Array,
-    squares: Array,
-    is_first: Array,
-    eps: float,
-    hessian_eps: Any = None,
+    basis: Basis, hessian: Array, moment: Array, squares: Array, is_first: Array, eps: float
 ) -> Whitened:
     """Improve a basis.
 
@@ -159,10 +153,8 @@ def whiten(
         squares: The diagonal of S.
         is_first: The matrices are badly scaled as yet, so they are first equilibrated.
         eps: The relative rounding error of the loss.
-        hessian_eps: That of the Hessian, if differences have made it larger.
     """
-    rounding = ROUNDINGS * (eps if hessian_eps is None else hessian_eps)
-    flatness = least_curvature(eps)
+    rounding, flatness = ROUNDINGS * eps, least_curvature(eps)
     entries = xp.abs(xp.diag(hessian))
     factors = xp.where(is_first & (entries > 0), entries**-0.5, 1)[:, None]
     values, vectors = _eigh(factors * hessian * factors.T)
@@ -182,7 +174,7 @@ def whiten(
     noise, rotation = _eigh(whitener.T @ moment @ whitener)
     axes, dual = axes / roots @ rotation, dual * roots @ rotation
     # Curvature as small as the rounding of a Hessian is real only if the gradients vary there too.
-    noise_error = ROUNDINGS * eps * (xp.diag(moment) @ (whitener @ rotation) ** 2)
+    noise_error = rounding * (xp.diag(moment) @ (whitener @ rotation) ** 2)
     gross = diagonal @ axes**2
     is_flat = (noise + noise_error <= flatness * (squares @ axes**2)) & (2 * rounding * gross > 1)
     # Nothing is to be gained along a flat axis, so it must not magnify rounding into a step.

@@ -71,9 +71,13 @@ class DifferenceHessian(NamedTuple):
         return xp.stack([xp.maximum(outer, 2 * self.widths[1]), self.widths[1]])
 
     def after(
-        self, answer: Answer, face: Face, neighbourhood: Array, eps: float
+        self, answer: Answer, face: Face, neighbourhood: Array, eps: float, is_rough: bool
     ) -> DifferenceHessian:
-        """`neighbourhood` has a length for each coordinate, within which there are kinks."""
+        """`neighbourhood` has a length for each coordinate, within which there are kinks.
+
+        If it `is_rough`, narrow differences stand in for the sample Hessians. Across a kink those
+        are not linear, so only their diagonal counts, once the axes are those of S.
+        """
         found = SampleMatrices.of(answer).with_curvature_across(self.frame, face, answer.squares)
         added = self.frame.across(face, xp.where(answer.squares > 0, answer.squares, 1))
         moment, is_first, n = found.moment + added, self.rotations == 0, found.hessian_samples
@@ -84,7 +88,8 @@ class DifferenceHessian(NamedTuple):
         hessian = denoised(found.hessians)
         hessian = hessian + xp.diag(xp.maximum(target / self.widths[0] / 2 - xp.diag(hessian), 0))
         is_diagonal = (xp.sum(_correlations(hessian) ** 2, axis=1) < 1 + _CORRELATED).all()
-        matrix = xp.where(is_first, _first_guess(found.hessian, moment), hessian)
+        sampled = xp.diag(xp.diag(found.hessian)) if is_rough else found.hessian
+        matrix = xp.where(is_first, _first_guess(sampled, moment), hessian)
         whitened = whiten(
             self.frame, matrix, moment, answer.squares, ~is_first | (self.passes == 0), eps
         )
@@ -94,7 +99,8 @@ class DifferenceHessian(NamedTuple):
         # Three ways on: the same axes again, new axes, or the end.
         refined = self._replace(frame=whitened.basis, passes=self.passes + 1)
         repeated = xp.select(is_first, refined, resized)
-        repeats = xp.where(is_first, ~whitened.is_resolved & (self.passes < REFINEMENTS), ~is_sized)
+        is_unresolved = ~whitened.is_resolved | (self.passes == 0) & is_rough
+        repeats = xp.where(is_first, is_unresolved & (self.passes < REFINEMENTS), ~is_sized)
         guess = xp.where(
             is_first, xp.nan, _target_change(whitened.noise**0.5, whitened.noise, n, eps)
         )

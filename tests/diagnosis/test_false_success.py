@@ -83,10 +83,11 @@ def test_a_newsvendor_in_a_callback(float32):
 
 
 @pytest.mark.slow
-def test_collinear_columns_in_a_callback(float32):
+@pytest.mark.parametrize("loss", [squared_loss, lambda theta, z: jnp.abs(z[1] - z[0] @ theta)])
+def test_collinear_columns_in_a_callback(float32, loss):
     """The error of the differences must not pass for curvature."""
-    hidden, rng = in_callback(squared_loss), np.random.default_rng(0)
-    for _ in range(6):
+    hidden, rng = in_callback(loss), np.random.default_rng(0)
+    for _ in range(3):
         dummy, column = rng.random(500) < 0.3, 30 + rng.normal(size=500)
         x = np.column_stack([np.ones(500), dummy, 1 - dummy, column])
         y = dummy + column + rng.normal(size=500)
