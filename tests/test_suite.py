@@ -90,6 +90,24 @@ def test_a_stream_ends_on_its_rows_however_badly_its_metric_is_scaled():
 
 @pytest.mark.slow
 @may_be_flagged
+@pytest.mark.parametrize(
+    ("family", "setting", "method", "seed"),
+    [
+        ("quantile", Setting(1, 1e3), "QuasiNewton", 60028),
+        ("cauchy", Setting(1, 1e3), "Streaming", 60014),
+        ("welsch", Setting(1, 1e3), "Streaming", 60023),
+        ("rare_events", Setting(5, 1e5, "bounds", "data", x64=True), "Streaming", 60016),
+    ],
+)
+def test_the_samples_of_the_covariance_refute_a_far_estimate(family, setting, method, seed):
+    """They all pull one way, show no curvature, or hold the events that a shorter test lacked."""
+    key = jax.random.split(jax.random.key(seed), 1)[0]
+    group = losses.of_families([family])
+    assert not runs.run(family, setting, method, seed, group=group, key=key).is_wrong
+
+
+@pytest.mark.slow
+@may_be_flagged
 @pytest.mark.parametrize("family", list(traps.FAMILIES)[:6])
 def test_a_trap_is_solved_or_flagged_with_its_cause(family, float32):
     words = {traps.FAMILIES[family](np.random.default_rng(seed)).word for seed in range(8)}

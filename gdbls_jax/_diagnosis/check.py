@@ -343,9 +343,10 @@ class Check:
 
     def _after_covariance(self, state: State, reply: Reply) -> State:
         job, answer, is_due = self.job, reply.answer, state.phase == COVARIANCE
-        inference, is_flat = self.error_bars(state).tell(answer, reply.evaluator, is_due)
+        inference, signs = self.error_bars(state).tell(answer, reply.evaluator, is_due)
         inference = inference._replace(cost=inference.cost + state.inference.cost)
-        finding = state.finding.with_signs({Sign.FLAT: is_flat & (state.finding.verdict == SOUND)})
+        signs = xp.where(state.finding.verdict == SOUND, signs, state.finding.signs)
+        finding = state.finding._replace(signs=signs)
         evidence = state.estimate.evidence
         done = state._replace(phase=xp.int32(DONE), finding=finding, inference=inference)
         if evidence.widths is None:

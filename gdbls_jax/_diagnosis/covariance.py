@@ -10,7 +10,7 @@ Sobol points are not independent, but their scrambles are. So C / n is then the 
 over the scrambles, and one pass at the estimate gives both that and s.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -36,6 +36,13 @@ _EVENTS = 1000
 _STREAM_VARIANCE = 0.5**2
 _NO_NOISE = 1e-4  # A direction with this share of the others' noise has only rounding.
 _MOVED = 0.05  # A coordinate with less of its variance along such a direction keeps its error.
+
+
+class Sandwich(NamedTuple):
+    inference: Inference
+    step: Array  # This is s.
+    lacks_curvature: Array  # True if H was measured, and is not positive definite.
+    is_flat: Any  # True if the loss does not change in some direction.
 
 
 def unknown(job: Job, cost: Count) -> Inference:
@@ -71,8 +78,8 @@ def sandwich(
     by_units: Any,
     has_kinks: Array,
     has_differences: Any,
-) -> tuple[Inference, Any]:
-    """The covariance, and whether it has shown a direction in which the loss does not change.
+) -> Sandwich:
+    """The covariance, with what its pass has shown of the estimate.
 
     `box` holds the coordinates that have no error. `by_units` is `Units.second_moments`, if there
     are such, or `Evaluator.sequence_gradients`. Among kinks H must come from differences, and
@@ -86,11 +93,12 @@ def sandwich(
     hessian = either(has_differences, lambda: denoised(found.hessians), lambda: found.hessian)
     root, factors = cholesky(hessian)
     is_alike = _are_alike(answer, found, free)
-    is_valid = _is_regular((root, factors), settings.eps) & (~has_kinks | has_differences)
+    is_measured = ~has_kinks | has_differences
+    is_curved = _is_regular((root, factors), settings.eps)
     inverse = factors[:, None] * xp.cho_solve(root, xp.diag(factors))
     influence = free_basis.step(inverse)  # Row k says how the slope along axis k moves theta.
     covariance, step = _spread(job, estimate, answer, by_units, free_basis, influence, free)
-    is_valid = is_valid & ~is_alike & xp.isfinite(covariance).all()
+    is_valid = is_measured & is_curved & ~is_alike & xp.isfinite(covariance).all()
     if isinstance(box, Polyhedron):  # A thin wedge magnifies the rounding of its rows.
         shifts = xp.where(xp.diag(covariance) > 0, box.rounding_steps(x, basis.scales()), 0)
         covariance = covariance + shifts.T @ shifts
@@ -110,11 +118,11 @@ def sandwich(
         has_leverage_one=is_valid & is_fitted,
         is_alike=is_alike,
     )
-    if settings.is_small:
-        return inference, xp.False_
-    # Conjugate gradients may have had too few products to find such a direction.
-    noise = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
-    return inference, ~is_valid & ~_is_regular(noise, settings.eps)
+    is_flat = xp.False_
+    if not settings.is_small:  # Conjugate gradients may have had too few products to find that.
+        noise = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
+        is_flat = ~is_valid & ~_is_regular(noise, settings.eps)
+    return Sandwich(inference, step, is_measured & ~is_curved, is_flat)
 
 
 def _is_regular(factor: tuple[Array, Array], eps: float) -> Array:

@@ -1,7 +1,8 @@
 """Prepare the pass that gives the `covariance`, from what the method and the check have learned.
 
 That pass needs three things: the coordinates that are held, a basis in which H is well conditioned,
-and the widths of differences wherever sample Hessians would mislead.
+and the widths of differences wherever sample Hessians would mislead. It often has far more samples
+than the check had, so it is also a last test of the estimate.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.feasible.bounds import FeasibleSet, usable
 from gdbls_jax._diagnosis import covariance
-from gdbls_jax._diagnosis.criteria import Criteria, Estimate
+from gdbls_jax._diagnosis.criteria import FAR_IN_ERRORS, Criteria, Estimate
 from gdbls_jax._diagnosis.shared_kinks import SharedKinks
+from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._objective.query import Answer, Query
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
@@ -70,7 +72,7 @@ class ErrorBars:
         return criteria.with_differences(query, criteria.evidence.widths, criteria.has_widths)
 
     def tell(self, answer: Answer, evaluator: Any, is_due: Array) -> tuple[Inference, Array]:
-        """As `covariance.sandwich`. Runs in lockstep come here even if it is not `is_due`."""
+        """The errors, and any signs. Runs in lockstep come here even if it is not `is_due`."""
         job, estimate, curvature = self.criteria.job, self.estimate, answer.query.curvature
         by_units = job.units and evaluator.unit_second_moments(answer.query)
         if job.sequences:
@@ -79,4 +81,19 @@ class ErrorBars:
         widths = curvature and curvature.widths
         differences = self.has_own_kinks, widths is not None and (widths > 0).any()
         known = job, self.box, estimate, self.basis
-        return covariance.sandwich(*known, answer, by_units, *differences)
+        found = covariance.sandwich(*known, answer, by_units, *differences)
+        return found.inference, self._signs(answer, found)
+
+    def _signs(self, answer: Answer, found: covariance.Sandwich) -> Array:
+        criteria, evidence = self.criteria, self.criteria.evidence
+        is_alike, point, scales = found.inference.is_alike, answer.point, xp.sqrt(answer.squares)
+        # A stream has met its estimate on few samples, which may have held too few rare events.
+        grad = self.box.pressed(point.x, point.grad, scales).reduced(point.grad, scales)
+        n = xp.minimum(answer.samples, evidence.settled_samples.astype(grad.dtype))
+        is_steep = (n * grad**2 > FAR_IN_ERRORS**2 * answer.squares).any()
+        is_steep = is_steep & evidence.is_streamed & ~self.has_kinks & ~evidence.has_kinks
+        # Samples that all pull one way leave no noise to excuse a step.
+        is_far = xp.where(is_alike, criteria.is_far(found.step, 0 * found.step, False), is_steep)
+        seen = {Sign.CONCAVE: found.lacks_curvature, Sign.FAR: is_far}
+        unproved = xp.where(evidence.is_exact, 0, signs_of(seen))
+        return unproved | signs_of({Sign.FLAT: found.is_flat})

@@ -51,17 +51,17 @@ def solve(
     seed: int,
     **changes: Any,
 ) -> gb.Result:
-    options = problem.options(setting, changes.pop("group", None)) | {"covariance": True} | changes
+    group, is_compiled = changes.pop("group", None), changes.pop("is_compiled", False)
+    options = problem.options(setting, group) | {"covariance": True, "key": seed} | changes
     inputs = generated.f, problem.start, generated.source(setting, seed)
     with jax.enable_x64(setting.x64):
         if method == "fit":
-            options.pop("is_compiled", None)
-            return jax.device_get(gb.fit(*inputs, key=seed, **options))
+            return jax.device_get(gb.fit(*inputs, **options))
         options |= {"budget": setting.budget, "method": METHODS[method]}
-        if options.pop("is_compiled", False):
-            runs = gb.replicate(*inputs, replications=1, key=seed, **options)
+        if is_compiled:
+            runs = gb.replicate(*inputs, replications=1, **options)
             return jax.tree.map(lambda leaf: leaf[0], jax.device_get(runs))
-        return jax.device_get(gb.minimize(*inputs, key=seed, **options))
+        return jax.device_get(gb.minimize(*inputs, **options))
 
 
 def distances(problem: Problem, result: gb.Result) -> tuple[float, float, float]:
