@@ -17,7 +17,8 @@ import numpy as np
 import gdbls_jax as gb
 from experiments import common
 
-BUDGETS, BLOCK = (2e6, 2e7), 1024
+BUDGETS = 2e6, 2e7
+BLOCKS = 256, 1024, 4096  # How XLA fuses a loop turns on its block, so the best of these counts.
 
 
 def location(d: int) -> tuple:
@@ -38,14 +39,18 @@ def later_seconds(work: Callable) -> float:
     return min(common.seconds(work) for _ in range(2))
 
 
-def loop_seconds(add: Callable, like: Any, samples: float) -> float:
-    """For each sample, of a loop that adds up `add(key, total)` over blocks."""
+def loop_seconds(add: Callable, samples: int = 2**19) -> float:
+    """For each sample, of a loop that adds up `add(key, block, total)` over blocks."""
 
-    def loop(key: jax.Array) -> Any:
-        step = lambda k, total: total + add(jax.random.fold_in(key, k), total)  # noqa: E731
-        return jax.lax.fori_loop(0, int(samples) // BLOCK, step, like)
+    def loop(block: int, key: jax.Array) -> Any:
+        def step(k: jax.Array, total: Any) -> Any:
+            return jax.tree.map(jnp.add, total, add(jax.random.fold_in(key, k), block, total))
 
-    return later_seconds(functools.partial(jax.jit(loop), jax.random.key(0))) / samples
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: add(key, block, 0.0)))
+        return jax.lax.fori_loop(0, samples // block, step, zeros)
+
+    jitted, key = jax.jit(loop, static_argnums=0), jax.random.key(0)
+    return min(later_seconds(functools.partial(jitted, block, key)) for block in BLOCKS) / samples
 
 
 def stream(problem: tuple, budget: float) -> gb.Result:
@@ -57,15 +62,11 @@ def on_one_core(name: str) -> tuple[float, float, bytes]:
     common.keep_cores(1)
     problem = f, theta, sampler = PROBLEMS[name]()
 
-    def gradient(key: jax.Array, total: jax.Array) -> jax.Array:
-        mean = lambda t: jax.vmap(f, (None, 0))(t, sampler(key, BLOCK)).mean()  # noqa: E731
+    def gradient(key: jax.Array, block: int, total: Any) -> jax.Array:
+        mean = lambda t: jax.vmap(f, (None, 0))(t, sampler(key, block)).mean()  # noqa: E731
         return jax.grad(mean)(theta + 0 * total)
 
-    def draw(key: jax.Array, _: Any) -> jax.Array:
-        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(sampler(key, BLOCK))])
-
-    bare = loop_seconds(gradient, jnp.zeros_like(theta), BUDGETS[0])
-    draws = loop_seconds(draw, 0 * draw(jax.random.key(0), None), BUDGETS[0])
+    bare, draws = loop_seconds(gradient), loop_seconds(lambda key, block, _: sampler(key, block))
     return bare, draws, np.asarray(stream(problem, BUDGETS[1]).theta).tobytes()
 
 
@@ -78,10 +79,10 @@ def on_all_cores(name: str) -> tuple[list[float], bytes]:
 def draws() -> list[tuple]:
     """Nanoseconds for each number, on one core."""
     common.keep_cores(1)
-    rng, rows, like = np.random.default_rng(0), [], jnp.zeros((BLOCK, 12))
+    rng, rows = np.random.default_rng(0), []
     pairs = (gb.samplers.uniform, rng.random), (gb.samplers.normal, rng.standard_normal)
     for ours, theirs in pairs:
-        each = loop_seconds(lambda key, _, ours=ours: ours(key, like.shape), like, BUDGETS[0]) / 12
+        each = loop_seconds(lambda key, block, _, ours=ours: ours(key, (block, 12))) / 12
         by_numpy = later_seconds(functools.partial(theirs, 10**7, np.float32)) / 10**7
         rows.append((ours.__name__, 1e9 * each, 1e9 * by_numpy))
     return rows

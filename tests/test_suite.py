@@ -15,7 +15,8 @@ KINKS = "huber", "quantile", "stocks", "tail_risk"
 def solved(families, setting, method, seeds, restate=None):
     group = losses.of_families(families)
     pairs = [(name, seed) for name in families for seed in range(seeds)]
-    outcomes = [runs.run(name, setting, method, seed, restate, group=group) for name, seed in pairs]
+    options = {"group": group, "is_compiled": True}
+    outcomes = [runs.run(name, setting, method, seed, restate, **options) for name, seed in pairs]
     return [each for each in outcomes if each.is_regular]
 
 

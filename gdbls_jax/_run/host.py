@@ -63,7 +63,6 @@ class _Evaluation(NamedTuple):
 def _kernel(
     loss: Loss,
     box: FeasibleSet,
-    sampler: tuple[Drawn, Array] | None,
     *,
     shape: WindowShape,
     tiling: Tiling,
@@ -72,17 +71,11 @@ def _kernel(
     flats: list[Array],
     places: Array,
 ) -> Any:
-    """The sums over a window's places [low, high). Its first chunk has the number `origin`.
-
-    With a `sampler` and its key, the range is any number of whole blocks, drawn as they are read.
-    """
+    """The sums over a window's places [low, high). Its first chunk has the number `origin`."""
     (low, high, origin), skipped, size = places[:3], places[3:], tiling.chunk
     query, pieces = _query_of(kind, **fields), shape.size // size
 
     def read(number: Array) -> Chunk:
-        if sampler is not None:
-            samples = sampler[0].draw(sampler[1], origin + number)
-            return Chunk(samples, origin + number, jnp.ones(size, query.x.dtype))
         samples = shape.read(flats, skipped, number >> (pieces - 1).bit_length())
         if pieces > 1:
             samples = batch.part(samples, (number & (pieces - 1)) * size, size)
@@ -110,6 +103,23 @@ def _kernel(
     zeros = KahanSum.zeros_like(jnp.zeros(2 + query.x.size, query.x.dtype)), zero_moments(query)
     first_order, moments = lax.fori_loop(first, end, add, zeros)
     return [first_order.total, *moments]
+
+
+@precisely
+def _drawing_kernel(
+    loss: Loss, box: FeasibleSet, source: Drawn, key: Array, *, places: Array, **rest: Any
+) -> Any:
+    """The first-order sums over the windows with numbers in [places[0], places[1])."""
+    shape, x = rest["shape"], rest["fields"]["x"]
+    whole = np.array([0, shape.slots * shape.size, 0, *[0] * len(shape.leaves)], np.int32)
+
+    def add(number: Array, sums: KahanSum) -> KahanSum:
+        flats = draw_window(source, key, number, shape)
+        return sums.add(_kernel(loss, box, flats=flats, places=jnp.asarray(whole), **rest)[0])
+
+    zeros = KahanSum.zeros_like(jnp.zeros(2 + x.size, x.dtype))
+    sums = lax.fori_loop(places[0], places[1], add, zeros)
+    return [sums.total, *zero_moments(Query(x, ZERO, ZERO))]
 
 
 def _query_of(kind: str, x: Array, axes: Any = None, length: Count = ZERO, **more: Any) -> Query:
@@ -157,19 +167,19 @@ class HostEvaluator:
         self.no_products = zeros((2, max(d, 2), d))
         self.tiny_queries = 0  # So many have been too short to share between threads.
 
-        self.revisited, self.kernel = revisited, self._bound_kernel(None)
+        self.revisited, self.kernel = revisited, self._bound(_kernel)
 
     @functools.cached_property
     def drawing_kernel(self) -> functools.partial:
         """It compiles the sampler again, so it serves only long ranges that are read once."""
-        return self._bound_kernel((self.job.source, self.job.key))
+        return self._bound(_drawing_kernel, self.job.source, self.job.key)
 
-    def _bound_kernel(self, sampler: Any) -> functools.partial:
+    def _bound(self, kernel: Callable, *more: Any) -> functools.partial:
         job, box = self.job, self.job.box  # A kernel only clips, so new rows need no new kernel.
-        model = job.loss, FeasibleSet(box.lower, box.upper) if box.has_constraints else box, sampler
+        model = job.loss, FeasibleSet(box.lower, box.upper) if box.has_constraints else box, *more
         tiling = dataclasses.replace(job.settings.tiling, slots=0)
         static: Any = {"options": eager_options(job), "shape": self.shape, "tiling": tiling}
-        program = program_for(_kernel, *model, **static)
+        program = program_for(kernel, *model, **static)
         return functools.partial(program, *jax.device_put(jax.tree.leaves(model)))
 
     def answer(
@@ -277,11 +287,15 @@ class HostEvaluator:
 
     def _run(self, call: _Call, window: Window | None, low: int, high: int) -> Any:
         """Without a window, the kernel draws for itself."""
-        origin = low - low % (self.shape.slots * self.shape.size)
+        inputs = {"kind": call.kind, "fields": call.fields}
+        length = self.shape.slots * self.shape.size
+        if window is None:
+            numbers = np.array([low // length, high // length], np.int32)
+            return self.drawing_kernel(places=numbers, **inputs)
+        origin = low - low % length
         places = [low - origin, high - origin, origin // self.job.settings.tiling.chunk]
-        kernel, flats = (self.kernel, window.flats) if window else (self.drawing_kernel, None)
-        numbers = np.array([*places, *(window.skipped if window else ())], np.int32)
-        return kernel(kind=call.kind, fields=call.fields, flats=flats, places=numbers)
+        numbers = np.array([*places, *window.skipped], np.int32)
+        return self.kernel(flats=window.flats, places=numbers, **inputs)
 
     def _cast(self, array: Any) -> np.ndarray:
         return np.asarray(array, self.dtype)
