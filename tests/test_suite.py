@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.models import may_be_flagged, slowly
+from tests.models import may_be_flagged
 from tests.problems import losses, programmes, runs, traps
 from tests.problems.generated import Setting
 
@@ -50,8 +50,9 @@ def test_the_stated_minimiser_and_matrices_agree_with_a_simulation(family):
     assert_mean(change, expected, bias=0.01 * abs(expected).max())
 
 
+@pytest.mark.slow
 @may_be_flagged
-@pytest.mark.parametrize("families", [BENDS, *slowly(KINKS)])
+@pytest.mark.parametrize("families", [BENDS, KINKS])
 def test_streaming_is_near_the_limit_in_any_units(families):
     setting = Setting(5, 1e5)
     assert_sound(solved(families, setting, "Streaming", 6), ratio=1.25)

@@ -56,6 +56,7 @@ def jitted_fit(data, level, ridge):
     return gb.fit(check_loss, np.zeros(4), data, args=(level, ridge))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_its_intervals_cover_and_a_small_ridge_leaves_them_alone(level):
     truth, count = np.array([1 + 2 * stats.norm.ppf(level), 1, -1, 0.02]), 100

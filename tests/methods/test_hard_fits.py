@@ -44,6 +44,7 @@ def test_curves_from_far_starts_reach_scipys_minimum_from_the_truth(name):
 
 
 @may_be_flagged
+@pytest.mark.slow
 def test_a_valley_without_an_end_is_left_and_flagged():
     result = fit_curve("no minimum", 3 * TIMES + 0.01 * np.sin(40 * TIMES) - 0.001 * TIMES**2)
     assert not result.success and result.history.iterations.sum() < 20_000
