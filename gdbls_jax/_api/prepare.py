@@ -48,6 +48,7 @@ from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import pin
 
 CACHE_BYTES = 2**30
+_COSTLY = 2**13  # With so many operations in `f`, even a short chunk outweighs its overhead.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -201,7 +202,7 @@ def _settings(
     mesh = samples.mesh if isinstance(samples, Shards) else mesh
     layout, budget, cache_bytes = task.layout, task.budget, request.cache_bytes
     on_cpu = tiling.is_cpu(mesh, (request.theta0, loss, samples, request.key))
-    uses, workload = (use.revisited, use.has_tiny_queries), None
+    uses, workload = (use.revisited, use.has_tiny_queries, loss.operations > _COSTLY), None
     tiles = tiling.choose(samples, layout, budget, *uses, cache_bytes, mesh, on_cpu, is_eager)
     if not (on_cpu or (isinstance(samples, Rows) and samples.on_disk)):  # The host reads a disk.
         workload = measure_workload(loss, samples, layout, tiles, budget, uses[0], cache_bytes)

@@ -30,6 +30,7 @@ _ACCELERATOR_CHUNK_BYTES = 2**26
 _LEAST_CACHE_BYTES = 2**21
 _CACHED_SHARE_OF_SHARD = 1 / 4  # Whoever shards the data is short of memory.
 _LEAST_PIECE = 8
+_SMALL_STAGE = 128  # This holds the paper's first stages, where a run may spend its whole budget.
 _MANY_ROWS = 4096  # So many rows average out the noise of bucketed gradients.
 
 
@@ -86,12 +87,16 @@ def choose(
     budget: int,
     revisited: int,
     has_tiny_queries: bool,
+    is_costly: bool,
     cache_bytes: int,
     mesh: Mesh | None,
     on_cpu: bool,
     is_eager: bool,
 ) -> Tiling:
-    """`revisited` and `has_tiny_queries` come from the method's `SampleUse`."""
+    """`revisited` and `has_tiny_queries` come from the method's `SampleUse`.
+
+    If `f` `is_costly`, the padding of small stages matters more than the overhead of short chunks.
+    """
     buckets = layout.size > LARGEST_MATRIX and (source.rows or 0) >= _MANY_ROWS
     chunk = source.block if isinstance(source, Drawn) else block_size(budget, layout, source)
     if buckets:
@@ -106,10 +111,12 @@ def choose(
         chunk = min(chunk, max(2, round_up(source.held)))
     devices, axes = (1, ()) if mesh is None else (mesh.size, mesh.axis_names)
     pieces = 1
-    if has_tiny_queries and on_cpu and mesh is None and not getattr(source, "on_disk", False):
-        pieces = max(
-            1, min(16 if budget < 1e5 else 4 if budget < 5e5 else 1, chunk // _LEAST_PIECE)
-        )
+    if on_cpu and mesh is None and not getattr(source, "on_disk", False):
+        if has_tiny_queries:
+            pieces = min(16 if budget < 1e5 else 4 if budget < 5e5 else 1, chunk // _LEAST_PIECE)
+        elif is_costly and not buckets:
+            pieces = min(4, chunk // _SMALL_STAGE)
+        pieces = max(pieces, 1)
     if not source.is_cached:
         return Tiling(chunk // pieces, 1, 1, buckets, devices, axes)
     chunk_bytes = chunk * sample_bytes(source)

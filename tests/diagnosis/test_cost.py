@@ -23,9 +23,12 @@ def test_any_sign_is_a_fault_but_for_those_that_only_explain_a_flat_direction(si
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()])
-def test_a_simulator_is_run_at_most_three_times_its_budget(method, float32):
-    assert 1 < real_evaluations(method, 2, 2000, range(1)) <= 3
+@pytest.mark.parametrize(
+    ("method", "d", "budget"),
+    [(gb.GDBLS(), 10, 1e5), (gb.QuasiNewton(), 10, 4000), (gb.Streaming(), 1, 1000)],
+)
+def test_a_simulator_is_run_at_most_three_times_its_budget(method, d, budget, float32):
+    assert 1 < real_evaluations(method, d, budget, range(1)) <= 3
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ SOLVES = {
     "QuasiNewton": example(gb.QuasiNewton()),
     "Streaming": example(gb.Streaming()),
     "fit": lambda key: gb.fit(poisson_loss, np.zeros(3), poisson_rows(), key=key),
-    "SAA": example(gb.SAA()),
+    "SAA": example(gb.SAA(n=30_000)),  # With fewer samples, rounding would decide its last steps.
     "FixedSplit": example(gb.FixedSplit(3)),
     "Optax": example(gb.Optax(), 1e5),
     "kinks": stocks(gb.Streaming()),
