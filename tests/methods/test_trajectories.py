@@ -35,7 +35,9 @@ def stocks(method, **options):
         return gb.samplers.normal(key, (n, 3))
 
     options |= {"budget": 1e5, "method": method}
-    return lambda key: gb.minimize(cost, np.ones(3), sampler, key=key, **options)
+    # Far below the demands all gradients are alike, and rounding would decide the first steps.
+    start = np.array([1.5, 4.0, 8.0])
+    return lambda key: gb.minimize(cost, start, sampler, key=key, **options)
 
 
 def wide(key):
