@@ -86,11 +86,15 @@ class ErrorBars:
 
     def _signs(self, answer: Answer, found: covariance.Sandwich) -> Array:
         criteria, evidence = self.criteria, self.criteria.evidence
-        is_alike, point, scales = found.inference.is_alike, answer.point, xp.sqrt(answer.squares)
+        is_alike, (x, _, _, grad) = found.inference.is_alike, answer.point
         # A stream has met its estimate on few samples, which may have held too few rare events.
-        grad = self.box.pressed(point.x, point.grad, scales).reduced(point.grad, scales)
         n = xp.minimum(answer.samples, evidence.settled_samples.astype(grad.dtype))
-        is_steep = (n * grad**2 > FAR_IN_ERRORS**2 * answer.squares).any()
+        scales = xp.sqrt(answer.squares)
+        reduced = self.box.pressed(x, grad, scales).reduced(grad, scales)
+        is_steep = (n * reduced**2 > FAR_IN_ERRORS**2 * answer.squares).any()
+        # A constraint within a few errors downhill may balance any gradient, even if it is slack.
+        errors = xp.sqrt(xp.diag(found.inference.covariance))
+        is_steep = is_steep & self.box.contains(x - FAR_IN_ERRORS * errors * xp.sign(grad))
         is_steep = is_steep & evidence.is_streamed & ~self.has_kinks & ~evidence.has_kinks
         # Samples that all pull one way leave no noise to excuse a step.
         is_far = xp.where(is_alike, criteria.is_far(found.step, 0 * found.step, False), is_steep)
