@@ -1,6 +1,7 @@
 """What the studies share."""
 
 import csv
+import multiprocessing
 import os
 import platform
 import re
@@ -16,6 +17,11 @@ import numpy as np
 import optax
 
 import gdbls_jax as gb
+
+
+def in_new_process(function: Callable, *args: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
 
 
 def machine() -> str:

@@ -7,7 +7,6 @@ float64, from NumPy arrays.
 
 import argparse
 import functools
-import multiprocessing
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -62,12 +61,7 @@ def _time_calls(shape: tuple, calls: list[Callable], cores: int | None, cache: s
 def afresh(shape: tuple, *calls: Callable, cores: int | None = None, cache: Any = None) -> Callable:
     """Times the calls, one after another, in a new process."""
 
-    return functools.partial(_in_new_process, _time_calls, shape, calls, cores, cache)
-
-
-def _in_new_process(function: Callable, *args: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, args)
+    return functools.partial(common.in_new_process, _time_calls, shape, calls, cores, cache)
 
 
 def medians(processes: dict[Any, Callable], rounds: int) -> dict[Any, np.ndarray]:
@@ -155,7 +149,7 @@ def samplers(rounds: int) -> None:
     cases = {"example 2": eager + compiled + constrained, "newsvendor": eager}
     cases |= {"Poisson, 50 groups": eager, "random walk": eager}
     processes: dict[Any, Callable] = {
-        (model, solver): functools.partial(_in_new_process, _time_sampler, model, solver)
+        (model, solver): functools.partial(common.in_new_process, _time_sampler, model, solver)
         for model, solvers in cases.items()
         for solver in ["Adam", *solvers]
     }

@@ -6,7 +6,6 @@ the gradient. Both are in float32, each in a process of its own.
 
 import argparse
 import functools
-import multiprocessing
 from collections.abc import Callable
 from typing import Any
 
@@ -92,26 +91,22 @@ def wide() -> float:
     return common.seconds(lambda: stream(location(1000), 1e6))
 
 
-def afresh(function: Callable, *args: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, args)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--wide", action="store_true", help="also time 1,000 parameters")
     options, rows = parser.parse_args(), []
     for name in PROBLEMS:
-        bare, drawn, alone = afresh(on_one_core, name)
-        times, shared = afresh(on_all_cores, name)
+        bare, drawn, alone = common.in_new_process(on_one_core, name)
+        times, shared = common.in_new_process(on_all_cores, name)
         ratios = [time / budget / bare for time, budget in zip(times, BUDGETS, strict=True)]
         rows.append((name, 1e9 * bare, 1e9 * drawn, *times, *ratios, alone == shared))
     print(common.machine())
     columns = [f"{what} at {b:.0e}" for what in ("seconds", "over the loop") for b in BUDGETS]
     common.print_table(["", "loop (ns)", "its draws (ns)", *columns, "same bits on one core"], rows)
-    common.print_table(["ns per number", "gb.samplers", "NumPy"], afresh(draws))
+    common.print_table(["ns per number", "gb.samplers", "NumPy"], common.in_new_process(draws))
     if options.wide:
-        print(f"A first call with 1,000 parameters at B = 1e6 takes {afresh(wide):.0f} s.")
+        seconds = common.in_new_process(wide)
+        print(f"A first call with 1,000 parameters at B = 1e6 takes {seconds:.0f} s.")
 
 
 if __name__ == "__main__":

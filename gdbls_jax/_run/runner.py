@@ -1,7 +1,7 @@
 """Run an eager call: start, advance until the run is over, and finish.
 
 Each advance is either one step on the host, in NumPy over small compiled kernels, or a burst of
-steps in the compiled loop. A step on the host takes a millisecond longer, but it compiles no
+steps in the compiled loop. A step on the host takes milliseconds longer, but it compiles no
 control and uses every core. The call's arguments alone decide which is used, so equal calls give
 equal bits:
 

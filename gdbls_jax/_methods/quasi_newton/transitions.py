@@ -289,6 +289,6 @@ class Transitions:
         total = solver.slow_cost + xp.where(is_slow, cost, 0) * (1 + NEGLIGIBLE)
         # Nothing is measured for a run that will be done before that could pay.
         is_nearly_done = progress.steps_to(solver.tolerance).astype(cost.dtype) * cost < 1
-        # If not, the score is stale.
+        # A best score within the tolerance is stale, since the stage would have ended on it.
         is_nearly_done = is_nearly_done & (progress.best_score > solver.tolerance)
         return xp.where(is_nearly_done & ~solver.refines, xp.minimum(total, 1 - NEGLIGIBLE), total)
