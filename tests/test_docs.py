@@ -46,7 +46,7 @@ def test_the_experiments_that_the_manual_names_exist():
     commands = re.findall(r"python -m experiments\.(\w+)((?: [a-z_]+)*)", text)
     for module, studies in commands:
         name = "suite/studies" if module == "suite" else module
-        source = (ROOT / "experiments" / f"{name}.py").read_text()
+        (source,) = (path.read_text() for path in (ROOT / "experiments").rglob(f"{name}.py"))
         assert all(study in source for study in studies.split())
     assert len(commands) > 20
 

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from experiments.checks import METHODS, STANDARD, limit_constant
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import gdbls_jax as gb
 from experiments import common
-from experiments.checks import METHODS, STANDARD, limit_constant
 
 BATCH, STEPS_PER_DRAW = 50, 20
 RATES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from experiments.decisions import accelerator_path
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import gdbls_jax as gb
 from experiments import common
-from experiments.decisions import accelerator_path
 
 # From NVIDIA's data sheet for the H100 SXM, and its table for compute capability 9.0.
 _CARD = {
