@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from gdbls_jax._api import lasso, per_row
 from gdbls_jax._api.bounds import flatten_bounds
 from gdbls_jax._api.constraints import require_unmoved, with_constraints
 from gdbls_jax._api.sources import (
@@ -24,9 +23,7 @@ from gdbls_jax._api.sources import (
     shard_if_split,
 )
 from gdbls_jax._core import validation
-from gdbls_jax._core.backend import at_once
 from gdbls_jax._core.count import MAX_BUDGET, Count
-from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._core.parameters import Layout, flatten_start
 from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
@@ -37,7 +34,8 @@ from gdbls_jax._methods.stochastic_gradient import Optax, Steps
 from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._objective.accelerator import measure_workload
 from gdbls_jax._objective.loss import Loss, checked, make_loss
-from gdbls_jax._objective.units import Units
+from gdbls_jax._restated import lasso, per_row
+from gdbls_jax._restated.problem import Problem
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import tiling
@@ -81,20 +79,6 @@ class Request:
         return Request(**{name: arguments[name] for name in names & arguments.keys()} | changes)
 
 
-class Problem(NamedTuple):
-    """What the solver is to minimise. An option that restates it takes one and returns another."""
-
-    f: Callable
-    args: tuple
-    layout: Layout
-    x0: Array
-    box: FeasibleSet
-    samples: Source
-    precision: Array | None
-    present: Callable[[Result], Result]  # It turns the solver's result into the caller's.
-    units: Units | None = None
-
-
 def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result]]:
     """The job, how it will use the samples, and what turns its result into the caller's."""
     request, named, given_start = _checked(request)
@@ -110,12 +94,9 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
     present = functools.partial(dataclasses.replace, _layout=named)
     problem = Problem(f, request.args, layout, x0, box, samples, request.precision, present)
     if request.l1 is not None:
-        problem = _with_penalty(problem, lasso.check_strengths(request.l1, named))
+        problem = lasso.with_penalty(problem, request.l1, named)
     if request.frequencies is not None or request.clusters is not None:
-        assert isinstance(samples, Rows)
-        samples, found = per_row.with_units(samples, source, dtype=layout.dtype, **per_rows)
-        f = problem.f if request.frequencies is None else per_row.weighted(problem.f)
-        problem = problem._replace(f=f, samples=samples, units=found)
+        problem = per_row.with_units(problem, source, **per_rows)
     with explaining_data(source):
         loss, eps = make_loss(problem.f, problem.layout, samples.sample_shapes(), problem.args)
     task = Task(budget, cost, problem.layout, samples.rows, cap, box.has_constraints)
@@ -170,22 +151,6 @@ def _checked(request: Request) -> tuple[Request, Layout, Array]:
     options = {"budget": budget, "key": key, "precision": precision, "covariance": covariance}
     options["cache_bytes"] = validation.whole("cache_bytes", request.cache_bytes, least=0)
     return dataclasses.replace(request, f=f, source=source, **options), layout, x0  # type: ignore[arg-type]
-
-
-def _with_penalty(problem: Problem, strengths: Array) -> Problem:
-    """The same problem in theta's positive and negative parts, where `l1` is linear."""
-    f, args, layout, x0, box, _, precision, present, _ = problem
-    merge = functools.partial(lasso.merged, layout=layout, has_bounds=box.lower is not None)
-    x0, box = lasso.split(x0, box, strengths)
-    return problem._replace(
-        f=lasso.penalised(f, layout),
-        args=(strengths, *args),
-        layout=Layout.of_vector(2 * layout.size, layout.dtype),
-        x0=x0,
-        box=box,
-        precision=None if precision is None else jnp.tile(precision, 2),
-        present=lambda result: present(at_once(merge, result)),
-    )
 
 
 def _settings(

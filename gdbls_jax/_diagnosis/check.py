@@ -216,6 +216,7 @@ class Check:
             has_run_away = (state.finding.verdict == Status.RUNAWAY) & (state.smooth.points > 2)
             widths = xp.where(has_run_away & state.uses_all, 0, estimate.evidence.widths)
             estimate = estimate._replace(evidence=estimate.evidence._replace(widths=widths))
+        estimate = self._located(estimate)
         check = Check(self.job, estimate, state.uses_all, xp.False_, self.criteria.spending)
         fresh = check.init(state.uses_all, state.inference.cost if state.inference else ZERO)
         state = fresh._replace(
@@ -229,6 +230,11 @@ class Check:
         has_nan = either(is_partial, reply.evaluator.has_nan, lambda: xp.False_)
         looks = has_nan | (estimate.status == Status.NONFINITE)
         return xp.select(looks, state._replace(phase=xp.int32(BAD_ROW)), check._first_test(state))
+
+    def _located(self, estimate: Estimate) -> Estimate:
+        if self.job.is_judged_by_loss:
+            return estimate
+        return Criteria(self.job, estimate, xp.False_, xp.False_, Spending()).located()
 
     def _after_rows(self, state: State, reply: Reply) -> State:
         search = state.bad_row.after(reply.answer.point.is_finite(), self.rows)
@@ -251,7 +257,9 @@ class Check:
             evidence=state.estimate.evidence._replace(residual=point.grad),
         )
         own = state.nonsmooth and state.nonsmooth._replace(point=point)
-        return self._test_of_distance(state._replace(estimate=estimate, nonsmooth=own))
+        return self._test_of_distance(
+            state._replace(estimate=self._located(estimate), nonsmooth=own)
+        )
 
     def _test_of_distance(self, state: State) -> State:
         # A validated estimate needs no test, but exact Hessians for its covariance need a search

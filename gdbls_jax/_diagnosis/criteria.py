@@ -49,6 +49,9 @@ class Estimate(NamedTuple):
     point: Point
     samples: Count
     evidence: Evidence
+    # Under constraints each of these takes a quadratic programme, so `located` finds them once.
+    face: Face  # The gradient presses on this face.
+    further: Array  # This feasible point is as far on again as the run has come.
 
 
 class Finding(NamedTuple):
@@ -134,9 +137,14 @@ class Criteria:
         """The roots of H's diagonal, if the method knows them."""
         return self.evidence.basis and self.evidence.basis.scales()
 
+    def located(self) -> Estimate:
+        """The estimate, with its face and the point further on."""
+        face = self.box.pressed(self.x, self.estimate.point.grad, self.scales)
+        return self.estimate._replace(face=face, further=self.box.project(self.x + self.travel))
+
     @property
     def face(self) -> Face:
-        return self.box.pressed(self.x, self.estimate.point.grad, self.scales)
+        return self.estimate.face
 
     @staticmethod
     def with_differences(query: Query, widths: Array | None, is_wanted: Array) -> Query:
@@ -176,7 +184,7 @@ class Criteria:
 
     def beyond(self) -> Values:
         """The loss as far on again. If it is lower there, it has not stopped falling."""
-        return Values(self.box.project(self.x + self.travel)[None], xp.int32(1))
+        return Values(self.estimate.further[None], xp.int32(1))
 
     def is_far(self, step: Array, errors: Array, is_strict: Array | bool) -> Array:
         """For an estimate that does not claim to be exact."""

@@ -301,9 +301,9 @@ class Driver:
 
     def _estimate(self, progress: Progress) -> Estimate:
         report = self.plan.report(progress.state)
-        return Estimate(
-            progress.status, report.point, report.samples, self.plan.evidence(progress.state)
-        )
+        x, evidence = report.point.x, self.plan.evidence(progress.state)
+        face = self.job.box.equalities(x)  # The check puts the true face in its place.
+        return Estimate(progress.status, report.point, report.samples, evidence, face, x)
 
     def _log_row(self, report: Report, spent: Count) -> Log:
         (x, value, _, grad), box = report.point, self.job.box

@@ -13,14 +13,15 @@ import numpy as np
 from gdbls_jax._core.arrays import as_arrays
 from gdbls_jax._core.validation import is_traced
 from gdbls_jax._objective.units import Clusters, Units
+from gdbls_jax._restated.problem import Problem
 from gdbls_jax._samples.dataset import Dataset, check_labels, pandas_indexes
 from gdbls_jax._samples.sources import Rows, WeightedRows
 
 
-def with_units(
-    rows: Rows, data: Dataset, frequencies: Any, clusters: Any, dtype: np.dtype
-) -> tuple[Rows, Units]:
-    """The rows, weighted if they have frequencies; and the units that are independent."""
+def with_units(problem: Problem, data: Dataset, frequencies: Any, clusters: Any) -> Problem:
+    """With the rows weighted if they have frequencies, and with the units that are independent."""
+    rows, dtype = problem.samples, problem.layout.dtype
+    assert isinstance(rows, Rows)
     given = {"frequencies": frequencies, "clusters": clusters}
     check_labels(dict(data._index) | pandas_indexes(given))
     counts = None if frequencies is None else _check_frequencies(frequencies, rows.rows)
@@ -38,10 +39,12 @@ def with_units(
         repeats = xp.fmax(counts @ (counts / total), 1) if labels is None else 1.0
     grouped = None if labels is None else _group(labels, is_kept, xp, dtype)
     counts = None if counts is None or grouped else counts.astype(dtype)
-    return rows, Units(counts, grouped, xp.asarray(total, dtype), xp.asarray(repeats, dtype))
+    units = Units(counts, grouped, xp.asarray(total, dtype), xp.asarray(repeats, dtype))
+    f = problem.f if frequencies is None else _weighted(problem.f)
+    return problem._replace(f=f, samples=rows, units=units)
 
 
-def weighted(f: Callable) -> Callable:
+def _weighted(f: Callable) -> Callable:
     """The loss of a sample of `WeightedRows`."""
 
     def loss(theta: Any, sample: tuple[Any, jax.Array], *args: Any) -> jax.Array:

@@ -1,0 +1,1 @@
+"""Options that restate the problem as one that the solver knows, by `Problem.restated`."""
