@@ -12,12 +12,14 @@ nav:
       - A portfolio: examples/portfolio.md
       - A regression: examples/regression.md
       - Variational inference: examples/variational.md
+      - An inventory in plain Python: examples/inventory.md
       - A network as a policy: examples/policy.md
   - Guides:
       - Data and models: data.md
       - Error bars: errors.md
       - Constraints: constraints.md
       - Sobol points: sobol.md
+      - Simulators with no gradient: simulators.md
       - Networks, Optax and callbacks: networks.md
       - GPUs and many runs: devices.md
       - When a run is flagged: status.md

@@ -25,6 +25,7 @@ from gdbls_jax._methods.protocol import Cost, Plan
 from gdbls_jax._objective.accelerator import AcceleratorEvaluator
 from gdbls_jax._objective.evaluator import Evaluator
 from gdbls_jax._objective.loss import Loss
+from gdbls_jax._objective.means import DifferenceEvaluator
 from gdbls_jax._objective.minibatches import MinibatchEvaluator
 from gdbls_jax._objective.units import Units
 from gdbls_jax._samples.accelerator import Workload, cache_shapes
@@ -72,6 +73,8 @@ class Job:
     def evaluator(self) -> Evaluator:
         """For the inside of a compiled program."""
         parts, settings = (self.loss, self.box, self.reader(), self.units), self.settings
+        if not self.plan.takes_gradients:
+            return DifferenceEvaluator(self.loss, self.box, self.with_slots(1).reader(), None)
         if settings.workload is None:
             return Evaluator(*parts)
         return AcceleratorEvaluator(
@@ -114,11 +117,12 @@ class Job:
     @functools.cached_property
     def can_kink(self) -> bool:
         """In a way that matters to the method or the check."""
-        return not self.is_judged_by_loss and self.loss.can_kink()
+        return self.plan.takes_gradients and not self.is_judged_by_loss and self.loss.can_kink()
 
     @property
     def can_jump(self) -> bool:
-        return self.loss.can_jump()
+        """In a way that misleads the method."""
+        return self.plan.takes_gradients and self.loss.can_jump()
 
     @functools.cached_property
     def is_indexed(self) -> bool:

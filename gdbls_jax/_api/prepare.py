@@ -24,11 +24,11 @@ from gdbls_jax._api.sources import (
 )
 from gdbls_jax._core import validation
 from gdbls_jax._core.count import MAX_BUDGET, Count
-from gdbls_jax._core.linalg import SMALL_MATRIX
+from gdbls_jax._core.linalg import COVARIANCE_LIMIT, SMALL_MATRIX
 from gdbls_jax._core.parameters import Layout, flatten_start
-from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
 from gdbls_jax._job import Job, Settings
-from gdbls_jax._methods.protocol import Cost, Method, SampleUse, Task
+from gdbls_jax._methods.derivative_free.method import DerivativeFree
+from gdbls_jax._methods.protocol import Cost, Method, Plan, SampleUse, Task
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
 from gdbls_jax._methods.stochastic_gradient import Optax, Steps
 from gdbls_jax._methods.streaming.method import Streaming
@@ -41,7 +41,7 @@ from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import tiling
 from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards
-from gdbls_jax._samples.sobol import MOST_POINTS, Sobol
+from gdbls_jax._samples.sobol import MOST_POINTS, SEQUENCES, Sobol
 from gdbls_jax._samples.sources import Rows, Source
 from gdbls_jax._samples.storage import pin
 
@@ -70,6 +70,7 @@ class Request:
     frequencies: Any = None
     clusters: Any = None
     constraints: Any = None
+    checked: Callable[[Callable], Callable] = checked  # It wraps f, to test what that returns.
     spreads_runs: bool = False  # The mesh then splits the runs, unless it splits the rows.
 
     @staticmethod
@@ -99,15 +100,22 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
         problem = per_row.with_units(problem, source, **per_rows)
     with explaining_data(source):
         loss, eps = make_loss(problem.f, problem.layout, samples.sample_shapes(), problem.args)
-    task = Task(budget, cost, problem.layout, samples.rows, cap, box.has_constraints)
+    sequences = SEQUENCES if isinstance(source, Sobol) else None
+    task = Task(budget, cost, problem.layout, samples.rows, cap, box.has_constraints, sequences)
     plan, use = request.method._plan(task)
+    if plan.takes_gradients and loss.lacks_gradient():
+        raise ValueError(
+            f"{type(request.method).__name__} needs the gradient of f, but theta goes into a "
+            "blackbox or another callback, which has none. Use gb.minimize with "
+            "method=gb.DerivativeFree()."
+        )
     if isinstance(plan, Steps) and box.has_constraints:
         require_unmoved(plan.optimizer.frozen, given_start, x0, named)
     x0, box, precision, units = problem.x0, problem.box, problem.precision, problem.units
     is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
-    settings = _settings(request, task, use, loss, eps, samples, is_eager)
+    settings = _settings(request, task, plan, use, loss, eps, samples, is_eager)
     job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
     return job.with_key(key), use, problem.present
 
@@ -119,7 +127,7 @@ def _checked(request: Request) -> tuple[Request, Layout, Array]:
     validation.instance("cost", cost, Cost, "a gb.Cost(...)")
     example = "a tuple; write args=(value,) for a single one"
     validation.instance("args", request.args, tuple, example)
-    budget, key = _check_budget(request.budget), _check_key(request.key)
+    budget, key = _check_budget(request.budget), check_key(request.key)
     if request.mesh is not None:
         validation.instance("mesh", request.mesh, Mesh, "a jax.sharding.Mesh")
     layout, x0 = flatten_start(request.theta0)
@@ -133,7 +141,7 @@ def _checked(request: Request) -> tuple[Request, Layout, Array]:
             f"{option} needs a d-by-d matrix and is limited to d = {COVARIANCE_LIMIT:,}; "
             f"theta0 has {layout.size:,} elements. {remedy}."
         )
-    f = checked(request.f)
+    f = request.checked(request.f)
     if request.l1 is not None:
         if request.constraints is not None:
             raise ValueError(
@@ -156,6 +164,7 @@ def _checked(request: Request) -> tuple[Request, Layout, Array]:
 def _settings(
     request: Request,
     task: Task,
+    plan: Plan,
     use: SampleUse,
     loss: Loss,
     eps: float,
@@ -169,7 +178,8 @@ def _settings(
     on_cpu = tiling.is_cpu(mesh, (request.theta0, loss, samples, request.key))
     uses, workload = (use.revisited, use.has_tiny_queries, loss.operations > _COSTLY), None
     tiles = tiling.choose(samples, layout, budget, *uses, cache_bytes, mesh, on_cpu, is_eager)
-    if not (on_cpu or (isinstance(samples, Rows) and samples.on_disk)):  # The host reads a disk.
+    on_disk = isinstance(samples, Rows) and samples.on_disk  # Then the host does the reading.
+    if plan.takes_gradients and not (on_cpu or on_disk):
         workload = measure_workload(loss, samples, layout, tiles, budget, uses[0], cache_bytes)
         tiles = dataclasses.replace(tiles, slots=1)
     parameters = layout.size // (1 if request.l1 is None else 2)
@@ -196,10 +206,11 @@ def _check_budget(budget: Any) -> int:
 
 def _require_own_method(method: Method, option: str, reason: str) -> None:
     if not isinstance(method, QuasiNewton | Streaming):
-        why = f" {type(method).__name__} follows the paper, which {reason}."
+        reasons = {Optax: "takes only its optimiser's steps", DerivativeFree: "has no gradients"}
+        reason = reasons.get(type(method), f"follows the paper, which {reason}")
         raise ValueError(
-            f"{option} needs method=gb.Streaming() or gb.QuasiNewton()."
-            + (" Optax takes only its optimiser's steps." if isinstance(method, Optax) else why)
+            f"{option} needs method=gb.Streaming() or gb.QuasiNewton(). "
+            f"{type(method).__name__} {reason}."
         )
 
 
@@ -212,7 +223,7 @@ def _check_precision(precision: Any, layout: Layout, method: Method) -> Array | 
     return flat
 
 
-def _check_key(key: Any) -> Array:
+def check_key(key: Any) -> Array:
     if isinstance(key, np.ndarray | np.generic) and key.shape == () and key.dtype.kind in "iu":
         key = int(key)
     if isinstance(key, int) and not isinstance(key, bool):

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from gdbls_jax._api.blackbox import own_errors
 from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
 from gdbls_jax._core import validation
 from gdbls_jax._core.count import MAX_BUDGET
+from gdbls_jax._core.linalg import COVARIANCE_LIMIT
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning, Status
-from gdbls_jax._diagnosis.covariance import COVARIANCE_LIMIT
 from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
@@ -59,7 +60,8 @@ def minimize(
         budget: The most evaluations of single samples, at the prices in `cost`: the paper's B. A
             Python number, at most 2**53.
         key: A JAX key of either style, or an integer seed.
-        method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton`, `Streaming` or `Optax`.
+        method: `GDBLS`, `SAA`, `FixedSplit`, `QuasiNewton`, `Streaming`, `Optax` or
+            `DerivativeFree`.
         cost: The price of a value, a gradient and a Hessian-vector product, per sample.
         args: Further arguments of `f`. New arrays and floats here compile nothing.
         bounds: `(lower, upper)`, each a scalar, None or a pytree like theta. SciPy's `Bounds` and
@@ -91,7 +93,7 @@ def minimize(
         >>> print(result.success, round(float(result.theta), 1))
         True 3.0
     """
-    with validation.unguarded():
+    with validation.unguarded(), own_errors():
         return _warn(_solve_one(Request.of(locals()), progress, callback))
 
 
@@ -138,7 +140,7 @@ def replicate(
         validation.whole("replications", replications),
         validation.flag("progress", progress),
     )
-    with validation.unguarded():
+    with validation.unguarded(), own_errors():
         job, _, present = prepare(Request.of(locals(), spreads_runs=True))
         with on_planned_device(job.settings.on_cpu):
             return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
@@ -196,7 +198,7 @@ def fit(
         kind = "a function" if callable(data) else "Sobol points"
         raise TypeError(f"fit takes data, got {kind}. For a sampler or those, use gb.minimize.")
     budget = MAX_BUDGET if budget is None else budget
-    with validation.unguarded():
+    with validation.unguarded(), own_errors():
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
         request = Request.of(locals(), source=data, method=QuasiNewton())

@@ -23,10 +23,11 @@ from jax import lax
 
 from gdbls_jax._core.validation import is_traced
 
-_SHARED = """abs append arange argmax argmin array asarray ceil clip concatenate cos diag diagonal
-    exp eye finfo floor fmax fmin full full_like inf inner isfinite isin isinf isnan linspace log
-    log1p logical_not logical_or max maximum mean min minimum nan nan_to_num nanmean ones ones_like
-    argsort outer pad roll sign sort sqrt stack sum tile trace where zeros zeros_like"""
+_SHARED = """abs append arange argmax argmin argsort array asarray broadcast_to ceil clip
+    concatenate cos diag diagonal exp eye finfo floor fmax fmin full full_like inf inner isfinite
+    isin isinf isnan linspace log log1p logical_not logical_or max maximum mean min minimum
+    nan nan_to_num nanmean ones ones_like outer pad roll sign sort sqrt stack sum tile trace
+    where zeros zeros_like"""
 
 _SCALARS = {np.float32, np.float64, np.int32}
 

@@ -13,6 +13,7 @@ from gdbls_jax._core.backend import xp
 # The two numbers of parameters at which methods and checks change how they hold the curvature.
 SMALL_MATRIX = 64  # Up to here a Hessian costs no more than a solve by conjugate gradients.
 LARGEST_MATRIX = 1024  # Past this size methods keep only diagonals, so that memory is linear in d.
+COVARIANCE_LIMIT = 2000  # With more parameters, the matrices would take minutes to factorise.
 # Rows of unit length are dependent if a singular value is below so many rounding errors.
 DEPENDENT = 8
 

@@ -101,7 +101,7 @@ class Layout:
     def _numbered(self) -> Any:
         return self.without_fixed().assemble(range(len(self.shapes)))
 
-    def names(self) -> list[str]:
+    def names(self, root: str = "theta") -> list[str]:
         names = []
         for path, k in jax.tree.leaves_with_path(self._numbered()):
             stem = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -109,7 +109,7 @@ class Layout:
             axes = labels or [map(str, range(length)) for length in self.shapes[k]]
             for index in map(", ".join, itertools.product(*axes)):
                 is_bare = labels and not stem
-                names.append(index if is_bare else (stem or "theta") + (index and f"[{index}]"))
+                names.append(index if is_bare else (stem or root) + (index and f"[{index}]"))
         return names
 
 

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     BAD_INDEX = 10
     DISCONTINUOUS = 11
     INFEASIBLE = 12
+    NOT_SMOOTH = 13
 
     @property
     def message(self) -> str:
@@ -66,5 +67,9 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "Theta does not meet the constraints: they conflict with each other or with the bounds, "
         "hold NaN, or are too nearly dependent for the precision."
+    ),
+    Status.NOT_SMOOTH: (
+        "The mean loss itself has a kink or a jump near the estimate, as far as the budget can "
+        "resolve it. Theta may be good, but it has no error bars."
     ),
 }

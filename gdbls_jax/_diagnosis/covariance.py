@@ -28,7 +28,6 @@ from gdbls_jax._preconditioners.finite_differences import denoised
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 from gdbls_jax._results.result import Inference
 
-COVARIANCE_LIMIT = 2000  # With more parameters, the matrices would take minutes to factorise.
 # H and C take enough draws to hold so many that carry the gradient, if the budget allows. Errors
 # from a handful of events would be far too small as often as far too large.
 _EVENTS = 1000

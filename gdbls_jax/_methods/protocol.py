@@ -91,6 +91,7 @@ class Task(NamedTuple):
     rows: int | None  # This is None for a sampler.
     cap: int  # No more may be spent. It is over `budget` only with `precision=`.
     has_constraints: bool  # True if there are linear constraints beside any bounds.
+    sequences: int | None = None  # Sobol points come in turn from so many scrambles.
 
     @property
     def size(self) -> int:
@@ -175,6 +176,14 @@ class Evidence(NamedTuple):
     is_frozen: Any = None  # The method was told to leave these coordinates as they were.
 
 
+class Conclusion(NamedTuple):
+    """What a method that checks itself says of its estimate, beyond the status."""
+
+    covariance: Array  # This is NaN if it is not known.
+    blamed: Array  # These coordinates are involved in a fault.
+    scales: Array  # These are the roots of H's diagonal.
+
+
 class Plan(abc.ABC):
     """A method fitted to one task. It is a pytree, so that new numbers in it compile nothing."""
 
@@ -182,6 +191,8 @@ class Plan(abc.ABC):
     is_scale_free = False  # True if its steps do not depend on the units of theta or of the loss.
     # With a size, a plan evaluates only `context.minibatches`, and its queries only pay for them.
     batch_size: Any = None
+    # The check needs gradients too. So a plan that takes none must come to its own `conclusion`.
+    takes_gradients = True
 
     @property
     @abc.abstractmethod
@@ -211,6 +222,10 @@ class Plan(abc.ABC):
     def evidence(self, state: Any) -> Evidence:
         report = self.report(state)
         return Evidence(report.point.grad, report.samples.approx(), report.samples.approx())
+
+    def conclusion(self, state: Any) -> Conclusion:
+        """Unless it `takes_gradients`."""
+        raise NotImplementedError
 
     def is_checking(self, state: Any) -> Array:
         """Whether its next query is a test of its estimate, which counts as the check's."""

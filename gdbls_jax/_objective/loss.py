@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from gdbls_jax._core.arrays import check_integers_fit, is_key
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax._objective.tolerances import MARGIN
 from gdbls_jax._samples.batch import sample_axes
 from gdbls_jax._tracing import indexing, missing, smoothness
@@ -82,10 +83,18 @@ class Loss:
     def can_jump(self) -> bool:
         return self._fact("jump", smoothness.can_jump)
 
+    @property
+    def has_callback(self) -> bool:
+        return "pure_callback" in self.function.program.fingerprint.primitives
+
     def calls_back(self) -> bool:
         """Whether its derivatives may come from a callback, which each product would run again."""
-        fingerprint = self.function.program.fingerprint
-        return "pure_callback" in fingerprint.primitives and bool(fingerprint.rules)
+        return self.has_callback and bool(self.function.program.fingerprint.rules)
+
+    def lacks_gradient(self) -> bool:
+        """Whether theta goes into a callback that has no derivative rule, as in a `blackbox`."""
+        refusal = functools.partial(_defeats_reverse_mode, cause="callbacks do not support")
+        return self.has_callback and self._fact("no gradient", refusal)
 
     def needs_forward_mode(self) -> bool:
         has_loop = "while" in self.function.program.fingerprint.primitives
@@ -150,13 +159,13 @@ def _value(loss: Loss, x: Array, sample: chex.ArrayTree) -> Array:
     return loss.function(x, sample, loss.args)[0]
 
 
-def _defeats_reverse_mode(jaxpr: Any, place: int) -> bool:
-    """JAX cannot run a `while` loop backward, since it does not know how much to store."""
+def _defeats_reverse_mode(jaxpr: Any, place: int, cause: str = "while_loop") -> bool:
+    """Whether JAX refuses for this cause. It does not know how much a `while` loop would store."""
     grad = jax.grad(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)[0], place)
     try:
         jax.eval_shape(grad, *shapes_of(jaxpr.invars))
     except ValueError as error:
-        return "while_loop" in str(error)
+        return cause in str(error)
     return False
 
 
@@ -219,6 +228,38 @@ def checked(f: Callable) -> Callable:
     if not callable(f):
         raise TypeError(f"f must be a function f(theta, z), got {f!r}.")
     return lambda *inputs: _check_value(f(*inputs))
+
+
+class Flattened:
+    """A function that returns a pytree of arrays, as one that returns a vector.
+
+    Once it has been called or traced, `layout` says how to take that vector apart.
+    """
+
+    layout: Layout
+
+    def __init__(self, function: Callable, name: str = "f") -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}.")
+        self.function, self.name = function, name
+
+    def __call__(self, *inputs: Any) -> Array:
+        leaves, structure = jax.tree.flatten(found := self.function(*inputs))
+        is_number = (
+            isinstance(leaf, jax.Array | np.ndarray | np.number | float | int) for leaf in leaves
+        )
+        if (
+            not all(is_number)
+            or any(map(jnp.iscomplexobj, leaves))
+            or not sum(map(np.size, leaves))
+        ):
+            raise TypeError(
+                f"{self.name} must return real arrays or a pytree of them, got {found!r}."
+            )
+        with usual_promotion():
+            dtype = np.dtype(jnp.result_type(float, *leaves))
+        self.layout = Layout(structure, tuple(map(np.shape, leaves)), dtype)
+        return jnp.concatenate([jnp.asarray(leaf).astype(dtype).ravel() for leaf in leaves])
 
 
 def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss, float]:

@@ -7,6 +7,8 @@ With g_i the gradient of f at x for sample i, and means taken over a range of sa
     S = mean of g_i g_i'        `moments`: its diagonal, or the whole matrix along `axes`
     H v                         `curvature`: for two vectors v, or for each of `axes`
 
+A method that takes no gradients asks for `differences` in the place of all these.
+
 A compiled program holds the code for every part that is not None, and flags choose among those
 parts at run time. So each kind of derivative of f is compiled once, whoever asks for it.
 """
@@ -23,6 +25,9 @@ from jax import Array
 from gdbls_jax._core.backend import xp, zeros_like
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._objective.tolerances import MARGIN, ROUNDINGS
+from gdbls_jax._samples.sobol import SEQUENCES
+
+GROUPS = SEQUENCES  # `Means` has so many.
 
 
 class Values(NamedTuple):
@@ -52,6 +57,18 @@ class Curvature(NamedTuple):
     widths: Any = None  # If these are positive, differences replace the products; see `kinks`.
 
 
+class Differences(NamedTuple):
+    """Weighted sums of f(point) - f(x), sample by sample, for the first `used` sets of points.
+
+    The answer is the `Means` of all those sums; then of |f(last) - f(first)| for the points of each
+    set; and then of f(x) and |f(x)|.
+    """
+
+    points: Array  # Its axes are the sets, the points of a set, and the coordinates.
+    weights: Array  # Its axes are the sets, the sums of a set, and the points.
+    used: Any
+
+
 class Query(NamedTuple):
     """What to compute at `x` on samples [start, stop), and how much of the budget that costs."""
 
@@ -65,6 +82,7 @@ class Query(NamedTuple):
     axes: Any = None  # These are the columns of a square matrix, or the diagonal of one.
     # True if the positions are row numbers, and not those of the shuffle.
     in_file_order: Any = None
+    differences: Differences | None = None
 
     @property
     def wants_values(self) -> Any:
@@ -125,7 +143,7 @@ def _merged(keep: Array, mine: Any, theirs: Any, name: str = "") -> Any:
     if hasattr(mine, "_make"):
         parts = zip(mine, theirs, mine._fields, strict=True)
         return mine._make(_merged(keep, *part) for part in parts)
-    if name == "points":
+    if name == "points" and len(mine) != len(theirs):
         count = max(len(mine), len(theirs))
         mine, theirs = (xp.pad(p, ((0, count - len(p)), (0, 0))) for p in (mine, theirs))
     return xp.select(keep, mine, theirs)
@@ -268,6 +286,58 @@ class Answer:
 
     def _mean(self, sums: Array) -> Array:
         return self.over_devices(sums) / self._divisor
+
+
+class Means(NamedTuple):
+    """The mean of a vector over some samples, and its noise.
+
+    The samples are dealt in turn into groups, which for Sobol points are the scrambles.
+    """
+
+    counts: Array  # Each group has so many samples.
+    by_group: Array  # Each row is the mean of one group.
+    # This adds up the products of the first entries' deviations from their mean: as a matrix, or as
+    # its diagonal. It is None for Sobol points, which are not independent.
+    scatter: Any
+
+    @property
+    def samples(self) -> Array:
+        return self.counts.sum()
+
+    @property
+    def mean(self) -> Array:
+        first = self.by_group[xp.argmax(self.counts)]  # Equal means must average to themselves.
+        return first + self.counts @ (self.by_group - first) / xp.maximum(self.samples, 1)
+
+    @property
+    def deviations(self) -> Array:
+        """One row for each group. Their outer products add up to the covariance of the mean."""
+        groups = (self.counts > 0).sum().astype(self.counts.dtype)
+        weights = xp.sqrt(self.counts / xp.maximum(self.samples * (groups - 1), 1))
+        return weights[:, None] * (self.by_group - self.mean)
+
+    def covariance(self, size: int, is_matrix: bool = True) -> Array:
+        """Of the first entries of the mean. It must have the form of any `scatter`."""
+        if self.scatter is not None:
+            return self.scatter / self.samples / xp.maximum(self.samples - 1, 1)
+        return sum_of_products(self.deviations[:, :size], is_matrix)
+
+    def joined(self, other: Means) -> Means:
+        """Over the samples of both (Chan, Golub and LeVeque, 1983)."""
+        counts = self.counts + other.counts
+        shares = (other.counts / xp.maximum(counts, 1))[:, None]
+        by_group = self.by_group + shares * (other.by_group - self.by_group)
+        if self.scatter is None:
+            return Means(counts, by_group, None)
+        gap = (other.mean - self.mean)[None, : len(self.scatter)]
+        weight = self.samples * (other.samples / xp.maximum(counts.sum(), 1))
+        between = weight * sum_of_products(gap, self.scatter.ndim == 2)
+        return Means(counts, by_group, self.scatter + other.scatter + between)
+
+
+def sum_of_products(rows: Array, is_matrix: bool) -> Array:
+    """The sum of each row's outer product with itself, or the diagonal of that."""
+    return rows.T @ rows if is_matrix else xp.sum(rows**2, axis=0)
 
 
 class Minibatches(Protocol):

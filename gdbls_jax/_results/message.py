@@ -29,6 +29,8 @@ class Fact(enum.IntFlag):
     PRECISION = 4096  # A precision was asked for.
     CAPPED = 8192  # The check ran out of what it may spend.
     HIDDEN_NAN = 16384  # A NaN in the data has decided a comparison.
+    GRADIENTS = 32768  # The method took gradients of f. Older results have neither of these two.
+    DIFFERENCES = 65536  # The method was DerivativeFree.
 
 
 _ROLES = {
@@ -37,6 +39,7 @@ _ROLES = {
     Status.NOT_IDENTIFIED: "Collinear or unused",
     Status.AT_EDGE: "At the edge",
     Status.DISCONTINUOUS: "It jumps in",
+    Status.NOT_SMOOTH: "Not smooth in",
 }
 # Each with the facts that it needs, and those that rule it out.
 _BUDGET = "Raise the budget.", 0, Fact.UNLIMITED | Fact.ABOVE_START
@@ -100,8 +103,17 @@ _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
         ("Turn on x64, in case rounding hides the way.", Fact.UNLIMITED, Fact.FLOAT64),
     ],
     Status.NOT_IDENTIFIED: [
-        ("Drop or fix one of them, or use more samples than parameters.", 0, 0),
-        ("If they are only nearly collinear, centre the columns or turn on x64.", 0, Fact.FLOAT64),
+        ("Drop or fix one of them, or use more samples than parameters.", 0, Fact.DIFFERENCES),
+        (
+            "If they are only nearly collinear, centre the columns or turn on x64.",
+            0,
+            Fact.FLOAT64 | Fact.DIFFERENCES,
+        ),
+        (
+            "Start where they affect the loss, bound them, or raise the budget.",
+            Fact.DIFFERENCES,
+            0,
+        ),
     ],
     Status.AT_EDGE: [
         ("Keep theta inside with bounds, or use a logarithm as the parameter.", 0, Fact.BOUNDS),
@@ -109,7 +121,22 @@ _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
     ],
     Status.INFEASIBLE: [("If they are nearly parallel, turn on x64.", 0, Fact.FLOAT64)],
     Status.DISCONTINUOUS: [
-        ("Take the expectation of the jump in closed form, or smooth it with a sigmoid.", 0, 0)
+        (
+            "Take the expectation of the jump in closed form, or smooth it with a sigmoid.",
+            0,
+            Fact.GRADIENTS,
+        ),
+        (
+            "Use method=gb.DerivativeFree(), which needs only the mean to be smooth; or take the "
+            "expectation of the jump in closed form.",
+            Fact.GRADIENTS,
+            0,
+        ),
+    ],
+    Status.NOT_SMOOTH: [
+        _BUDGET,
+        ("Look for samples with few distinct values, or a kink that all of them share.", 0, 0),
+        ("If f is continuous and written in JAX, gb.Streaming() copes with such kinks.", 0, 0),
     ],
 }
 
@@ -121,6 +148,8 @@ def explain(result: Any) -> str:
     parts = [status.message]
     if status == Status.BUDGET_SPENT and facts & Fact.PRECISION:
         parts = ["The standard errors are within the precision that was asked for."]
+    if status == Status.NOT_IDENTIFIED and facts & Fact.DIFFERENCES:
+        parts = ["Theta is on a plateau: no slope or curvature stands out from the noise there."]
     if facts & Fact.HIDDEN_NAN and status == Status.NONFINITE:
         parts = [
             "The data has missing values (NaN) that f reads through a comparison, where they pass "

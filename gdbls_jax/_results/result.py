@@ -231,14 +231,8 @@ class Result:
             >>> print("{:.1f} to {:.1f}".format(*result.confint()))
             1.2 to 4.8
         """
-        degrees, layout = self._require_inference().degrees_of_freedom, self._layout
-        z = summary.critical_value(validation.in_interval("level", level, 0, 1), degrees)
-        lower, upper = [], []
-        for theta, error in zip(*map(layout.parts, (self.theta, self.stderr)), strict=True):
-            factor = z if degrees is None else z[(..., *[None] * (error.ndim - z.ndim))]
-            lower.append(theta - factor * error)
-            upper.append(theta + factor * error)
-        return layout.assemble(lower), layout.assemble(upper)
+        degrees = self._require_inference().degrees_of_freedom
+        return summary.intervals(self._layout, self.theta, self.stderr, level, degrees)
 
     @validation.unguarded()
     def summary(self, level: float = 0.95) -> str:

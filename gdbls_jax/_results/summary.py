@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 from scipy import special
 
-from gdbls_jax._core.validation import is_traced
+from gdbls_jax._core.linalg import DEPENDENT
+from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.validation import in_interval, is_traced
 from gdbls_jax._results.message import Fact
 
 _MOST_ROWS, _ROWS_AT_EACH_END = 60, 20
@@ -30,6 +32,16 @@ def critical_value(level: float, degrees: Any) -> Any:
         return quantile(degrees)
     number = lax.stop_gradient(degrees).astype(np.float32)  # A callback may not see x64.
     return jax.pure_callback(quantile, number, number, vmap_method="broadcast_all")
+
+
+def intervals(layout: Layout, values: Any, errors: Any, level: float, degrees: Any) -> tuple:
+    """The lower and the upper ends, as pytrees like the values."""
+    z, lower, upper = critical_value(in_interval("level", level, 0, 1), degrees), [], []
+    for value, error in zip(*map(layout.parts, (values, errors)), strict=True):
+        factor = z if degrees is None else z[(..., *[None] * (error.ndim - z.ndim))]
+        lower.append(value - factor * error)
+        upper.append(value + factor * error)
+    return layout.assemble(lower), layout.assemble(upper)
 
 
 def columns(estimates: Any, errors: Any, level: float, degrees: Any) -> dict[str, np.ndarray]:
@@ -54,7 +66,7 @@ def describe(result: Any, table: dict[str, np.ndarray]) -> str:
     lines = [
         f"{result.status.name}: {result.message}",
         f"{result.num_samples:,} samples, mean loss {result.value:.6g}. Budget spent: "
-        f"{result.spent:,}, and {result.covariance_cost:,} more on the sandwich covariance.",
+        f"{result.spent:,}, {_on_errors(result)}.",
         *_on_units(inference),
     ]
     # A kink or the optimiser may hold a coordinate too.
@@ -67,14 +79,45 @@ def describe(result: Any, table: dict[str, np.ndarray]) -> str:
     if len(rows) > _MOST_ROWS and is_zeroed.any():
         rows = [row for row, is_zero in zip(rows, is_zeroed, strict=True) if not is_zero]
         hidden.append(f"{is_zeroed.sum():,} at zero")
-    cells = [_cells(*row) for row in rows]
     if len(rows) > _MOST_ROWS:
-        cells[_ROWS_AT_EACH_END:-_ROWS_AT_EACH_END] = [["...", *[""] * len(table)]]
         hidden.append(f"{len(rows) - 2 * _ROWS_AT_EACH_END:,} in the middle")
-    lines += ["", *_aligned([["", *table], *cells])]
+    lines += ["", *_abridged(list(table), rows)]
     if hidden:
         lines.append(f"Not shown: {' and '.join(hidden)}. to_frame() has them all.")
     return "\n".join(lines + _on_constraints(details.constraints))
+
+
+def describe_estimate(names: list[str], table: dict, covariance: Any, degrees: Any) -> str:
+    marks = np.where(np.isnan(table["std err"]), "no error", "")
+    lines = _abridged(list(table), list(zip(names, marks, *table.values(), strict=True)))
+    lines += [] if degrees is None else ["", _STUDENT.format(float(degrees))]
+    if len(names) > 1 and covariance is not None:
+        lines += [""] * (degrees is None) + [_joint_test(table, covariance, degrees)]
+    return "\n".join(lines)
+
+
+def _joint_test(table: dict[str, np.ndarray], covariance: Any, degrees: Any) -> str:
+    """Wald's test, on as many combinations of the values as are independent."""
+    errors, eps = table["std err"], np.finfo(covariance.dtype).eps
+    if not (np.isfinite(covariance).all() and errors.any()):
+        return "There is no joint test, since a value has no error."
+    varies, errors = errors > 0, errors[errors > 0]
+    correlations = np.asarray(covariance, float)[np.ix_(varies, varies)] / np.outer(errors, errors)
+    variances, axes = np.linalg.eigh(correlations)
+    is_kept = variances > DEPENDENT * eps * len(errors)
+    statistic = np.sum((table["z"][varies] @ axes[:, is_kept]) ** 2 / variances[is_kept])
+    rank, start = int(is_kept.sum()), "Joint test that all are zero:"
+    if degrees is None:
+        return f"{start} chi2({rank}) = {statistic:.4g}, p = {special.chdtrc(rank, statistic):.3g}."
+    p = special.fdtrc(rank, float(degrees), statistic / rank)
+    return f"{start} F({rank}, {float(degrees):,.0f}) = {statistic / rank:.4g}, p = {p:.3g}."
+
+
+def _abridged(headings: list[str], rows: list[tuple]) -> list[str]:
+    cells = [_cells(*row) for row in rows]
+    if len(rows) > _MOST_ROWS:
+        cells[_ROWS_AT_EACH_END:-_ROWS_AT_EACH_END] = [["...", *[""] * len(headings)]]
+    return _aligned([["", *headings], *cells])
 
 
 def _on_constraints(constraints: Any) -> list[str]:
@@ -91,6 +134,12 @@ def _on_constraints(constraints: Any) -> list[str]:
     if len(cells) > _MOST_ROWS:
         lines.append(f"Not shown: {len(cells) - _MOST_ROWS:,} more. multipliers has them all.")
     return [*lines, "A multiplier is the change in the mean loss per unit rise of the limit."]
+
+
+def _on_errors(result: Any) -> str:
+    if int(result._details.facts or 0) & Fact.DIFFERENCES:
+        return "with the sandwich covariance, which includes the bias of the differences"
+    return f"and {result.covariance_cost:,} more on the sandwich covariance"
 
 
 def _on_units(inference: Any) -> list[str]:

@@ -34,7 +34,7 @@ _WIDE = ("xla_cpu_prefer_vector_width", 512)
 # Across so few samples nothing is gained by unrolling and vectorising, which are slow to compile.
 _LIGHT, _SHORT_CHUNK = ("xla_backend_optimization_level", 1), 8
 
-_calls_out: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
+_calls_out: weakref.WeakKeyDictionary[Program, dict] = weakref.WeakKeyDictionary()
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.RLock()
 
@@ -127,12 +127,9 @@ def cpu_workers(job: Job) -> int:
     loss, source, cores = job.loss, job.source, count_cores()
     if cores == 1:
         return 1
-
-    def derivatives(loss: Loss, x: jax.Array, samples: Any) -> Any:
-        product = loss.hessian(x, samples, jnp.ones(2, x.dtype))
-        return loss.each_with_grad(x, samples), product(x)
-
-    calls_out = _has_custom_call(loss.function, derivatives, loss, job.x0, source.chunk_shapes(2))
+    inputs = loss, job.x0, source.chunk_shapes(2)
+    evaluate = _derivatives if job.plan.takes_gradients else Loss.each
+    calls_out = _has_custom_call(loss.function, evaluate, *inputs)
     if isinstance(source, Drawn):
         calls_out |= _has_custom_call(
             source.sampler, type(source).draw, source, job.key, np.int32(0)
@@ -140,13 +137,17 @@ def cpu_workers(job: Job) -> int:
     return cores // 2 if calls_out else cores
 
 
+def _derivatives(loss: Loss, x: jax.Array, samples: Any) -> Any:
+    product = loss.hessian(x, samples, jnp.ones(2, x.dtype))
+    return loss.each_with_grad(x, samples), product(x)
+
+
 def _has_custom_call(model: Traced, function: Callable, *args: Any) -> bool:
     """It is read off the lowered program, which holds whatever derivative rules have added."""
-    if (known := _calls_out.get(model.program)) is None:
+    if function not in (known := _calls_out.setdefault(model.program, {})):
         leaves, structure = jax.tree.flatten(args)
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
         flat = precisely(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
         with on_host(False):
-            known = "custom_call" in jax.jit(flat).lower(*shapes).as_text()
-        _calls_out[model.program] = known
-    return known
+            known[function] = "custom_call" in jax.jit(flat).lower(*shapes).as_text()
+    return known[function]

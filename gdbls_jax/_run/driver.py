@@ -77,7 +77,7 @@ class Run(NamedTuple):
     """All that there is between two steps. It is alike on every device."""
 
     progress: Progress
-    check: Any  # This is None in a program that leaves the check to the host.
+    check: Any  # This is None if the check is left to the host, or to a method without gradients.
 
 
 class Burst(NamedTuple):
@@ -112,6 +112,8 @@ class Driver:
             none,
             none,
         )
+        if not self.plan.takes_gradients:
+            return jax.tree.map(_with_jax_type, Run(progress, None))
         # The check fills in its own state when it begins.
         blank = zeros_like(
             Check(job, self._estimate(progress), xp.False_, xp.False_, Spending()).init()

@@ -33,9 +33,9 @@ from gdbls_jax._samples.sources import Drawn, Rows
 from gdbls_jax._samples.tiling import Tiling
 from gdbls_jax._samples.windows import DrawnWindows, RowWindows, Window, WindowShape, draw_window
 
-_SHARES, _FEWEST_SHARES = 32, 8  # With fewer in a range, cores would wait for the last of them.
+SHARES, _FEWEST_SHARES = 32, 8  # With fewer in a range, cores would wait for the last of them.
 # These count operations. A smaller share does not repay a thread, and a larger slice delays Ctrl-C.
-_LEAST_SHARE, SLICE_OPERATIONS = 2**20, 2**27
+LEAST_SHARE, SLICE_OPERATIONS = 2**20, 2**27
 _CHEAP_MATRIX = 256  # Up to this size, an unused matrix costs less than a kernel without it.
 
 _warmed: weakref.WeakSet[Any] = weakref.WeakSet()  # These kernels have been compiled ahead.
@@ -308,7 +308,7 @@ class HostEvaluator:
         window, work = self.shape.slots * size, each + source.operations
         # Two threads would both draw a window that they shared, which only a costly `f` repays.
         is_long = source.rows is None and length > 2 * window
-        share = min(max(_LEAST_SHARE / each, length / _SHARES), window, SLICE_OPERATIONS / each)
+        share = min(max(LEAST_SHARE / each, length / SHARES), window, SLICE_OPERATIONS / each)
         shares = self._shares(start, stop, share, in_file_order)
         is_plain = len(calls) == 1 == self.job.settings.tiling.pieces and not query.wants_moments
         if is_long and is_plain and start >= self.revisited and source.operations > each:

@@ -34,6 +34,11 @@ def differentiable(solve: Callable[[Job], Result]) -> Callable[[Job], Result]:
 
     def rule(primals: tuple[Job], tangents: tuple[Job]) -> tuple[Result, Result]:
         job, change = primals[0], tangents[0]
+        if not job.plan.takes_gradients and _perturbed(change.loss):
+            raise NotImplementedError(
+                "Derivatives through a solve by DerivativeFree are not supported, since they need "
+                "those of f. Apply jax.lax.stop_gradient to its inputs."
+            )
         for name, part in (
             ("the data or the sampler", change.source),
             ("bounds or constraints", change.box),

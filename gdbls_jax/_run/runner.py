@@ -8,6 +8,7 @@ equal bits:
                                                      the method    the check and the covariance
     `QuasiNewton`, `Streaming` and `fit` on one CPU  host          host
     the same, with thousands of tiny steps           compiled      host
+    `DerivativeFree` on one CPU                      host          part of the method
     the paper's methods and `Optax` on one CPU       compiled      host
     `replicate`, a mesh, an accelerator              compiled      compiled
 
@@ -39,6 +40,7 @@ from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Burst, Driver, Run
 from gdbls_jax._run.host import SLICE_OPERATIONS, HostEvaluator
+from gdbls_jax._run.means import HostDifferences, on_mesh
 from gdbls_jax._run.memory import empty_cache
 from gdbls_jax._run.progress import Watch
 from gdbls_jax._run.results import finish
@@ -56,6 +58,8 @@ def run_once(job: Job, use: SampleUse, watch: Watch) -> Result:
     if not runner.is_one_cpu:
         return runner.run()
     with serial_blas(), on_host(), Pool(count_cores()) as pool:
+        if not job.plan.takes_gradients:
+            return runner.run(host=HostDifferences(runner.stored, pool), tiny_steps=math.inf)
         host = HostEvaluator(job, use.revisited, pool, runner.run_pass)
         host.compile_ahead(lambda: _likely_queries(job, use, runner.start))
         host.shuffle_ahead(use.sure_to_use)
@@ -119,7 +123,7 @@ class Runner:
     def run_pass(self, function: Callable, *args: Any, key: Array | None = None) -> Any:
         """`function(job, *args)` as a compiled program, for a further pass over the samples."""
         job = self.stored.with_key(self.job.key if key is None else key)
-        found = run_compiled(_on_mesh, job, *args, options=eager_options(job), task=function)
+        found = run_compiled(on_mesh, job, *args, options=eager_options(job), task=function)
         return jax.tree.map(np.asarray, found)
 
     def _advance(self, job: Job, run: Run, is_first: bool) -> Run:
@@ -158,10 +162,6 @@ def _zero_sums(job: Job, run: Run) -> Any:
         return Driver(job, job.evaluator()).zero_sums(run)
 
     return job.spread(zeros, outs=by_device(job.settings.mesh))(job, run)
-
-
-def _on_mesh(job: Job, *args: Any, task: Callable) -> Any:
-    return job.spread(task)(job, *args)
 
 
 def _likely_queries(job: Job, use: SampleUse, start: Run) -> list[Query]:

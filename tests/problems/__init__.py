@@ -9,4 +9,5 @@ These make up the generated suite:
     `programmes`    constrained least squares for `fit`, with planted solutions
     `traps`         losses whose derivatives or jaxprs mislead
     `hidden`        losses in a callback
+    `simulators`    losses that jump, with their exact means, for the method that takes no gradients
 """

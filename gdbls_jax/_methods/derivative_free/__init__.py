@@ -1,0 +1,1 @@
+"""`DerivativeFree`: Newton's method on differences of f, taken on common samples."""
