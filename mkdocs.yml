@@ -18,6 +18,7 @@ nav:
       - Data and models: data.md
       - Error bars: errors.md
       - Constraints: constraints.md
+      - Functions of means: means.md
       - Sobol points: sobol.md
       - Simulators with no gradient: simulators.md
       - Networks, Optax and callbacks: networks.md

@@ -12,6 +12,7 @@ from gdbls_jax._methods.protocol import Cost
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
 from gdbls_jax._methods.stochastic_gradient import Optax
 from gdbls_jax._methods.streaming.method import Streaming
+from gdbls_jax._restated.means.stack import Expectation
 from gdbls_jax._results.estimate import Estimate
 from gdbls_jax._results.result import Result
 from gdbls_jax._samples.dataset import Dataset
@@ -27,6 +28,7 @@ __all__ = [
     "Dataset",
     "DerivativeFree",
     "Estimate",
+    "Expectation",
     "FixedSplit",
     "Optax",
     "QuasiNewton",

@@ -49,6 +49,7 @@ class Settings:
     # True if theta is small or has constraints, so that the check takes whole Hessians.
     is_small: bool
     covariance: bool
+    keeps_bread: bool  # True if the result is to have `Inference.bread`.
     heavy_tails: bool  # True if the gradient has no variance.
     cost: Cost
 

@@ -34,13 +34,17 @@ _CANCELLED = 0.25
 _ROUNDING = 1e-13  # A row that it shortens to this share is dependent, and is left as it is too.
 
 
+def as_list(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+
+
 def with_constraints(
-    constraints: Any, box: FeasibleSet, x0: Array, layout: Layout
+    given: list[Any], box: FeasibleSet, x0: Array, layout: Layout
 ) -> tuple[FeasibleSet, Array]:
     """The feasible set, and the start projected onto it."""
-    given = constraints if isinstance(constraints, list | tuple) else [constraints]
-    given = [] if constraints is None else given
-    count = sum(_count_rows(each) for each in given)
+    count = sum(count_rows(each) for each in given)
     if not count:
         return box, x0
     if layout.size > _MOST_PARAMETERS:
@@ -98,7 +102,7 @@ def _feasible_start(exact: Polyhedron, rounded: Polyhedron, x0: Array, has_bound
         return rounded.clip(start.astype(x0.dtype))
 
 
-def require_unmoved(frozen: tuple[bool, ...], given: Array, start: Array, layout: Layout) -> None:
+def require_unmoved(frozen: tuple[bool, ...], start: Array, layout: Layout, given: Array) -> None:
     """Raise if projecting the start has moved a leaf that the optimiser keeps frozen."""
     if is_traced((given, start)):
         return
@@ -158,16 +162,16 @@ def _lifted_if_empty(polyhedron: Polyhedron, x0: Array) -> tuple[Polyhedron, Arr
         return lifted, xp.where(is_empty, x0, start)
 
 
-def _count_rows(constraint: Any) -> int:
+def count_rows(constraint: Any) -> int:
     """It reads only the shape, so that a sparse matrix which is too large is never made dense."""
     if not all(hasattr(constraint, name) for name in ("A", "lb", "ub")):
         kind = (
             "SciPy's dictionary form" if isinstance(constraint, dict) else type(constraint).__name__
         )
         raise TypeError(
-            f"constraints must be a scipy.optimize.LinearConstraint(A, lb, ub) or a list of them; "
-            f"got {kind}. Only linear constraints are supported. Pass limits on single "
-            "coordinates as bounds=(lower, upper)."
+            "constraints must be a scipy.optimize.LinearConstraint or NonlinearConstraint, a "
+            f"gb.Expectation, or a list of them; got {kind}. Pass limits on single coordinates as "
+            "bounds=(lower, upper)."
         )
     shape = constraint.A.shape if hasattr(constraint.A, "shape") else np.shape(constraint.A)
     return shape[0] if len(shape) > 1 else 1

@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gdbls_jax._api.bounds import flatten_bounds
-from gdbls_jax._api.constraints import require_unmoved, with_constraints
+from gdbls_jax._api.constraints import as_list, require_unmoved, with_constraints
 from gdbls_jax._api.sources import (
     check_order_of_labels,
     explaining_data,
@@ -70,7 +70,9 @@ class Request:
     frequencies: Any = None
     clusters: Any = None
     constraints: Any = None
+    outer: Any = None
     checked: Callable[[Callable], Callable] = checked  # It wraps f, to test what that returns.
+    keeps_bread: bool = False
     spreads_runs: bool = False  # The mesh then splits the runs, unless it splits the rows.
 
     @staticmethod
@@ -82,13 +84,17 @@ class Request:
 
 def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result]]:
     """The job, how it will use the samples, and what turns its result into the caller's."""
+    request, problem = stated(request)
+    return *job_for(request, problem), problem.present
+
+
+def stated(request: Request) -> tuple[Request, Problem]:
+    """The checked request, and the problem after the options that restate it."""
     request, named, given_start = _checked(request)
-    source, key, cost, cap = request.source, request.key, request.cost, int(request.budget)
-    budget = cap if request.precision is None else nominal_budget(named.size, cost)
-    box = flatten_bounds(request.bounds, named)
-    box, x0 = with_constraints(request.constraints, box, given_start, named)
+    source, box = request.source, flatten_bounds(request.bounds, named)
+    box, x0 = with_constraints(as_list(request.constraints), box, given_start, named)
     layout = dataclasses.replace(named, labels=())  # New names must compile nothing.
-    f, samples = make_source(request.f, source, key, budget, layout)
+    f, samples = make_source(request.f, source, request.key, _nominal(request), layout)
     per_rows = {"frequencies": request.frequencies, "clusters": request.clusters}
     if isinstance(samples, Rows) and not (request.spreads_runs and validation.is_traced(samples)):
         samples = shard_if_split(samples, request.mesh, per_rows)
@@ -96,12 +102,31 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
     problem = Problem(f, request.args, layout, x0, box, samples, request.precision, present)
     if request.l1 is not None:
         problem = lasso.with_penalty(problem, request.l1, named)
-    if request.frequencies is not None or request.clusters is not None:
-        problem = per_row.with_units(problem, source, **per_rows)
+    return request, problem
+
+
+def _nominal(request: Request) -> int:
+    """The budget that sizes the run."""
+    if request.precision is None:
+        return int(request.budget)
+    return nominal_budget(request.precision.size, request.cost)
+
+
+def with_units(request: Request, problem: Problem) -> Problem:
+    """It comes last, since frequencies weight whatever the other options have made of f."""
+    if request.frequencies is None and request.clusters is None:
+        return problem
+    return per_row.with_units(problem, request.source, request.frequencies, request.clusters)
+
+
+def job_for(request: Request, problem: Problem) -> tuple[Job, SampleUse]:
+    f, args, layout, x0, box, samples, precision, _, units, least = with_units(request, problem)
+    source, key, cap = request.source, request.key, int(request.budget)
     with explaining_data(source):
-        loss, eps = make_loss(problem.f, problem.layout, samples.sample_shapes(), problem.args)
+        loss, eps = make_loss(f, layout, samples.sample_shapes(), args)
     sequences = SEQUENCES if isinstance(source, Sobol) else None
-    task = Task(budget, cost, problem.layout, samples.rows, cap, box.has_constraints, sequences)
+    known = layout, samples.rows, cap, box.has_constraints, sequences, least
+    task = Task(_nominal(request), request.cost, *known)
     plan, use = request.method._plan(task)
     if plan.takes_gradients and loss.lacks_gradient():
         raise ValueError(
@@ -110,14 +135,13 @@ def prepare(request: Request) -> tuple[Job, SampleUse, Callable[[Result], Result
             "method=gb.DerivativeFree()."
         )
     if isinstance(plan, Steps) and box.has_constraints:
-        require_unmoved(plan.optimizer.frozen, given_start, x0, named)
-    x0, box, precision, units = problem.x0, problem.box, problem.precision, problem.units
+        require_unmoved(plan.optimizer.frozen, x0, *flatten_start(request.theta0))
     is_eager = validation.is_eager((loss, samples, key, x0, box, plan, precision, units))
     if isinstance(samples, Rows) and not is_eager:
         pin(samples := samples.stored())
     settings = _settings(request, task, plan, use, loss, eps, samples, is_eager)
     job = Job(loss, samples, key, x0, box, plan, Count.of(cap), precision, units, settings)
-    return job.with_key(key), use, problem.present
+    return job.with_key(key), use
 
 
 def _checked(request: Request) -> tuple[Request, Layout, Array]:
@@ -148,7 +172,7 @@ def _checked(request: Request) -> tuple[Request, Layout, Array]:
                 "l1 cannot be combined with constraints. If the signs of theta are known, hold "
                 "them by bounds, and add the penalty to f, where it is then linear."
             )
-        _require_own_method(method, "l1", "needs a smooth loss")
+        require_own_method(method, "l1", "needs a smooth loss")
     source = source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
     if isinstance(source, Sobol) and budget // cost.grad > MOST_POINTS:
         raise ValueError(
@@ -192,6 +216,7 @@ def _settings(
         on_cpu=on_cpu,
         is_small=parameters <= SMALL_MATRIX or task.has_constraints,
         covariance=bool(request.covariance),
+        keeps_bread=request.keeps_bread,
         heavy_tails=getattr(request.method, "alpha", 1) < 1,
         cost=task.cost,
     )
@@ -204,7 +229,7 @@ def _check_budget(budget: Any) -> int:
     return math.floor(number)
 
 
-def _require_own_method(method: Method, option: str, reason: str) -> None:
+def require_own_method(method: Method, option: str, reason: str) -> None:
     if not isinstance(method, QuasiNewton | Streaming):
         reasons = {Optax: "takes only its optimiser's steps", DerivativeFree: "has no gradients"}
         reason = reasons.get(type(method), f"follows the paper, which {reason}")
@@ -217,7 +242,7 @@ def _require_own_method(method: Method, option: str, reason: str) -> None:
 def _check_precision(precision: Any, layout: Layout, method: Method) -> Array | None:
     if precision is None:
         return None
-    _require_own_method(method, "precision", "has a schedule that is a function of the budget")
+    require_own_method(method, "precision", "has a schedule that is a function of the budget")
     flat = layout.broadcast(precision, "precision")
     layout.require(flat, flat > 0, "precision must be positive")
     return flat

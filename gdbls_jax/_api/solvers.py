@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from gdbls_jax._api.blackbox import own_errors
 from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
+from gdbls_jax._api.programmes import is_programme, prepare_programme
 from gdbls_jax._core import validation
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.linalg import COVARIANCE_LIMIT
@@ -20,6 +21,7 @@ from gdbls_jax._core.status import ConvergenceWarning, Status
 from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
+from gdbls_jax._restated.means import run as rounds
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.progress import watching
 from gdbls_jax._run.replicate import run_many
@@ -47,6 +49,7 @@ def minimize(
     precision: Any = None,
     l1: Any = None,
     constraints: Any = None,
+    outer: Callable[[Any], Any] | None = None,
     callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Minimise F(theta) = E[f(theta, Z)] within a budget.
@@ -76,8 +79,12 @@ def minimize(
             `QuasiNewton`; it implies `covariance=True`.
         l1: Adds sum(l1 * abs(theta)) to the mean loss, with exact zeros: a number, or a pytree
             like theta, with 0 for an intercept. For `Streaming` and `QuasiNewton`.
-        constraints: A `scipy.optimize.LinearConstraint` or a list of them: lb <= A x <= ub, where
-            x is theta flattened in the order of its leaves. They combine with `bounds`.
+        constraints: One constraint or a list of them: SciPy's `LinearConstraint`, on theta
+            flattened in the order of its leaves; its `NonlinearConstraint`, whose `fun` is written
+            in JAX and takes that vector; or an `Expectation`. They combine with `bounds`. The last
+            two are for `Streaming` and `QuasiNewton`.
+        outer: The objective is then `outer(m)`, where m is the mean of `f`, which may return any
+            pytree of arrays. For `Streaming` and `QuasiNewton`.
         callback: Called with the `Result` so far, unchecked: after every stage, and about once a
             second in a long one. If it raises `StopIteration`, the run ends as `INTERRUPTED`, as
             it does on Ctrl-C. It changes no step. Not under `jit` or `vmap`.
@@ -116,6 +123,7 @@ def replicate(
     precision: Any = None,
     l1: Any = None,
     constraints: Any = None,
+    outer: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Independent runs of `minimize`, on every core or device.
 
@@ -141,7 +149,11 @@ def replicate(
         validation.flag("progress", progress),
     )
     with validation.unguarded(), own_errors():
-        job, _, present = prepare(Request.of(locals(), spreads_runs=True))
+        request = Request.of(locals(), spreads_runs=True)
+        if is_programme(request):
+            programme, _, present = prepare_programme(request)
+            return _warn(present(rounds.run_many(programme, count, progress)))
+        job, _, present = prepare(request)
         with on_planned_device(job.settings.on_cpu):
             return _warn(present(run_many(job, count, mesh, progress, cache_bytes)))
 
@@ -162,6 +174,7 @@ def fit(
     frequencies: Any = None,
     clusters: Any = None,
     constraints: Any = None,
+    outer: Callable[[Any], Any] | None = None,
     callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """The minimiser of the mean loss over all rows, to 0.01 standard errors, by `QuasiNewton`.
@@ -182,7 +195,8 @@ def fit(
         frequencies: One number per row, not negative. The fit and its errors are those of each
             row repeated so often.
         clusters: One label per row, of any kind and in any order, for cluster-robust errors.
-        constraints: SciPy's `LinearConstraint`, or a list of them, as in `minimize`.
+        constraints: Linear or nonlinear ones, or an `Expectation`, as in `minimize`.
+        outer: Minimise `outer(m)`, where m is the mean of `f` over the rows, as in `minimize`.
         callback: Called with the `Result` so far, as in `minimize`.
 
     Returns:
@@ -208,13 +222,15 @@ def fit(
 def _solve_one(request: Request, progress: bool, callback: Any) -> Result:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one Result, got {callback!r}.")
-    job, use, present = prepare(request)
-    progress = validation.flag("progress", progress)
-    if not (progress or callback is not None or validation.is_eager(job)):
-        return present(solve(job))
+    has_rounds = is_programme(request)
+    work, use, present = (prepare_programme if has_rounds else prepare)(request)
+    traced, eagerly = (rounds.run_traced, rounds.run_eagerly) if has_rounds else (solve, run_once)
+    job, progress = work.job if has_rounds else work, validation.flag("progress", progress)
+    if not (progress or callback is not None or validation.is_eager(work)):
+        return present(traced(work))
     call_back = None if callback is None else lambda result: callback(present(result))
     with on_planned_device(job.settings.on_cpu), watching(job, progress, call_back) as watch:
-        return present(jax.device_put(run_once(job, use, watch)))
+        return present(jax.device_put(eagerly(work, use, watch)))
 
 
 def _warn(result: Result) -> Result:

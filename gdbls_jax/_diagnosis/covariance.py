@@ -51,8 +51,9 @@ def unknown(job: Job, cost: Count) -> Inference:
     counts = (units.observations, units.clusters and units.clusters.number) if units else ()
     degrees = units.clusters.number - 1 if units and units.clusters else None
     degrees = job.x0.dtype.type(job.sequences - 1) if job.sequences else degrees
+    bread = xp.stack([covariance, covariance]) if job.settings.keeps_bread else None
     return Inference(covariance, no, xp.False_, cost, no, *counts)._replace(
-        degrees_of_freedom=degrees, is_alike=xp.False_
+        degrees_of_freedom=degrees, is_alike=xp.False_, bread=bread
     )
 
 
@@ -116,6 +117,9 @@ def sandwich(
         is_valid=is_valid,
         has_leverage_one=is_valid & is_fitted,
         is_alike=is_alike,
+        bread=xp.stack([free_basis.as_matrices().axes, influence])
+        if settings.keeps_bread
+        else None,
     )
     is_flat = xp.False_
     if not settings.is_small:  # Conjugate gradients may have had too few products to find that.

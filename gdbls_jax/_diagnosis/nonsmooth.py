@@ -70,7 +70,9 @@ def ask_for_kink(criteria: Criteria, seems_flat: Array) -> Query:
     Between the kinks of a few samples the loss `seems_flat`, and then the segment is longer.
     """
     x, factor = criteria.x, xp.where(seems_flat, _LONGER, 1)
-    shift = signs(0, x.shape, x.dtype) * neighbourhood(criteria, x, NEAR) * factor
+    # With equal shares the segment could point along x, and cross no kink of a homogeneous loss.
+    shares = signs(0, x.shape, x.dtype) * np.linspace(1, 1 / 2, x.size, dtype=x.dtype)
+    shift = shares * neighbourhood(criteria, x, NEAR) * factor
     segment = criteria.box.clip(x + xp.stack([-shift, shift]))
     return Query(x, ZERO, criteria.samples, moments=Moments(xp.True_, segment=segment))
 

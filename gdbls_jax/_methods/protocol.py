@@ -92,6 +92,7 @@ class Task(NamedTuple):
     cap: int  # No more may be spent. It is over `budget` only with `precision=`.
     has_constraints: bool  # True if there are linear constraints beside any bounds.
     sequences: int | None = None  # Sobol points come in turn from so many scrambles.
+    least_samples: int = 0  # The start is so near that a stage with fewer would only lead away.
 
     @property
     def size(self) -> int:

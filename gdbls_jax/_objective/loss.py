@@ -161,7 +161,7 @@ def _value(loss: Loss, x: Array, sample: chex.ArrayTree) -> Array:
 
 def _defeats_reverse_mode(jaxpr: Any, place: int, cause: str = "while_loop") -> bool:
     """Whether JAX refuses for this cause. It does not know how much a `while` loop would store."""
-    grad = jax.grad(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)[0], place)
+    grad = jax.grad(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)[0].sum(), place)
     try:
         jax.eval_shape(grad, *shapes_of(jaxpr.invars))
     except ValueError as error:
@@ -179,7 +179,10 @@ def _in_forward_mode(*inputs: Any) -> Array:
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         moved = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         grads, found = jax.jacfwd(lambda *a: (value(*a),) * 2, moved, has_aux=True)(*primals)
-        terms = (jnp.sum(grad * tangents[k]) for grad, k in zip(grads, moved, strict=True))
+        terms = (
+            jnp.tensordot(grad, tangents[k], tangents[k].ndim)
+            for grad, k in zip(grads, moved, strict=True)
+        )
         return found, sum(terms, jnp.zeros_like(found)).astype(found.dtype)
 
     wrapped = jax.custom_jvp(value)
@@ -223,11 +226,11 @@ def _differences(grad: _Map, x: Array) -> _Map:
     return product
 
 
-def checked(f: Callable) -> Callable:
+def checked(f: Callable, name: str = "f") -> Callable:
     """The user's function, sure to give a real scalar."""
     if not callable(f):
-        raise TypeError(f"f must be a function f(theta, z), got {f!r}.")
-    return lambda *inputs: _check_value(f(*inputs))
+        raise TypeError(f"{name} must be a function{' f(theta, z)' * (name == 'f')}, got {f!r}.")
+    return lambda *inputs: _check_value(f(*inputs), name)
 
 
 class Flattened:
@@ -297,15 +300,18 @@ def _as_argument(leaf: Any) -> Array:
     return jnp.asarray(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
 
 
-def _check_value(value: Any) -> Array:
+def _check_value(value: Any, name: str) -> Array:
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
-        raise TypeError(f"f must return a scalar, got a {type(value).__name__}.")
+        raise TypeError(f"{name} must return a scalar, got a {type(value).__name__}.")
     value = jnp.asarray(value)
     if value.shape != ():
+        meaning = "the loss of one sample" if name == "f" else "the objective"
         raise ValueError(
-            f"f must return a scalar, the loss of one sample, but it returned shape "
-            f"{value.shape}. Sum over that axis."
+            f"{name} must return a scalar, {meaning}, but it returned shape {value.shape}. Sum "
+            "over that axis."
         )
     if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"f must return a real floating-point scalar, got dtype {value.dtype}.")
+        raise TypeError(
+            f"{name} must return a real floating-point scalar, got dtype {value.dtype}."
+        )
     return value

@@ -23,15 +23,19 @@ from gdbls_jax._samples.sources import SobolPoints
 
 
 def means_over(
-    reader: Reader, function: Callable, scatter: tuple[int, ...], samples: tuple[Count, Count, Any]
+    reader: Reader,
+    function: Callable,
+    scatter: tuple[int, ...],
+    samples: tuple[Count, Count, Any],
+    is_iid: bool = False,
 ) -> Means:
     """`function` maps a batch of samples to a matrix with one column for each.
 
     `scatter` is the shape of `Means.scatter`. `samples` holds the start, the stop, and whether
-    those count rows in file order.
+    those count rows in file order. With `is_iid`, even Sobol points get a scatter.
     """
     size, dtype, total = reader.tiling.chunk, reader.dtype, reader.tiling.total
-    has_scatter, width = not isinstance(reader.source, SobolPoints), scatter[0]
+    has_scatter, width = is_iid or not isinstance(reader.source, SobolPoints), scatter[0]
     function = jax.jit(function)  # Its shape is needed first, and this way it is traced only once.
     length = len(jax.eval_shape(function, reader.source.chunk_shapes(size)))
 
@@ -44,7 +48,10 @@ def means_over(
         products = sum_of_products(gaps[:width].T, len(scatter) == 2) if has_scatter else None
         return shift, sums.add(Means(members @ chunk.weights, members @ gaps.T, products))
 
-    start = jnp.zeros(length, dtype), KahanSum.zeros_like(no_means(reader, length, scatter))
+    start = (
+        jnp.zeros(length, dtype),
+        KahanSum.zeros_like(_no_means(dtype, length, scatter if has_scatter else None)),
+    )
     (shift, sums), _ = reader.fold(add, start, reader.span(*samples), reader.empty_cache())
     counts, gaps, products = sums.total
     own = gaps.sum(axis=0) / jnp.maximum(counts.sum(), 1)
@@ -61,12 +68,9 @@ def means_over(
     return found._replace(scatter=products)
 
 
-def no_means(reader: Reader, length: int, scatter: tuple[int, ...]) -> Means:
-    """Over no samples."""
-    counts, by_group, products = (
-        jnp.zeros(shape, reader.dtype) for shape in ((SEQUENCES,), (SEQUENCES, length), scatter)
-    )
-    return Means(counts, by_group, None if isinstance(reader.source, SobolPoints) else products)
+def _no_means(dtype: Any, length: int, scatter: tuple[int, ...] | None) -> Means:
+    counts, by_group = jnp.zeros(SEQUENCES, dtype), jnp.zeros((SEQUENCES, length), dtype)
+    return Means(counts, by_group, scatter and jnp.zeros(scatter, dtype))
 
 
 def differences(loss: Loss, query: Query, samples: Any) -> Array:
@@ -98,7 +102,8 @@ class DifferenceEvaluator(Evaluator):
 
     def zero_sums(self, query: Query) -> Any:
         size = _num_sums(query)
-        means = no_means(self.reader, size + query.x.size + 2, (size, size))
+        scatter = None if isinstance(self.source, SobolPoints) else (size, size)
+        means = _no_means(query.x.dtype, size + query.x.size + 2, scatter)
         return means, jax.tree.map(jnp.asarray, ZERO)
 
     def answer(self, query: Query, is_granted: Array, workspace: Any, most: Any) -> tuple:

@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     precision: Array | None
     present: Callable[[Result], Result]  # It turns the solver's result into the caller's.
     units: Units | None = None
+    least_samples: int = 0  # A stage with fewer would be of no use.
 
     def restated(self, unwrap: Callable[[Result], Result], **changes: Any) -> Problem:
         """Another problem, whose result `unwrap` turns into a result of this one."""

@@ -31,6 +31,8 @@ class Fact(enum.IntFlag):
     HIDDEN_NAN = 16384  # A NaN in the data has decided a comparison.
     GRADIENTS = 32768  # The method took gradients of f. Older results have neither of these two.
     DIFFERENCES = 65536  # The method was DerivativeFree.
+    MEANS = 2**17  # The problem had an outer function or nonlinear constraints.
+    NONLINEAR = 2**18  # It had such constraints.
 
 
 _ROLES = {
@@ -119,8 +121,17 @@ _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
         ("Keep theta inside with bounds, or use a logarithm as the parameter.", 0, Fact.BOUNDS),
         ("Move the bounds inside that region.", Fact.BOUNDS, 0),
     ],
-    Status.INFEASIBLE: [("If they are nearly parallel, turn on x64.", 0, Fact.FLOAT64)],
+    Status.INFEASIBLE: [
+        ("If they are not convex, another start may meet them.", Fact.NONLINEAR, 0),
+        ("If they are nearly parallel, turn on x64.", 0, Fact.FLOAT64),
+    ],
     Status.DISCONTINUOUS: [
+        (
+            "If a constraint is on a probability, limit the CVaR in its place: with a further "
+            "parameter t, P(L > 0) <= p holds wherever E[t + maximum(L - t, 0) / p] <= 0.",
+            Fact.NONLINEAR,
+            0,
+        ),
         (
             "Take the expectation of the jump in closed form, or smooth it with a sigmoid.",
             0,
@@ -161,7 +172,7 @@ def explain(result: Any) -> str:
         parts.append(f"The first row with {fault} is row {details.bad_row}, counting from 0.")
     if status in _ROLES and np.any(details.blamed):
         parts.append(f"{_ROLES[status]}: {_names(result, details.blamed)}.")
-    if status == Status.INFEASIBLE and details.constraints is not None:
+    if status in (Status.INFEASIBLE, Status.DISCONTINUOUS) and details.constraints is not None:
         rows = np.flatnonzero(np.isnan(details.constraints[2]))  # Their multipliers are unknown.
         parts += [f"Rows at fault: {_listed(rows.astype(str))}."] if rows.size else []
     findings = [] if result.success else _FINDINGS

@@ -54,6 +54,9 @@ class Inference(NamedTuple):
     # These are for Student's t. Without them, intervals are normal.
     degrees_of_freedom: Array | None = None
     is_alike: Array | None = None  # Every sample has the same gradient.
+    # These are two matrices, whose product is the inverse of H along the active constraints. Only
+    # an option that forms its own sandwich asks for them, and it takes them out again.
+    bread: Array | None = None
 
 
 class Details(NamedTuple):
@@ -70,7 +73,7 @@ class Details(NamedTuple):
     shortfall: Array | None = None
     blamed: Array | None = None  # True for a coordinate that is involved in the fault.
     facts: Array | None = None  # These are `message.Fact`s, which decide the advice.
-    constraints: Any = None  # This is what `Polyhedron.active_rows` gives.
+    constraints: Any = None  # This is what `Polyhedron.active_rows` or `Rounds` gives.
     check_cost: Count | None = None
     clear_samples: Array | None = None  # So many were searched for a jump, and none had one.
 

@@ -63,9 +63,10 @@ def describe(result: Any, table: dict[str, np.ndarray]) -> str:
     details, inference = result._details, result._details.inference
     is_zeroed = np.asarray(inference.on_bound) & (table["estimate"] == 0)
     is_zeroed &= details.facts is not None and bool(details.facts & int(Fact.L1))
+    objective = "objective" if int(details.facts or 0) & Fact.MEANS else "mean loss"
     lines = [
         f"{result.status.name}: {result.message}",
-        f"{result.num_samples:,} samples, mean loss {result.value:.6g}. Budget spent: "
+        f"{result.num_samples:,} samples, {objective} {result.value:.6g}. Budget spent: "
         f"{result.spent:,}, {_on_errors(result)}.",
         *_on_units(inference),
     ]
@@ -123,14 +124,21 @@ def _abridged(headings: list[str], rows: list[tuple]) -> list[str]:
 def _on_constraints(constraints: Any) -> list[str]:
     if constraints is None:
         return []
-    sides, limits, multipliers = map(np.asarray, constraints)
-    cells = [
-        [f"row {k}", f"{_RELATIONS[sides[k]]} {limits[k]:.6g}", f"{multipliers[k]:.6g}"]
-        for k in np.flatnonzero(sides)
-    ]
-    if not cells:
+    sides, limits, multipliers, *means = map(np.asarray, constraints)
+    is_nonlinear = ~np.isnan(means[0]) if means else np.zeros(len(sides), bool)
+
+    def row(k: int) -> list[str]:
+        limit = f"{_RELATIONS[sides[k]]} {limits[k]:.6g}" if sides[k] else "not active"
+        own = [
+            format(column[k], form) * int(is_nonlinear[k])
+            for column, form in zip(means, _FORMATS, strict=False)
+        ]
+        return [f"row {k}", *own, limit, f"{multipliers[k]:.6g}"]
+
+    if not (cells := list(map(row, np.flatnonzero((sides != 0) | is_nonlinear)))):
         return ["", "No constraint is active."]
-    lines = ["", *_aligned([["active constraint", "limit", "multiplier"], *cells[:_MOST_ROWS]])]
+    headings = ["constraint", "mean", "std err"] if means else ["active constraint"]
+    lines = ["", *_aligned([[*headings, "limit", "multiplier"], *cells[:_MOST_ROWS]])]
     if len(cells) > _MOST_ROWS:
         lines.append(f"Not shown: {len(cells) - _MOST_ROWS:,} more. multipliers has them all.")
     return [*lines, "A multiplier is the change in the mean loss per unit rise of the limit."]

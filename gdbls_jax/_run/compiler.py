@@ -138,6 +138,8 @@ def cpu_workers(job: Job) -> int:
 
 
 def _derivatives(loss: Loss, x: jax.Array, samples: Any) -> Any:
+    if loss.function.program.output[0].ndim:  # A vector's passes take only its Jacobian.
+        return jax.jacrev(loss.each)(x, samples)
     product = loss.hessian(x, samples, jnp.ones(2, x.dtype))
     return loss.each_with_grad(x, samples), product(x)
 

@@ -140,7 +140,7 @@ def test_derivatives_hold_the_active_constraints():
         ([ROWS, LinearConstraint([1e-9, 0, 0, 0], 6e-10)], ValueError, "meets rows 1, 3"),
         (LinearConstraint(np.ones(4), ub=-1), ValueError, "within the bounds meets row 0"),
         (LinearConstraint(np.zeros(4), 1), ValueError, "meets row 0"),
-        (optimize.NonlinearConstraint(np.sum, 0, 1), TypeError, "Only linear"),
+        (optimize.Bounds(0, 1), TypeError, "got Bounds"),
         ({"type": "eq", "fun": np.sum}, TypeError, "dictionary form"),
     ],
 )

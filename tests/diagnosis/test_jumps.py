@@ -25,7 +25,9 @@ def willingness(key, n):
 
 
 def test_a_price_is_flagged_with_the_remedies():
-    with pytest.warns(gb.ConvergenceWarning, match=r"jumps in: price\..*closed form.*sigmoid"):
+    with pytest.warns(
+        gb.ConvergenceWarning, match=r"jumps in: price\..*DerivativeFree.*closed form"
+    ):
         result = gb.minimize(
             lambda t, w: price(t["price"], w),
             {"price": 0.3},

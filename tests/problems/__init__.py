@@ -9,5 +9,7 @@ These make up the generated suite:
     `programmes`    constrained least squares for `fit`, with planted solutions
     `traps`         losses whose derivatives or jaxprs mislead
     `hidden`        losses in a callback
+    `means`         functions of means, and constraints on means
+    `hock_schittkowski`   nonlinear programmes with noise
     `simulators`    losses that jump, with their exact means, for the method that takes no gradients
 """

@@ -35,9 +35,10 @@ MOST_CHANGE = 4  # One stage's differences say little about widths that are furt
 
 
 def first_widths(x: Array, box: FeasibleSet) -> Array:
-    """A start of zero says nothing of the units, unless there are bounds on both sides."""
-    span = xp.inf if box.lower is None else box.upper - box.lower
-    return (_FIRST * xp.where(x != 0, xp.abs(x), xp.where(span < xp.inf, span, 1))).astype(x.dtype)
+    """Bounds on both sides show the scale too, though they may be far too loose."""
+    span, size = xp.inf if box.lower is None else box.upper - box.lower, xp.abs(x)
+    by_span = xp.where(x != 0, xp.clip(span, size, MOST_CHANGE * size), span)
+    return (_FIRST * xp.where(span < xp.inf, by_span, xp.where(x != 0, size, 1))).astype(x.dtype)
 
 
 def bias(found: Stencil, third: Array) -> Array:

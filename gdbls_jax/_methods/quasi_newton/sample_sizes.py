@@ -103,6 +103,7 @@ class SampleSizes:
         is_unlimited = task.budget >= _UNLIMITED_HESSIANS * rows * d * task.cost.hvp
         if is_unlimited:  # Smaller stages would save a sliver of a pass, and take many steps.
             first = max(first, int(rows * SEARCHED_SHARE**2))
+        first = first if is_tight else max(first, task.least_samples)
         # Measuring S is not charged, so under a small budget it must take few samples.
         free = max(SEARCHED_SHARE * task.budget, AMPLE_PER_PARAMETER * d)
         fewest = _FEWEST_MEASURED * d * task.cost.hvp
