@@ -9,6 +9,7 @@ import collections
 import functools
 import multiprocessing
 import time
+import warnings
 from typing import Any
 
 import jax
@@ -115,6 +116,7 @@ def cvar(_: int) -> None:
 
 def _judged(is_double: bool, as_means: bool, units: float, number: int) -> tuple[str, bool]:
     common.ignore_flags()
+    warnings.filterwarnings("ignore", "Equality and inequality")  # This is SLSQP's advice on speed.
     with jax.enable_x64(is_double):
         return hock_schittkowski.judge(number, FIRST_KEY, as_means, units)
 

@@ -21,12 +21,11 @@ from gdbls_jax._core import validation
 from gdbls_jax._core.backend import on_host, xp
 from gdbls_jax._core.count import MAX_BUDGET, ZERO, Count
 from gdbls_jax._core.linalg import COVARIANCE_LIMIT
-from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.parameters import Flattened, Layout
 from gdbls_jax._core.status import ConvergenceWarning, Status
 from gdbls_jax._core.threads import Pool, count_cores
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Method, SampleUse, Task
-from gdbls_jax._objective.loss import Flattened
 from gdbls_jax._objective.means import means_over
 from gdbls_jax._objective.query import Means
 from gdbls_jax._results.estimate import Estimate

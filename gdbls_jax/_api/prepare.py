@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 
 from gdbls_jax._api.bounds import flatten_bounds
 from gdbls_jax._api.constraints import as_list, require_unmoved, with_constraints
+from gdbls_jax._api.errors import require_suitable_rows
 from gdbls_jax._api.sources import (
     check_order_of_labels,
     explaining_data,
@@ -34,8 +35,9 @@ from gdbls_jax._methods.stochastic_gradient import Optax, Steps
 from gdbls_jax._methods.streaming.method import Streaming
 from gdbls_jax._objective.accelerator import measure_workload
 from gdbls_jax._objective.loss import Loss, checked, make_loss
-from gdbls_jax._restated import lasso, per_row
+from gdbls_jax._restated import lasso, per_row, whole_data
 from gdbls_jax._restated.problem import Problem
+from gdbls_jax._restated.sandwich import Sandwich
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import tiling
@@ -72,6 +74,7 @@ class Request:
     constraints: Any = None
     outer: Any = None
     checked: Callable[[Callable], Callable] = checked  # It wraps f, to test what that returns.
+    sandwich: Sandwich = dataclasses.field(default_factory=Sandwich)
     keeps_bread: bool = False
     spreads_runs: bool = False  # The mesh then splits the runs, unless it splits the rows.
 
@@ -100,6 +103,12 @@ def stated(request: Request) -> tuple[Request, Problem]:
         samples = shard_if_split(samples, request.mesh, per_rows)
     present = functools.partial(dataclasses.replace, _layout=named)
     problem = Problem(f, request.args, layout, x0, box, samples, request.precision, present)
+    require_suitable_rows(request.sandwich, source, samples, request.mesh)
+    if not request.sandwich.per_row:
+        problem = whole_data.with_groups(problem)
+        each = round(samples.rows / problem.samples.rows)  # type: ignore[operator]
+        prices = (each * price for price in dataclasses.astuple(request.cost))
+        request = dataclasses.replace(request, cost=Cost(*prices))
     if request.l1 is not None:
         problem = lasso.with_penalty(problem, request.l1, named)
     return request, problem
@@ -165,7 +174,10 @@ def _checked(request: Request) -> tuple[Request, Layout, Array]:
             f"{option} needs a d-by-d matrix and is limited to d = {COVARIANCE_LIMIT:,}; "
             f"theta0 has {layout.size:,} elements. {remedy}."
         )
-    f = request.checked(request.f)
+    f = request.f
+    if not request.sandwich.per_row:
+        f = whole_data.of_groups(f, returns_vector=request.outer is None)
+    f = request.checked(f)
     if request.l1 is not None:
         if request.constraints is not None:
             raise ValueError(
@@ -216,7 +228,7 @@ def _settings(
         on_cpu=on_cpu,
         is_small=parameters <= SMALL_MATRIX or task.has_constraints,
         covariance=bool(request.covariance),
-        keeps_bread=request.keeps_bread,
+        keeps_bread=request.keeps_bread or not request.sandwich.is_usual,
         heavy_tails=getattr(request.method, "alpha", 1) < 1,
         cost=task.cost,
     )

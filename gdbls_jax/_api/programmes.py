@@ -46,13 +46,14 @@ def prepare_programme(request: Request) -> tuple:
         np.repeat([*map(is_nonlinear, given)], [*map(count_rows, linear)]) if given else []
     )
     least = min(2 * NEGLIGIBLE * request.budget / request.cost.grad, problem.samples.rows or np.inf)
-    args = blank, np.zeros(sum(sizes), layout.dtype), *problem.args
-    changes = {"f": surrogate(stack, layout, has_outer), "least_samples": int(least)}
+    least = max(int(least), problem.least_samples)
+    args = (blank, np.zeros(sum(sizes), layout.dtype), blank.value), *problem.args
+    changes = {"f": surrogate(stack, layout, has_outer), "least_samples": least}
     has_means = any(isinstance(each, Expectation) for each in nonlinear)
     request = dataclasses.replace(request, keeps_bread=has_means)
     job, use = job_for(request, problem._replace(args=args, box=box, x0=x0, **changes))
-    programme = Programme(job, loss, outer, limits, blank, tuple(places.tolist()), has_means)
-    return programme, use, problem.present
+    static = tuple(places.tolist()), has_means, request.sandwich
+    return Programme(job, loss, outer, limits, blank, *static), use, problem.present
 
 
 class _BlankRows(NamedTuple):

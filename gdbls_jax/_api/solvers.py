@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from gdbls_jax._api.blackbox import own_errors
+from gdbls_jax._api.errors import check_sandwich
 from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
 from gdbls_jax._api.programmes import is_programme, prepare_programme
 from gdbls_jax._core import validation
@@ -164,7 +165,7 @@ def fit(
     data: Any,
     *,
     budget: float | None = None,
-    covariance: bool | None = None,
+    covariance: bool | Literal["hessian"] | None = None,
     key: Any = 0,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
@@ -173,6 +174,8 @@ def fit(
     l1: Any = None,
     frequencies: Any = None,
     clusters: Any = None,
+    lags: int | None = None,
+    per_row: bool = True,
     constraints: Any = None,
     outer: Callable[[Any], Any] | None = None,
     callback: Callable[[Result], Any] | None = None,
@@ -185,7 +188,8 @@ def fit(
         data: Arrays, frames, series, SciPy sparse matrices or a pytree of them, with one row per
             sample; or a `Dataset`.
         budget: A cap on the work. By default there is none.
-        covariance: By default True, unless theta has more than 2,000 elements.
+        covariance: True gives the sandwich, and is the default up to 2,000 parameters. "hessian"
+            gives the classical errors, for which `f` must be a negative log-likelihood.
         key: Decides the order in which the early stages take the rows.
         args: Further arguments of `f`.
         bounds: `(lower, upper)`, or one of SciPy's forms, as in `minimize`.
@@ -195,6 +199,11 @@ def fit(
         frequencies: One number per row, not negative. The fit and its errors are those of each
             row repeated so often.
         clusters: One label per row, of any kind and in any order, for cluster-robust errors.
+        lags: The rows are in time order, and the errors are Newey and West's with so many lags.
+        per_row: With False, `f(theta, data, *args)` gets all the rows at once, in order, and
+            returns one loss for each. The sandwich is then right if each loss is a step of a
+            likelihood given the past, as in a GARCH. If rows share a risk set, as in a Cox model,
+            it is not: use `covariance="hessian"`.
         constraints: Linear or nonlinear ones, or an `Expectation`, as in `minimize`.
         outer: Minimise `outer(m)`, where m is the mean of `f` over the rows, as in `minimize`.
         callback: Called with the `Result` so far, as in `minimize`.
@@ -215,6 +224,8 @@ def fit(
     with validation.unguarded(), own_errors():
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
+        sandwich = check_sandwich(covariance, lags, per_row, locals())
+        covariance = True if sandwich.is_classical else covariance
         request = Request.of(locals(), source=data, method=QuasiNewton())
         return _warn(_solve_one(request, progress, callback))
 
@@ -224,7 +235,8 @@ def _solve_one(request: Request, progress: bool, callback: Any) -> Result:
         raise TypeError(f"callback must be a function of one Result, got {callback!r}.")
     has_rounds = is_programme(request)
     work, use, present = (prepare_programme if has_rounds else prepare)(request)
-    traced, eagerly = (rounds.run_traced, rounds.run_eagerly) if has_rounds else (solve, run_once)
+    plain = request.sandwich.around(solve), request.sandwich.around(run_once)
+    traced, eagerly = (rounds.run_traced, rounds.run_eagerly) if has_rounds else plain
     job, progress = work.job if has_rounds else work, validation.flag("progress", progress)
     if not (progress or callback is not None or validation.is_eager(work)):
         return present(traced(work))

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import chex
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.arrays import as_array, is_list_of_numbers
-from gdbls_jax._core.validation import is_traced
+from gdbls_jax._core.validation import is_traced, usual_promotion
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +111,38 @@ class Layout:
                 is_bare = labels and not stem
                 names.append(index if is_bare else (stem or root) + (index and f"[{index}]"))
         return names
+
+
+class Flattened:
+    """A function that returns a pytree of arrays, as one that returns a vector.
+
+    Once it has been called or traced, `layout` says how to take that vector apart.
+    """
+
+    layout: Layout
+
+    def __init__(self, function: Callable, name: str = "f") -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}.")
+        self.function, self.name = function, name
+
+    def __call__(self, *inputs: Any) -> Array:
+        leaves, structure = jax.tree.flatten(found := self.function(*inputs))
+        is_number = (
+            isinstance(leaf, jax.Array | np.ndarray | np.number | float | int) for leaf in leaves
+        )
+        if (
+            not all(is_number)
+            or any(map(jnp.iscomplexobj, leaves))
+            or not sum(map(np.size, leaves))
+        ):
+            raise TypeError(
+                f"{self.name} must return real arrays or a pytree of them, got {found!r}."
+            )
+        with usual_promotion():
+            dtype = np.dtype(jnp.result_type(float, *leaves))
+        self.layout = Layout(structure, tuple(map(np.shape, leaves)), dtype)
+        return jnp.concatenate([jnp.asarray(leaf).astype(dtype).ravel() for leaf in leaves])
 
 
 def flatten_start(theta0: Any, name: str = "theta0") -> tuple[Layout, Array]:

@@ -21,7 +21,6 @@ from jax.custom_derivatives import SymbolicZero
 from gdbls_jax._core.arrays import check_integers_fit, is_key
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.parameters import Layout
-from gdbls_jax._core.validation import usual_promotion
 from gdbls_jax._objective.tolerances import MARGIN
 from gdbls_jax._samples.batch import sample_axes
 from gdbls_jax._tracing import indexing, missing, smoothness
@@ -231,38 +230,6 @@ def checked(f: Callable, name: str = "f") -> Callable:
     if not callable(f):
         raise TypeError(f"{name} must be a function{' f(theta, z)' * (name == 'f')}, got {f!r}.")
     return lambda *inputs: _check_value(f(*inputs), name)
-
-
-class Flattened:
-    """A function that returns a pytree of arrays, as one that returns a vector.
-
-    Once it has been called or traced, `layout` says how to take that vector apart.
-    """
-
-    layout: Layout
-
-    def __init__(self, function: Callable, name: str = "f") -> None:
-        if not callable(function):
-            raise TypeError(f"{name} must be a function, got {function!r}.")
-        self.function, self.name = function, name
-
-    def __call__(self, *inputs: Any) -> Array:
-        leaves, structure = jax.tree.flatten(found := self.function(*inputs))
-        is_number = (
-            isinstance(leaf, jax.Array | np.ndarray | np.number | float | int) for leaf in leaves
-        )
-        if (
-            not all(is_number)
-            or any(map(jnp.iscomplexobj, leaves))
-            or not sum(map(np.size, leaves))
-        ):
-            raise TypeError(
-                f"{self.name} must return real arrays or a pytree of them, got {found!r}."
-            )
-        with usual_promotion():
-            dtype = np.dtype(jnp.result_type(float, *leaves))
-        self.layout = Layout(structure, tuple(map(np.shape, leaves)), dtype)
-        return jnp.concatenate([jnp.asarray(leaf).astype(dtype).ravel() for leaf in leaves])
 
 
 def make_loss(f: Callable, layout: Layout, sample: Any, args: Any) -> tuple[Loss, float]:

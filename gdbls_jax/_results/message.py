@@ -33,6 +33,7 @@ class Fact(enum.IntFlag):
     DIFFERENCES = 65536  # The method was DerivativeFree.
     MEANS = 2**17  # The problem had an outer function or nonlinear constraints.
     NONLINEAR = 2**18  # It had such constraints.
+    CLASSICAL = 2**19  # The covariance is the inverse of the Hessian.
 
 
 _ROLES = {

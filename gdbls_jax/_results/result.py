@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from gdbls_jax._core.count import Count
 from gdbls_jax._core.parameters import Layout
 from gdbls_jax._core.status import Status
 from gdbls_jax._results import summary
+from gdbls_jax._results.estimate import Estimate, by_delta_method
 from gdbls_jax._results.message import explain
 
 
@@ -57,6 +59,7 @@ class Inference(NamedTuple):
     # These are two matrices, whose product is the inverse of H along the active constraints. Only
     # an option that forms its own sandwich asks for them, and it takes them out again.
     bread: Array | None = None
+    lags: Array | None = None  # It is given only for Newey and West's errors.
 
 
 class Details(NamedTuple):
@@ -236,6 +239,27 @@ class Result:
         """
         degrees = self._require_inference().degrees_of_freedom
         return summary.intervals(self._layout, self.theta, self.stderr, level, degrees)
+
+    @validation.unguarded()
+    def delta(self, function: Callable[[Any], Any]) -> Estimate:
+        """The `Estimate` of `function(theta)`, by the delta method.
+
+        Args:
+            function: It is written in JAX, takes the theta of one run, and returns a pytree of
+                arrays. An element that depends on a coordinate without an error has none.
+
+        Returns:
+            The value and its errors; for a batch, those of each run.
+
+        Examples:
+            >>> import gdbls_jax as gb
+            >>> result = gb.fit(lambda mean, z: (mean - z) ** 2, 0.0, [1, 2, 3, 6])
+            >>> square = result.delta(lambda mean: mean**2)
+            >>> print(f"{square.value:.1f} +- {square.stderr:.1f}")
+            9.0 +- 5.6
+        """
+        degrees, layout = self._require_inference().degrees_of_freedom, self._layout
+        return by_delta_method(function, layout, layout.parts(self.theta), self.covariance, degrees)
 
     @validation.unguarded()
     def summary(self, level: float = 0.95) -> str:

@@ -147,7 +147,12 @@ def _on_constraints(constraints: Any) -> list[str]:
 def _on_errors(result: Any) -> str:
     if int(result._details.facts or 0) & Fact.DIFFERENCES:
         return "with the sandwich covariance, which includes the bias of the differences"
-    return f"and {result.covariance_cost:,} more on the sandwich covariance"
+    kind, lags = "sandwich covariance", result._details.inference.lags
+    if int(result._details.facts or 0) & Fact.CLASSICAL:
+        kind = "classical covariance, the inverse Hessian"
+    elif lags is not None:
+        kind = f"Newey-West covariance with {int(lags):,} lag{'s' * (int(lags) != 1)}"
+    return f"and {result.covariance_cost:,} more on the {kind}"
 
 
 def _on_units(inference: Any) -> list[str]:

@@ -158,6 +158,14 @@ def test_vmap_and_replicate_give_what_a_plain_call_gives():
     np.testing.assert_allclose(runs.theta, plain, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_stream_stays_near_the_centre_where_the_means_level_off():
+    case = FUNCTIONS["a volatility"]()
+    options = {"budget": 1e6, "method": gb.Streaming()} | case.options
+    for key in range(1000, 1015):  # Without the wall around the centre, two of these run away.
+        assert gb.minimize(case.f, case.theta0, case.sampler, key=key, **options).success
+
+
 def test_bad_input_is_named():
     def solve(**options):
         return gb.fit(gap, -np.ones(2), ROWS, **{"outer": lambda m: m @ m} | options)

@@ -194,3 +194,16 @@ def test_slight_kinks_are_told_from_those_that_make_the_curvature():
     assert found(jnp.array([1.0, 0.2])).tolist() == [True, False]
     # Each of a hundred kinks is slight, but there is nothing else.
     assert found(jnp.array([0.0, 0.2])).tolist() == [True, True]
+
+
+def test_the_kinks_of_a_homogeneous_loss_are_found_from_a_start_at_its_minimum():
+    returns = np.random.default_rng(0).normal(0.01, [0.02, 0.04, 0.08], (20_000, 3))
+
+    def cvar(theta, row):
+        return theta[0] + jnp.maximum(-theta[1:] @ row - theta[0], 0) / 0.05
+
+    invested = optimize.LinearConstraint([0, 1, 1, 1], 1, 1)
+    first = gb.fit(cvar, np.ones(4) / 3, returns, constraints=invested)
+    again = gb.fit(cvar, first.theta, returns, constraints=invested)
+    assert again.success
+    np.testing.assert_allclose(again.stderr, first.stderr, rtol=0.3)

@@ -7,7 +7,9 @@ a and Q the gradient and the Hessian of h, and with multipliers l, the solver ge
 
 under the linear constraints low <= m + u <= high. This is Robinson's (1972) method. At the centre
 its mean has the gradient of h and the Hessian of the Lagrangian, and one sample's gradient is that
-sample's influence. So the methods, the check and the sandwich serve it as they are.
+sample's influence. So the methods, the check and the sandwich serve it as they are. Far off, the
+term -u'Q u / 2 could fall for ever. So r (u'Q u / r)^4 is added, with an r that makes it nothing
+until the step is many times the centre's own error.
 
 On a sampler one round takes the rest of the budget, or half of it if constraints are means: the
 other half measures those. On all the rows of a data set, rounds repeat until the centre stays.
@@ -25,6 +27,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from gdbls_jax._core import linalg
 from gdbls_jax._core.backend import first_true, xp
 from gdbls_jax._core.count import MAX_BUDGET, ZERO, Count
 from gdbls_jax._core.feasible.bounds import usable
@@ -37,6 +40,7 @@ from gdbls_jax._objective.tolerances import AMPLE, CLEAR, MARGIN, NEAR, NEGLIGIB
 from gdbls_jax._restated.means.errors import with_noise_of_rows
 from gdbls_jax._restated.means.sqp import SMALL_SCORE, SQP, State, Step, violations
 from gdbls_jax._restated.means.stack import Limits, Linearisation, Stack
+from gdbls_jax._restated.sandwich import Sandwich
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Result
 
@@ -46,13 +50,18 @@ _OWN_CAUSES = Status.INTERRUPTED, Status.NONFINITE, Status.BAD_INDEX, Status.DIS
 
 
 def surrogate(stack: Stack, layout: Layout, has_outer: bool) -> Callable:
-    """It takes the centre's linearisation and multipliers before the user's `args`."""
+    """It takes the centre's linearisation, the multipliers and 1 / r before the user's `args`."""
 
-    def loss(theta: Any, z: Any, here: Linearisation, multipliers: Array, *args: Any) -> Array:
+    def loss(theta: Any, z: Any, centre: tuple[Linearisation, Array, Array], *args: Any) -> Array:
+        here, multipliers, steepness = centre
         size, gaps = here.slopes.size, stack(theta, z, *args) - here.means
         u = here.jacobian @ (layout.flatten(layout.parts(theta)) - here.x)
         value = here.value + here.slopes @ gaps[:size] + multipliers @ (gaps - u)[size:]
-        return value + u[:size] @ here.curvature @ (gaps - u / 2)[:size] if has_outer else value
+        if not has_outer:
+            return value
+        slopes = u[:size] @ here.curvature
+        square = slopes @ u[:size]
+        return value + slopes @ gaps[:size] - square / 2 + square * (square * steepness) ** 3
 
     return loss
 
@@ -67,6 +76,7 @@ class Programme:
     blank: Linearisation
     places: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # These are those rows.
     has_means: bool = dataclasses.field(metadata={"static": True})  # Some are `Expectation`s.
+    sandwich: Sandwich = dataclasses.field(metadata={"static": True})
 
 
 class _Round(NamedTuple):
@@ -128,12 +138,6 @@ class Rounds:
         samples = state.samples if self.programme.has_means else details.samples
         samples = samples.where((samples > ZERO) & sqp.goes_on(), Count.of(1))
         after = sqp.linearise(x, here.weights(multipliers), samples)
-        # The solver's loss may fall for ever where the true one does not. Then the centre stays.
-        strays = (details.status == Status.RUNAWAY) | (details.status == Status.AT_EDGE)
-        strays = strays & ~(after.value < here.value)
-        after, x = xp.select(strays, (here, here.x), (after, x))
-        details = details._replace(status=xp.where(strays, Status.NOT_CONVERGED, details.status))
-        result = dataclasses.replace(result, _details=details)
         following = sqp.subproblem(after, self.matrix, after.grad, self.limits)
         spent, moved, number = state.spent + details.spent, x - here.x, state.number + 1
         has_moved = sqp.score(after, multipliers, self.matrix @ moved) > MARGIN * SMALL_SCORE
@@ -149,7 +153,7 @@ class Rounds:
     def _restated(self, state: _Round) -> Job:
         job, here, (step, multipliers, left) = self.job, state.here, state.step
         # A NaN in the centre would reach every sample, and hide the row that caused it.
-        known = jax.tree.leaves((here, multipliers))
+        known = jax.tree.leaves((here, multipliers, self._steepness(here, step)))
         leaves = [xp.asarray(xp.nan_to_num(leaf), here.x.dtype) for leaf in known]
         loss = dataclasses.replace(job.loss, args=[*leaves, *job.loss.args[len(leaves) :]])
         budget, short = job.budget - state.spent, Count.of(AMPLE * self.sqp.price)
@@ -159,6 +163,12 @@ class Rounds:
         box = self._box(here, left)
         start = box.project(here.x + step, xp.diag(self.matrix) ** 0.5)
         return dataclasses.replace(job, loss=loss, x0=start, box=box, budget=budget)
+
+    def _steepness(self, here: Linearisation, step: Array) -> Array:
+        """1 / r. The centre's error comes from its noise, and from the step that it has left."""
+        noise = xp.trace(linalg.cho_solve(linalg.cholesky(self.matrix), here.noise))
+        error = noise + step @ self.matrix @ step + self.sqp.eps * xp.abs(here.value)
+        return xp.where(error > 0, NEGLIGIBLE / error, 0)
 
     def _box(self, here: Linearisation, left: Array) -> Any:
         """With the linearised rows, whose limits give way as far as they conflict."""

@@ -69,7 +69,7 @@ def run_eagerly(programme: Programme, use: SampleUse, watch: Watch) -> Result:
             return all_at_once(moments, stacked, inputs, 0, int(samples), pool, inputs[1].size)
 
         def solve(job: Job) -> Result:
-            return run_once(job, use, watch)
+            return programme.sandwich.around(run_once)(job, use, watch)
 
         job = dataclasses.replace(job, **jax.device_get({"x0": job.x0, "box": job.box}))
         programme = dataclasses.replace(programme, job=job)
@@ -89,7 +89,8 @@ def _in_turn(programme: Programme) -> Result:
 @precisely
 def _whole(programme: Programme) -> Result:
     job = programme.job
-    stacked, solve = dataclasses.replace(job, loss=programme.stack), jax.jit(solve_inline)
+    stacked = dataclasses.replace(job, loss=programme.stack)
+    solve = jax.jit(programme.sandwich.around(solve_inline))
 
     @jax.jit
     def take(inputs: Any, samples: Count) -> Any:

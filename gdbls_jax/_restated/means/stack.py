@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from gdbls_jax._core.backend import xp
-from gdbls_jax._core.parameters import Layout
+from gdbls_jax._core.parameters import Flattened, Layout
 from gdbls_jax._core.validation import is_traced
 from gdbls_jax._job import Job, precisely
-from gdbls_jax._objective.loss import Flattened, Loss, checked, make_loss
+from gdbls_jax._objective.loss import Loss, checked, make_loss
 from gdbls_jax._objective.means import means_over
 from gdbls_jax._objective.query import Means, sum_of_products
 from gdbls_jax._samples.batch import sample_axes
