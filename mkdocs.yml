@@ -17,6 +17,7 @@ nav:
   - Guides:
       - Data and models: data.md
       - Error bars: errors.md
+      - After the fit: inference.md
       - Constraints: constraints.md
       - Functions of means: means.md
       - Sobol points: sobol.md

@@ -22,8 +22,9 @@ from jax import Array, lax
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import Count
+from gdbls_jax._core.status import Status
 from gdbls_jax._job import precisely
-from gdbls_jax._objective.tolerances import SUBSAMPLE
+from gdbls_jax._objective.tolerances import NEGLIGIBLE, SUBSAMPLE
 from gdbls_jax._restated import whole_data
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Inference, Result
@@ -71,51 +72,52 @@ def _revised(job: Any, result: Any, sandwich: Sandwich) -> dict[str, Any]:
     if details.inference is None:
         return changes
     rows = job.source.rows if sandwich.per_row else whole_data.num_rows(job)
-    share = details.samples.approx(x.dtype) / job.source.rows
     if sandwich.is_classical:
         total = job.units.observations if job.units else rows
-        inference = precisely(_classical)(details.inference, share * total, result.success)
+        inference = precisely(_classical)(details.inference, total, result.success)
         changes["facts"] = details.facts | int(Fact.CLASSICAL)
     else:
-        is_covered = job.source.is_covered(details.samples)
-        inference = precisely(_robust)(job, x, details.inference, sandwich, rows, is_covered)
-    return changes | {"inference": inference._replace(bread=None)}
+        inference = precisely(_robust)(job, x, details.inference, sandwich, rows)
+    # A run that its budget cut short also has the error of its own samples, and of the step left.
+    own = jnp.where(details.status == int(Status.CONVERGED), 0, details.inference.covariance)
+    covariance = (inference.covariance + inference.covariance.T) / 2 + own
+    covariance = jnp.where(inference.is_valid, covariance, jnp.nan)
+    return changes | {"inference": inference._replace(covariance=covariance, bread=None)}
 
 
 def _classical(inference: Any, observations: Array, is_sound: Array) -> Inference:
     """These need no noise in the gradients, and so a row that shows none is no fault."""
     axes, influence = inference.bread
     covariance, free = axes @ influence / observations, ~inference.on_bound
-    is_valid = inference.is_valid | inference.is_alike & is_sound & jnp.isfinite(covariance).all()
-    has_error = is_valid & jnp.outer(free, free)
+    is_finite = jnp.isfinite(covariance).all()
     return inference._replace(
-        covariance=jnp.where(has_error, (covariance + covariance.T) / 2, jnp.nan),
-        is_valid=is_valid,
+        covariance=jnp.where(jnp.outer(free, free), covariance, jnp.nan),
+        is_valid=inference.is_valid | inference.is_alike & is_sound & is_finite,
         has_leverage_one=jnp.zeros_like(free),
     )
 
 
-def _robust(
-    job: Any, x: Array, inference: Any, sandwich: Sandwich, rows: int, is_covered: Array
-) -> Inference:
-    (axes, influence), lags = inference.bread, sandwich.lags or 0
+def _robust(job: Any, x: Array, inference: Any, sandwich: Sandwich, rows: int) -> Inference:
+    (axes, influence), lags, is_alike = inference.bread, sandwich.lags or 0, inference.is_alike
     size, price = min(job.settings.tiling.chunk, SUBSAMPLE), 2 * job.settings.cost.grad
+    if not sandwich.per_row:
+        size, price = min(rows, SUBSAMPLE), x.size * job.settings.cost.hvp
+        found = whole_data.row_slopes(job, x, axes)
+        centred = found - found.mean(axis=0)
+        # This happens if `f` gives every row the same share of a total.
+        is_alike = (found.var(axis=0) <= NEGLIGIBLE * found.mean(axis=0) ** 2).all() & axes.any()
 
     def slopes(places: Array) -> Array:
         if sandwich.per_row:
             return job.loss.each_with_grad(x, job.source.take(places))[1] @ axes
-        return of_all_rows[places]
+        return centred[places]
 
-    if not sandwich.per_row:
-        size, price = min(rows, SUBSAMPLE), x.size * job.settings.cost.hvp
-        of_all_rows = whole_data.row_slopes(job, x, axes)
     noise = _long_run_sum(slopes, rows, lags, size, x) / rows
     covariance = influence.T @ noise @ influence / rows
-    # A run that its budget held to some of the rows has the noise of that choice too.
-    covariance = (covariance + covariance.T) / 2 + ~is_covered * inference.covariance
     return inference._replace(
         covariance=jnp.where(jnp.isnan(inference.covariance), jnp.nan, covariance),
-        is_valid=inference.is_valid & jnp.isfinite(noise).all(),
+        is_valid=inference.is_valid & jnp.isfinite(noise).all() & ~is_alike,
+        is_alike=is_alike,
         cost=inference.cost + Count.of(job.source.rows * price),
         lags=None if sandwich.lags is None else jnp.int32(lags),
     )

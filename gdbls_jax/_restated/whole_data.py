@@ -87,10 +87,9 @@ def _mean_loss(job: Job, x: Array, weights: Array) -> Array:
 
 
 def row_slopes(job: Job, x: Array, axes: Array) -> Array:
-    """Each row's gradient along the axes, less their mean."""
+    """Each row's gradient along the axes, but for a part that all share."""
     grad = functools.partial(jax.grad(_mean_loss, 1), job, x)
-    slopes = jax.vmap(jax.vjp(grad, job.loss.args[-1])[1], 1, 1)(axes)[0] * num_rows(job)
-    return slopes - slopes.mean(axis=0)
+    return jax.vmap(jax.vjp(grad, job.loss.args[-1])[1], 1, 1)(axes)[0] * num_rows(job)
 
 
 def first_bad_row(job: Job, x: Array, bad_group: Array) -> Array:

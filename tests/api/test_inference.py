@@ -83,6 +83,17 @@ def test_a_garch_has_the_sandwich_of_its_rows():
 
 
 @pytest.mark.slow
+def test_equal_shares_of_a_total_have_classical_errors_and_no_sandwich():
+    def shares(beta, data):
+        return jnp.full(len(X), squares(beta, data).mean())
+
+    solve = functools.partial(gb.fit, shares, np.zeros(2), (X, Y), per_row=False)
+    assert_close(solve(covariance="hessian").covariance, np.linalg.inv(X.T @ X))
+    with pytest.warns(gb.ConvergenceWarning, match="covariance is invalid"):
+        assert np.isnan(solve().stderr).all()
+
+
+@pytest.mark.slow
 def test_a_cox_model_has_the_inverse_information_and_names_a_bad_row():
     data = series.cox_data(*series.lifetimes(300, 2))
     solve = functools.partial(gb.fit, series.cox, np.zeros(2), per_row=False, covariance="hessian")

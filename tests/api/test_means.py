@@ -160,7 +160,7 @@ def test_vmap_and_replicate_give_what_a_plain_call_gives():
 
 @pytest.mark.slow
 def test_a_stream_stays_near_the_centre_where_the_means_level_off():
-    case = FUNCTIONS["a volatility"]()
+    case = means.calibration()
     options = {"budget": 1e6, "method": gb.Streaming()} | case.options
     for key in range(1000, 1015):  # Without the wall around the centre, two of these run away.
         assert gb.minimize(case.f, case.theta0, case.sampler, key=key, **options).success
