@@ -135,7 +135,7 @@ def _on_constraints(constraints: Any) -> list[str]:
         ]
         return [f"row {k}", *own, limit, f"{multipliers[k]:.6g}"]
 
-    if not (cells := list(map(row, np.flatnonzero((sides != 0) | is_nonlinear)))):
+    if not (cells := list(map(row, np.flatnonzero((sides != 0) | is_nonlinear).tolist()))):
         return ["", "No constraint is active."]
     headings = ["constraint", "mean", "std err"] if means else ["active constraint"]
     lines = ["", *_aligned([[*headings, "limit", "multiplier"], *cells[:_MOST_ROWS]])]
