@@ -41,9 +41,10 @@ def as_list(constraints: Any) -> list[Any]:
 
 
 def with_constraints(
-    given: list[Any], box: FeasibleSet, x0: Array, layout: Layout
+    constraints: Any, box: FeasibleSet, x0: Array, layout: Layout
 ) -> tuple[FeasibleSet, Array]:
     """The feasible set, and the start projected onto it."""
+    given = as_list(constraints)
     count = sum(count_rows(each) for each in given)
     if not count:
         return box, x0

@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gdbls_jax._api.bounds import flatten_bounds
-from gdbls_jax._api.constraints import as_list, require_unmoved, with_constraints
+from gdbls_jax._api.constraints import require_unmoved, with_constraints
 from gdbls_jax._api.errors import require_suitable_rows
 from gdbls_jax._api.sources import (
     check_order_of_labels,
@@ -95,7 +95,7 @@ def stated(request: Request) -> tuple[Request, Problem]:
     """The checked request, and the problem after the options that restate it."""
     request, named, given_start = _checked(request)
     source, box = request.source, flatten_bounds(request.bounds, named)
-    box, x0 = with_constraints(as_list(request.constraints), box, given_start, named)
+    box, x0 = with_constraints(request.constraints, box, given_start, named)
     layout = dataclasses.replace(named, labels=())  # New names must compile nothing.
     f, samples = make_source(request.f, source, request.key, _nominal(request), layout)
     per_rows = {"frequencies": request.frequencies, "clusters": request.clusters}
