@@ -6,10 +6,17 @@ import jax
 
 from gdbls_jax._api.constraints import as_list
 from gdbls_jax._core import validation
-from gdbls_jax._restated.means.stack import Expectation
+from gdbls_jax._restated.means.stack import has_expectation
 from gdbls_jax._restated.sandwich import Sandwich
 from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sparse import is_sparse
+
+_HESSIAN = 'covariance="hessian"'
+_REFUSED_WITH = {
+    "lags": ("clusters", "Expectation", "frequencies", _HESSIAN, "covariance=False"),
+    _HESSIAN: ("clusters", "Expectation", "outer"),
+    "per_row=False": ("clusters", "Expectation", "frequencies"),
+}
 
 
 def check_sandwich(covariance: Any, lags: Any, per_row: Any, others: dict[str, Any]) -> Sandwich:
@@ -18,20 +25,14 @@ def check_sandwich(covariance: Any, lags: Any, per_row: Any, others: dict[str, A
         raise ValueError(f'covariance must be True, False or "hessian", got {covariance!r}.')
     lags = None if lags is None else validation.whole("lags", lags, least=0)
     per_row = validation.flag("per_row", per_row)
-    has_means = any(isinstance(each, Expectation) for each in as_list(others["constraints"]))
     given = {name: others[name] is not None for name in ("clusters", "frequencies", "outer")}
-    given |= {"Expectation": has_means, 'covariance="hessian"': is_classical}
-    given["covariance=False"] = not covariance
-    shared = "clusters", "Expectation"
-    refused = {
-        "lags": (lags is not None)
-        * (*shared, "frequencies", 'covariance="hessian"', "covariance=False"),
-        'covariance="hessian"': is_classical * (*shared, "outer"),
-        "per_row=False": (not per_row) * (*shared, "frequencies"),
-    }
-    for option, names in refused.items():
-        for name in filter(given.get, names):
-            raise ValueError(f"{option} cannot be combined with {name}.")
+    given["Expectation"] = has_expectation(as_list(others["constraints"]))
+    given |= {"lags": lags is not None, "per_row=False": not per_row}
+    given |= {_HESSIAN: is_classical, "covariance=False": not covariance}
+    for option, names in _REFUSED_WITH.items():
+        for name in names:
+            if given[option] and given[name]:
+                raise ValueError(f"{option} cannot be combined with {name}.")
     return Sandwich(is_classical, lags, per_row)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from gdbls_jax._api.blackbox import own_errors
 from gdbls_jax._api.prepare import Request, check_key, prepare
+from gdbls_jax._api.sources import as_source
 from gdbls_jax._core import validation
 from gdbls_jax._core.backend import on_host, xp
 from gdbls_jax._core.count import MAX_BUDGET, ZERO, Count
@@ -71,9 +72,7 @@ def evaluate(
         2.0 +- 0.002
     """
     with validation.unguarded(), own_errors():
-        source = (
-            source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
-        )
+        source = as_source(source)
         count, outputs = _check_samples(samples, source), Flattened(f)
         key = jax.random.fold_in(check_key(key), _UNUSED_BLOCK)
         unused: Any = {"bounds": None, "covariance": False, "mesh": None, "method": _NoMethod()}

@@ -18,6 +18,7 @@ from gdbls_jax._api.bounds import flatten_bounds
 from gdbls_jax._api.constraints import require_unmoved, with_constraints
 from gdbls_jax._api.errors import require_suitable_rows
 from gdbls_jax._api.sources import (
+    as_source,
     check_order_of_labels,
     explaining_data,
     make_source,
@@ -41,7 +42,6 @@ from gdbls_jax._restated.sandwich import Sandwich
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.precision import nominal_budget
 from gdbls_jax._samples import tiling
-from gdbls_jax._samples.dataset import Dataset
 from gdbls_jax._samples.shards import Shards
 from gdbls_jax._samples.sobol import MOST_POINTS, SEQUENCES, Sobol
 from gdbls_jax._samples.sources import Rows, Source
@@ -185,7 +185,7 @@ def _checked(request: Request) -> tuple[Request, Layout, Array]:
                 "them by bounds, and add the penalty to f, where it is then linear."
             )
         require_own_method(method, "l1", "needs a smooth loss")
-    source = source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
+    source = as_source(source)
     if isinstance(source, Sobol) and budget // cost.grad > MOST_POINTS:
         raise ValueError(
             f"budget={budget:,} could use more than the limit of {MOST_POINTS:,} Sobol points. "

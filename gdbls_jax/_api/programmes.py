@@ -12,7 +12,7 @@ from gdbls_jax._core.linalg import LARGEST_MATRIX
 from gdbls_jax._objective.loss import checked, make_loss
 from gdbls_jax._objective.tolerances import NEGLIGIBLE
 from gdbls_jax._restated.means.rounds import Programme, surrogate
-from gdbls_jax._restated.means.stack import Expectation, Linearisation, Stack, is_nonlinear
+from gdbls_jax._restated.means.stack import Linearisation, Stack, has_expectation, is_nonlinear
 
 
 def is_programme(request: Request) -> bool:
@@ -49,7 +49,7 @@ def prepare_programme(request: Request) -> tuple:
     least = max(int(least), problem.least_samples)
     args = (blank, np.zeros(sum(sizes), layout.dtype), blank.value), *problem.args
     changes = {"f": surrogate(stack, layout, has_outer), "least_samples": least}
-    has_means = any(isinstance(each, Expectation) for each in nonlinear)
+    has_means = has_expectation(nonlinear)
     request = dataclasses.replace(request, keeps_bread=has_means)
     job, use = job_for(request, problem._replace(args=args, box=box, x0=x0, **changes))
     static = tuple(places.tolist()), has_means, request.sandwich
@@ -67,7 +67,7 @@ class _BlankRows(NamedTuple):
 def _refuse_others(request: Request, nonlinear: list) -> None:
     name = type(nonlinear[0]).__name__ if nonlinear else "outer"
     require_own_method(request.method, name, "minimises a plain mean")
-    has_means = any(isinstance(each, Expectation) for each in nonlinear)
+    has_means = has_expectation(nonlinear)
     is_refused = {"precision": True, "l1": True, "frequencies": nonlinear, "clusters": has_means}
     for option, refuses in is_refused.items():
         if refuses and getattr(request, option) is not None:

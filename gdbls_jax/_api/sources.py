@@ -22,6 +22,11 @@ from gdbls_jax._tracing.interpreter import needed
 from gdbls_jax._tracing.program import trace
 
 
+def as_source(source: Any) -> Any:
+    """Anything but a sampler or Sobol points is data, and becomes a `Dataset`."""
+    return source if callable(source) or isinstance(source, Dataset | Sobol) else Dataset(source)
+
+
 def make_source(
     f: Callable, source: Any, key: Array, budget: int, layout: Layout
 ) -> tuple[Callable, Source]:

@@ -81,7 +81,7 @@ def num_rows(job: Job) -> int:
 
 
 def _mean_loss(job: Job, x: Array, weights: Array) -> Array:
-    """But for a constant, since the loss is linear in the vector that picks the group."""
+    """The mean over the groups, in one call: the loss is linear in the vector that picks one."""
     loss = dataclasses.replace(job.loss, args=[*job.loss.args[:-1], weights])
     return loss.one(x, jnp.full(job.source.rows, 1 / job.source.rows, x.dtype))  # type: ignore[operator]
 

@@ -56,7 +56,7 @@ def find_jumps(
 
 
 def first_nonfinite(job: Job, x: Array, stop: Count) -> Array:
-    """Likewise."""
+    """Search the samples before `stop` for one whose loss at x is not finite."""
     reader = job.with_slots(1).reader()
     return reader.first(lambda samples: ~xp.isfinite(job.loss.each(x, samples)), stop)
 
@@ -132,7 +132,7 @@ def _by_check(job: Job, run: Run, run_pass: Any) -> tuple[Progress, Report, _End
 
 
 def _by_method(job: Job, run: Run, run_pass: Any) -> tuple[Progress, Report, _Ending]:
-    """The same, from a method that checks itself within the budget."""
+    """The verdict and the errors of a method that checks itself within the budget."""
     progress, rows, row, inference = run.progress, job.source.rows, xp.int32(-1), None
     report, found = job.plan.report(progress.state), job.plan.conclusion(progress.state)
     x, has_ended = report.point.x, report.status != RUNNING

@@ -100,7 +100,7 @@ class Spectrum(NamedTuple):
         return xp.where(self.values > 0, self.errors / self.values, xp.inf).max()
 
     def power(self, exponent: int) -> Array:
-        """Of H, with no eigenvalue below its noise."""
+        """H to this power, with no eigenvalue below its noise."""
         # Where F curves down, no minimum is near, and the step may be long.
         values = xp.maximum(xp.maximum(self.values, -self.values / CHANCE), 2 * self.errors)
         return self.axes * values**exponent @ self.axes.T
@@ -215,7 +215,7 @@ def _along_step(found: Stencil, slopes: Array) -> Measured:
 
 
 def _bias(found: Stencil, step: Array) -> Array:
-    """Of the model's slopes after a step of so many widths."""
+    """The bias of the model's slopes after a step of so many widths."""
     third, fourth = xp.abs(found.third.mean), xp.abs(found.fourth.beyond_noise)
     by_step = third * step**2 / 2 + fourth * xp.abs(step)
     return xp.sqrt(width_rules.bias(found, third) ** 2 + by_step**2)

@@ -55,7 +55,7 @@ class Schedule:
         return schedule
 
     def price(self, sets: int) -> int:
-        """Of one sample, at the centre and at so many sets of points."""
+        """The price of one sample, at the centre and at so many sets of points."""
         return self.value_cost * (1 + POINTS * sets)
 
     @property

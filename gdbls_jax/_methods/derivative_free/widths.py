@@ -42,7 +42,7 @@ def first_widths(x: Array, box: FeasibleSet) -> Array:
 
 
 def bias(found: Stencil, third: Array) -> Array:
-    """Of the slope, if the third difference has this size."""
+    """The bias of the slope, if the third difference has this size."""
     curvature, fourth = xp.abs(found.curvature.mean), xp.abs(found.fourth.beyond_noise)
     by_third = 2 * third * xp.fmin(2 * third / curvature, 2) ** 2
     by_fourth = 4 * fourth * xp.fmin(2 * xp.sqrt(fourth / curvature), 2)

@@ -116,7 +116,7 @@ class Rounds:
         return self._result(last._replace(here=xp.select(self.is_infeasible, here, last.here)))
 
     def _measured(self, near: State) -> tuple[Linearisation, Count, Count]:
-        """With half of the budget that is left, after a step to the constraints' true limits."""
+        """Step to the constraints' true limits, and measure them with half the budget left."""
         job, sqp, here = self.job, self.sqp, near.here
         half = Count.floor((job.budget - near.spent).approx() / (2 * sqp.price))
         half = half.minimum(Count.of(job.source.rows or MAX_BUDGET))
@@ -183,7 +183,7 @@ class Rounds:
     def _is_violated(
         self, here: Linearisation, step: Array, samples: Count, errors: float = CLEAR
     ) -> Array:
-        """By more than so many standard errors, or a step of this size, could explain."""
+        """Whether each row misses its limits by more than these errors and this step explain."""
         errors = xp.where(self.job.source.is_covered(samples), NEAR, errors) * here.errors
         rounding = MARGIN * self.sqp.rounding(here)[here.slopes.size :]
         allowed = xp.abs(here.rows[1]) @ xp.abs(step) + errors + rounding

@@ -104,7 +104,7 @@ class SQP:
         return Step(xp.nan_to_num(step), multipliers, found.step[-1])
 
     def rounding(self, here: Linearisation) -> Array:
-        """Of each mean."""
+        """The rounding error of each mean."""
         return ROUNDINGS * self.eps * (xp.abs(here.means) + xp.abs(here.jacobian) @ xp.abs(here.x))
 
     def score(self, here: Linearisation, multipliers: Array, grad: Array) -> Array:
@@ -142,7 +142,7 @@ class SQP:
         return self._scheduled(new, is_solved, has_ended, opens & ~is_finite)
 
     def _with_step(self, state: State, here: Linearisation, is_stuck: Array) -> State:
-        """At a new point, or with a new matrix."""
+        """Update the matrix B, or make it anew, and solve for the next step from `here`."""
         multipliers, opens = state.step.multipliers, state.share == 0
         y = here.lagrangian_grad(multipliers) - state.here.lagrangian_grad(multipliers)
         updated = _updated(state.matrix, here.x - state.here.x, y)
@@ -186,7 +186,7 @@ class SQP:
     def _scheduled(
         self, state: State, is_solved: Array, has_ended: Array, has_failed: Any
     ) -> State:
-        """With more samples once the stage has ended, or else over."""
+        """Once a stage has ended, open one with more samples, or stop if it was the last."""
         n, last = state.samples.approx(), self.most_samples
         spent = state.spent.approx() / self.price
         is_first = spent <= state.passes.astype(n.dtype) * n * (1 + NEGLIGIBLE)
@@ -208,7 +208,7 @@ class SQP:
 
 
 def violations(here: Linearisation, limits: Limits) -> Array:
-    """They are positive above an upper limit."""
+    """How far each constraint is outside its limits; positive above the upper one."""
     return here.rows[0] - xp.clip(here.rows[0], limits.low, limits.high)
 
 

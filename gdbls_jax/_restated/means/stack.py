@@ -49,6 +49,10 @@ def is_nonlinear(constraint: Any) -> bool:
     return isinstance(constraint, Expectation) or hasattr(constraint, "fun")
 
 
+def has_expectation(constraints: list[Any]) -> bool:
+    return any(isinstance(each, Expectation) for each in constraints)
+
+
 class Stack:
     """g, as a function like `f`. Its `parts` know their shapes once it has been traced."""
 
@@ -109,7 +113,7 @@ class Linearisation(NamedTuple):
 
     @property
     def errors(self) -> Array:
-        """Of the constraints' means."""
+        """The standard errors of the constraints' means."""
         return xp.sqrt(xp.abs(xp.diag(self.joint)[self.x.size :]))
 
     @property
@@ -159,7 +163,7 @@ class Linearisation(NamedTuple):
 
 
 def moments(job: Job, inputs: tuple[Array, Array], samples: tuple) -> Means:
-    """Of g, of the gradient of its weighted sum, and of its Jacobian. The job's loss is g."""
+    """The means of the job's loss g, of the gradient of its weighted sum, and of its Jacobian."""
     x, weights = inputs
 
     def one(sample: Any) -> Array:
