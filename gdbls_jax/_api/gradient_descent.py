@@ -50,7 +50,8 @@ def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: floa
         layout, x = flatten_start(x0, "x0")
         loss, eps = make_loss(checked(g), layout, None, ())
         last = run_compiled(_descend, loss, x, steps, beta, eps=eps)
-        if not validation.is_traced(last) and not last.is_finite():
+        # Only the wait in `block_until_ready` hears Ctrl-C.
+        if not validation.is_traced(last) and not jax.block_until_ready(last).is_finite():
             message = "g or its gradient is non-finite at x0, so no step was taken."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return layout.unflatten(last.x)

@@ -248,6 +248,7 @@ def _solve_one(request: Request, progress: bool, callback: Any) -> Result:
 def _warn(result: Result) -> Result:
     if validation.is_traced(result):
         return result
+    jax.block_until_ready(result._details.status)  # Only this wait hears Ctrl-C.
     inference = result._details.inference
     is_sound = np.asarray(result._details.status) <= Status.CONVERGED
     if inference is not None:

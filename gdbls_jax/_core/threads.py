@@ -17,6 +17,7 @@ from gdbls_jax._core.backend import on_host, xp
 
 # All that JAX lets a `with` block set for one thread, such as `jax.enable_x64`.
 _SETTINGS = [each for each in vars(jax).values() if isinstance(each, type(jax.default_device))]
+_NEVER = threading.Event()  # Nothing sets it.
 
 
 def count_cores() -> int:
@@ -29,13 +30,13 @@ def count_cores() -> int:
 class Pool(ThreadPoolExecutor):
     """Its threads have the caller's settings. None starts until there is work for more than one."""
 
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, stop: threading.Event = _NEVER) -> None:
         super().__init__(workers)
-        self.workers = workers
+        self.workers, self.stop = workers, stop
 
     def __exit__(self, error: Any, *_: Any) -> None:
         """Ctrl-C must not wait for a compilation in the background."""
-        self.shutdown(wait=error is None, cancel_futures=True)
+        self.shutdown(wait=error is None and not self.stop.is_set(), cancel_futures=True)
 
     def in_background(self, function: Callable[[], Any]) -> None:
         """Work that only saves time later, and so is skipped if there is no spare core."""
@@ -89,11 +90,8 @@ class Pool(ThreadPoolExecutor):
                 helper.result()
 
 
-def interruptibly(function: Callable[[], Any], stop: threading.Event) -> Any:
-    """Its result, or None if `stop` is set first.
-
-    A thread that compiles does not hear Ctrl-C, so the work is left to another.
-    """
+def interruptibly(function: Callable[[], Any], stop: threading.Event = _NEVER) -> Any:
+    """Its result, or None if `stop` is set first. Another thread runs it, while this one waits."""
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_with_settings(function))
     pool.shutdown(wait=False)

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdbls_jax._core.backend import on_host
-from gdbls_jax._core.threads import count_cores
-from gdbls_jax._core.validation import usual_promotion
+from gdbls_jax._core.threads import count_cores, interruptibly
+from gdbls_jax._core.validation import is_eager, usual_promotion
 from gdbls_jax._job import Job, precisely
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._samples.sources import Drawn
@@ -85,11 +85,26 @@ def program_for(
                 donate_argnums=donated,
                 compiler_options=dict(options),
             )
-            entry = _programs[key] = key, jitted
+            entry = _programs[key] = key, _compiled_in_another_thread(jitted)
         _programs.move_to_end(entry[0])
         if len(_programs) > MOST_PROGRAMS:
             _programs.popitem(last=False)
     return entry[1]
+
+
+def _compiled_in_another_thread(jitted: Callable) -> Callable:
+    """A thread that compiles does not hear Ctrl-C, so another makes each version's first call."""
+    compiled = set()
+
+    def call(*leaves: Any, **named: Any) -> Any:
+        version = named.get("kind"), jax.tree.structure(named)
+        if version in compiled or not is_eager(leaves):
+            return jitted(*leaves, **named)
+        found = interruptibly(lambda: jitted(*leaves, **named))
+        compiled.add(version)
+        return found
+
+    return call
 
 
 def _is_traced_function(node: Any) -> bool:

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from gdbls_jax._core.backend import on_host
 from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.status import RUNNING
+from gdbls_jax._core.threads import interruptibly
 from gdbls_jax._core.validation import is_eager
 from gdbls_jax._job import Job
 from gdbls_jax._results.result import Result
@@ -43,6 +44,12 @@ class Snapshot(NamedTuple):
 class Watch(NamedTuple):
     stop: threading.Event  # Setting this ends the run early.
     show: Callable[[Run], None] | None = None
+
+    def unless_stopped(self, function: Callable, *args: Any) -> Any:
+        """`function(*args)`, or None if Ctrl-C sets `stop` first. Without `show`, Ctrl-C raises."""
+        if self.show is None:
+            return function(*args)
+        return interruptibly(lambda: function(*args), self.stop)
 
 
 def require_eager(option: str, job: Job, mesh: jax.sharding.Mesh | None) -> None:

@@ -12,7 +12,7 @@ equal bits:
     the paper's methods and `Optax` on one CPU       compiled      host
     `replicate`, a mesh, an accelerator              compiled      compiled
 
-No advance takes more than a fraction of a second, so Ctrl-C is heard.
+An advance is meant to take a fraction of a second, so that little goes on after Ctrl-C.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from jax import Array
 from gdbls_jax._core.backend import on_host, xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._core.status import RUNNING
-from gdbls_jax._core.threads import Pool, count_cores, interruptibly, serial_blas
+from gdbls_jax._core.threads import Pool, count_cores, serial_blas
 from gdbls_jax._diagnosis.check import Check
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import SampleUse
@@ -57,7 +57,7 @@ def run_once(job: Job, use: SampleUse, watch: Watch) -> Result:
     runner = Runner(job, watch)
     if not runner.is_one_cpu:
         return runner.run()
-    with serial_blas(), on_host(), Pool(count_cores()) as pool:
+    with serial_blas(), on_host(), Pool(count_cores(), watch.stop) as pool:
         if not job.plan.takes_gradients:
             return runner.run(host=HostDifferences(runner.stored, pool), tiny_steps=math.inf)
         host = HostEvaluator(job, use.revisited, pool, runner.run_pass)
@@ -109,11 +109,12 @@ class Runner:
                     if keyed is not None and job.source.rows is None:
                         host.windows.adopt(self.workspace[1])
                     self.workspace = keyed = None
-                    run, under_way = driver.step(run, under_way, driver.ask(run))
+                    stepped = watch.unless_stopped(driver.step, run, under_way, driver.ask(run))
+                    run, under_way = stepped or (run, None)
                 else:
                     is_first, keyed = keyed is None, keyed or self.stored.with_key(key)
                     part = run if host is None else run._replace(check=None)
-                    part = self._advance(keyed, part, is_first)
+                    part = watch.unless_stopped(self._advance, keyed, part, is_first) or part
                     run = part if host is None else run._replace(progress=part.progress)
                 if watch.show:
                     watch.show(run)
@@ -124,7 +125,7 @@ class Runner:
         """`function(job, *args)` as a compiled program, for a further pass over the samples."""
         job = self.stored.with_key(self.job.key if key is None else key)
         found = run_compiled(on_mesh, job, *args, options=eager_options(job), task=function)
-        return jax.tree.map(np.asarray, found)
+        return jax.tree.map(np.asarray, jax.block_until_ready(found))
 
     def _advance(self, job: Job, run: Run, is_first: bool) -> Run:
         """One burst of the compiled loop. The next one's length follows from this one's pace."""
@@ -134,14 +135,11 @@ class Runner:
         burst = Burst(np.float32(self.burst), np.bool_(self.watch.show is not None))
         args = job, self.placed_start if run is self.start else run, self.workspace, burst
         began, leaves = time.perf_counter(), jax.tree.leaves(args)
-        if self.program is not None:
-            found = self.program(*leaves)
-        else:  # This call may have to compile.
+        if self.program is None:
             self.program = program_for(_burst, *args, donate=2, options=eager_options(job))
-            found = interruptibly(lambda: self.program(*leaves), self.watch.stop)
-            if found is None:
-                return run
-        run, self.workspace, work = found
+        # This wait hears Ctrl-C, and that of `np.asarray` does not. It can be long: a burst that
+        # has to draw its samples is far slower than the last one, if that read them from the cache.
+        run, self.workspace, work = jax.block_until_ready(self.program(*leaves))
         if self.burst < math.inf:
             pace = float(np.asarray(work)) / (time.perf_counter() - began)
             self.burst = max(min(pace * _BURST_SECONDS, self.burst * _BURST_GROWTH), 1)

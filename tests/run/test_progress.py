@@ -73,6 +73,31 @@ def test_ctrl_c_ends_a_run_that_would_take_days(method, has_callback):
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.parametrize("method", [gb.GDBLS(), gb.Streaming()])
+def test_ctrl_c_returns_the_estimate_from_a_step_that_does_not_end(method):
+    is_due, has_returned, has_given_up = (threading.Event() for _ in range(3))
+    once = threading.Lock()
+
+    def draw(normals):
+        if is_due.is_set() and once.acquire(blocking=False):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            if not has_returned.wait(30):
+                has_given_up.set()
+        return normals
+
+    def sampler(key, n):
+        normals = jax.random.normal(key, (n,))
+        return jax.pure_callback(draw, normals, normals)
+
+    options = {"budget": 1e9, "method": method, "callback": lambda _: is_due.set(), **SMALL_CACHE}
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.warns(gb.ConvergenceWarning, match="interrupted"):
+        result = gb.minimize(lambda theta, z: (theta - z) ** 2, 3.0, sampler, **options)
+    has_returned.set()
+    signal.signal(signal.SIGINT, previous)
+    assert not has_given_up.is_set() and abs(result.theta) < 1
+
+
 def test_ctrl_c_keeps_the_runs_under_way_and_marks_the_rest(ctrl_c, monkeypatch):
     monkeypatch.setattr("gdbls_jax._run.compiler.count_cores", lambda: 1)
     with pytest.warns(gb.ConvergenceWarning, match="5 of 5 runs"):

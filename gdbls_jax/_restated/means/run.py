@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ from tqdm.auto import tqdm
 
 from gdbls_jax._core.backend import on_host, xp
 from gdbls_jax._core.count import ZERO, Count
-from gdbls_jax._core.threads import Pool, count_cores, interruptibly, serial_blas
+from gdbls_jax._core.threads import Pool, count_cores, serial_blas
 from gdbls_jax._core.validation import is_eager
 from gdbls_jax._job import Job, precisely
 from gdbls_jax._methods.protocol import SampleUse
@@ -113,14 +112,15 @@ def run_many(programme: Programme, count: int, progress: bool) -> Result:
     workers = cpu_workers(job) if job.settings.on_cpu and job.settings.mesh is None else 1
 
     def run(key: Array) -> Result:
-        return jax.device_get(run_compiled(_keyed, programme, key, options=eager_options(job)))
+        result = run_compiled(_keyed, programme, key, options=eager_options(job))
+        return jax.device_get(jax.block_until_ready(result))  # Only this wait hears Ctrl-C.
 
     def take(result: Result) -> None:
         results.append(result)
         bar.update()
 
     with Pool(workers) as pool, tqdm(total=count, unit=" runs", disable=not progress) as bar:
-        take(interruptibly(lambda: run(keys[0]), threading.Event()))  # This one has to compile.
+        take(run(keys[0]))  # The others would only wait while this one compiles.
         pool.in_order(run, list(keys[1:]), take)
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *results))
 
