@@ -145,10 +145,8 @@ def replicate(
         >>> print(runs.theta.shape, runs.success.all())
         (4,) True
     """
-    count, progress = (
-        validation.whole("replications", replications),
-        validation.flag("progress", progress),
-    )
+    count = validation.whole("replications", replications)
+    progress = validation.flag("progress", progress)
     with validation.unguarded(), own_errors():
         request = Request.of(locals(), spreads_runs=True)
         if is_programme(request):

@@ -18,6 +18,7 @@ from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._diagnosis.criteria import Criteria
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query
+from gdbls_jax._objective.tolerances import ROUNDINGS
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
 _SAMPLES = 16  # With fewer, tied data would pass for a shared kink.
@@ -81,4 +82,4 @@ def _steps(criteria: Criteria, point: Point, hessian: DifferenceHessian) -> tupl
     n = criteria.estimate.samples.approx(point.x.dtype)
     errors = xp.sqrt(hessian.basis.dual**2 @ hessian.noise / n)
     change = _STEP * hessian.noise.mean() / n + point.rounding(criteria.eps)
-    return xp.fmax(change / errors, 16 * criteria.eps * xp.abs(point.x)), errors
+    return xp.fmax(change / errors, 2 * ROUNDINGS * criteria.eps * xp.abs(point.x)), errors

@@ -33,7 +33,7 @@ from gdbls_jax._tracing.footprint import bytes_per_sample, peak_bytes
 _NEVER = jnp.iinfo(jnp.int32).max
 _PARTS = frozenset(["values", "moments", "curvature"])  # A query may have these parts.
 _PASSES = 32  # A fit makes about so many passes over its data, which sizes the chunks.
-_SHUFFLING_BYTES = 32
+_SHUFFLING_BYTES = 32  # Shuffling a row's position takes about so much memory.
 _COPIES_OF_ROWS = 3  # Gradients are held as computed, weighted, and along the axes.
 
 

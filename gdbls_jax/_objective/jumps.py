@@ -49,6 +49,8 @@ _BISECTED = 8  # One sample in so many of a chunk is bisected, and no fewer than
 _BIAS = 0.2  # This is in standard errors. The intervals would hide a smaller bias.
 # Bisection leaves a part of 2^-24. After the first halvings, curvature no longer looks like a jump.
 _HALVINGS, _COARSE_HALVINGS = 24, 6
+# Naming the coordinates that jump may take this share of the cost. More would starve the search.
+_BLAME_SHARE = 1 / 4
 _OVER_LAG = 16  # A jump must be so many times the lag beside it, or rounding would pass for one.
 _STEEPEST = 4  # No slope is so much steeper inside a part than at its ends, not even a cube root's.
 
@@ -111,8 +113,7 @@ class JumpSearch:
         """For an estimate from n samples, with at most `allowed` evaluations of f."""
         tiling, d = self.reader.tiling, self.x.size
         each_side = self.count * tiling.devices
-        # Naming the coordinates that jump may take a quarter of what is allowed.
-        can_blame = 2 * d * each_side <= jnp.minimum(allowed / 4, AMPLE)
+        can_blame = 2 * d * each_side <= jnp.minimum(_BLAME_SHARE * allowed, AMPLE)
         widths, sizes, suspects, searched, spent = self._screen(
             sizes / _MOST_GROWTH, n, allowed - (_HALVINGS + 2 * d * can_blame) * each_side
         )

@@ -88,9 +88,8 @@ def watching(job: Job, has_bar: bool, callback: Callable[[Result], Any] | None) 
         yield Watch(threading.Event())
         return
     require_eager("progress=True" if has_bar else "callback=", job, job.settings.mesh)
-    total = (
-        int(job.budget) if int(job.budget) < MAX_BUDGET else None
-    )  # `fit` has no budget to fill.
+    # By default `fit` has no budget, and so its bar has no end.
+    total = int(job.budget) if int(job.budget) < MAX_BUDGET else None
     options: dict[str, Any] = {"unit": " units", "unit_scale": True, "disable": not has_bar}
     with catching_interrupt() as stop, tqdm(total=total, **options) as bar:
         call_back = callback and _when_due(job, callback, stop)

@@ -52,15 +52,12 @@ def run_many(job: Job, count: int, mesh: Mesh | None, progress: bool, cache_byte
     )
 
 
-def _chunk_bytes(job: Job) -> int:
-    return job.settings.tiling.slot_size * sample_bytes(job.source)
-
-
 def _sharing_cache(job: Job, workers: int, cache_bytes: int) -> Job:
     if (workload := job.settings.workload) is not None:
         share = dataclasses.replace(workload, cache_bytes=int(cache_bytes) // workers)
         return job.with_settings(workload=share)
-    slots = affordable_slots(int(cache_bytes) // workers, _chunk_bytes(job), job.settings.on_cpu)
+    slot_bytes = job.settings.tiling.slot_size * sample_bytes(job.source)
+    slots = affordable_slots(int(cache_bytes) // workers, slot_bytes, job.settings.on_cpu)
     return job.with_slots(min(job.settings.tiling.slots, slots))
 
 

@@ -80,7 +80,7 @@ class DerivativeFree(Method):
 class NewtonOnDifferences(Plan):
     schedule: Schedule
 
-    max_stages = 128
+    max_stages = 128  # Each stage spends a share of what has gone, so the budget ends a run first.
     is_scale_free = True
     takes_gradients = False
 
@@ -217,7 +217,11 @@ class NewtonOnDifferences(Plan):
         return context.box.project(points, model.scales)
 
     def _after_test(self, state: State, means: Means, context: Context) -> State:
-        """A point must be lower by a standard error, or noise would walk it along a plateau."""
+        """Move to the best trial, if there is a good one.
+
+        Outside the stencil it must be lower by a standard error, or noise would walk the estimate
+        along a plateau.
+        """
         here, rises = state.here, means.mean[:POINTS]
         errors = xp.sqrt(xp.abs(xp.diag(means.covariance(POINTS * here.x.size))[:POINTS]))
         trials = self._trials(state, context)

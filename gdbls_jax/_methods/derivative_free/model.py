@@ -24,11 +24,14 @@ from gdbls_jax._methods.derivative_free.stencil import Measured, Stencil
 from gdbls_jax._objective.tolerances import CHANCE, MARGIN, ROUNDINGS
 
 _MOST_REACH = 16  # The differences say nothing of F past so many widths.
+# An eigenvalue must be so many times all its noise, or that of the others could make it negative.
+_COUPLED_MARGIN = 1.5
 
 
 def correlations(matrices: Array, found: Stencil) -> Array:
-    """From a Hessian and its deviations, the same for its entries off the diagonal, normalised.
+    """The correlations H_ij / sqrt(H_ii H_jj), with zeros on the diagonal.
 
+    Both `matrices` and the result hold a matrix, and then its deviations by group of samples.
     Where the samples share their noise with the curvatures, as in a regression, dividing by those
     cancels it. A curvature that is itself mostly noise is replaced by the stencil's.
     """
@@ -43,18 +46,18 @@ def correlations(matrices: Array, found: Stencil) -> Array:
 
 
 def pooled(new: Array, old: Array, is_near: Array) -> Array:
-    """Two measurements of the correlations, weighted by precision if they are of one place."""
+    """Pool two measurements of the correlations by their precision, if they are of one place."""
     noise, old_noise = xp.sum(new[1:] ** 2), xp.sum(old[1:] ** 2)
-    # The old one counts as noisier by as much as they disagree, since its widths were others.
+    # The old one had other widths, so any disagreement beyond chance counts as its noise.
     old_noise = xp.maximum(old_noise, xp.sum((new[0] - old[0]) ** 2) - noise)
     share = xp.where(is_near & old.any() & (noise > 0), noise / (noise + old_noise), 0)
     return new + share * (old - new)
 
 
 def _shrunk(mixed: Array) -> Array:
-    """Toward zero, as far as noise could explain them (James and Stein, 1961).
+    """Shrink the correlations toward zero, as far as noise explains them (James and Stein, 1961).
 
-    That takes out the noise too, but for what so many correlations could still hide.
+    Their deviations shrink too, but keep a floor, since a real correlation may hide in the noise.
     """
     d, noise = len(mixed[0]), xp.sum(mixed[1:] ** 2)
     kept = xp.fmax(1 - noise / xp.sum(mixed[0] ** 2), 0)
@@ -92,7 +95,9 @@ class Spectrum(NamedTuple):
         sizes, squares = xp.abs(values), xp.sum((axes.T @ reduced[1:] @ axes) ** 2, axis=0)
         errors = xp.sqrt(xp.sum(squares * xp.fmin(sizes[:, None] / sizes, 1), axis=1))
         errors = errors + ROUNDINGS * eps * scales.size
-        is_clear = (values > CHANCE * xp.sqrt(xp.diag(squares))) & (values > 1.5 * errors)
+        is_clear = (values > CHANCE * xp.sqrt(xp.diag(squares))) & (
+            values > _COUPLED_MARGIN * errors
+        )
         return Spectrum(values, axes, errors, is_clear, projector)
 
     @property
@@ -121,7 +126,10 @@ class Model(NamedTuple):
 
 
 class Quadratic:
-    """It is built in units that give H a diagonal of about 1. `mixed` are the `correlations`."""
+    """The model around x, in units that give H a diagonal of about 1.
+
+    `mixed` are the `correlations`.
+    """
 
     def __init__(
         self, x: Array, widths: Array, found: Stencil, mixed: Array, box: FeasibleSet, eps: float
@@ -180,8 +188,11 @@ class Quadratic:
         return Spectrum.of(matrices, face, self.scales, self.eps)
 
     def _step(self) -> tuple[Array, Array]:
-        """The target, and the reach. A step onto a plateau could not be undone, so a coordinate
-        leaves its stencil only as far as its slope, or the whole Hessian, is clear of noise."""
+        """The end of a damped Newton step, and how far each coordinate was allowed to move.
+
+        A step onto a plateau could not be undone. So a coordinate leaves its stencil only as far as
+        its slope, or the whole Hessian, is clear of noise.
+        """
         x, scales, spectrum = self.x, self.scales, self._spectrum(self.face)
         by_slope = (self.reduced / self.found.slope.error / CHANCE) ** 2
         evidence = xp.fmax(by_slope, 1 / (CHANCE * spectrum.relative_error))
@@ -196,7 +207,7 @@ class Quadratic:
         return target, reach * self.widths
 
     def _covariance(self, spectrum: Spectrum, target: Array, grad: Array) -> tuple[Array, Array]:
-        """Also the step that the reach has left undone, which counts as an error."""
+        """The covariance V, and the rest of Newton's step, which V includes as an error."""
         step, roots, projector = target - self.x, xp.sqrt(self.sizes), spectrum.projector
         inverse = projector @ spectrum.power(-1) @ projector / self.scales[:, None]
         own = xp.sum((self.noise @ (self.scales * step)) ** 2, axis=0)
@@ -208,7 +219,11 @@ class Quadratic:
 
 
 def _along_step(found: Stencil, slopes: Array) -> Measured:
-    """The mean curvature on the way to each coordinate's minimum, by the cubic along its axis."""
+    """The mean curvature on the way to each coordinate's minimum, by the cubic along its axis.
+
+    With the slope g, the curvature c and the third difference t, the minimum is at s = -g / a,
+    where g + c s + t s^2 = 0. So a is the larger root of a^2 - c a + t g.
+    """
     (mean, error), third = found.curvature, found.third.beyond_noise
     along = (mean + xp.sqrt(xp.maximum(mean**2 - 4 * third * slopes, 0))) / 2
     return Measured(mean + xp.clip(along - mean, -xp.abs(third), xp.abs(third)), error)

@@ -73,7 +73,10 @@ class Schedule:
     def following(
         self, last: Stage, used: Count, pace: Array, error: Array, context: Context
     ) -> Stage:
-        """`pace` is one of the three above. `error` is the relative error of the last Hessian."""
+        """The stage after `last`, whose Hessian had this relative `error`.
+
+        `pace` is `MOVING`, `SEARCHING` or `CLOSING`.
+        """
         n, each = last.samples.approx(), float(self.price(self.size))
         remaining, closes = context.remaining.approx(), pace == CLOSING
         needed = xp.nan_to_num(last.mixed.approx() * (error / _HESSIAN_ERROR) ** 2, nan=xp.inf)
@@ -95,7 +98,7 @@ class Schedule:
         return count.where(_GROWTH * count.approx() >= wanted, ZERO)  # Far fewer would mislead.
 
     def start_of(self, used: Count, samples: Count) -> Count:
-        """Samples are fresh for as long as the rows last."""
+        """Where so many samples start: after those used, or at zero if the rows have run out."""
         return (
             used if self.rows is None else used.where(used + samples <= Count.of(self.rows), ZERO)
         )
@@ -105,12 +108,12 @@ class Schedule:
 
     @property
     def _test_price(self) -> float:
-        """For each of the stage's samples. It is about a third of the stencil's."""
+        """A test's price for each sample of its stage, which is about a third of the stencil's."""
         return self.price(1) * (self.size + 1) / POINTS
 
     @property
     def _mixed_price(self) -> float:
-        """For one sample, with round 0."""
+        """The price of one sample's mixed derivatives, in all rounds from 0 on."""
         pairs = self.size * (self.size + 1) // 2
         return float(self.value_cost * (POINTS * pairs + self.last_round + 1))
 

@@ -46,7 +46,7 @@ class State(NamedTuple):
 
 
 def is_vouched(state: State, points: Array) -> Array:
-    """The stencil's own values vouch for a step that stays among them, unless F is rough."""
+    """Whether each point needs no test: it lies within the stencil, where F is not rough."""
     reach = xp.where(widths.is_rough(state.found), 0, (1 + NEGLIGIBLE) * state.widths)
     return (xp.abs(points - state.last_x) <= reach).all(axis=-1)
 
@@ -61,7 +61,7 @@ def _is_faulty(state: State) -> Array:
 
 
 def verdict(state: State, schedule: Schedule) -> tuple[Array, Array]:
-    """The first case that holds for some coordinate gives the status, and blames those."""
+    """The status, and the coordinates that it blames. The first case that holds gives both."""
     found, model = state.found, state.model
     is_level = xp.abs(model.reduced_slopes) <= CLEAR * found.slope.error
     # A few samples say too little of their own noise, unless they are all that there are.
@@ -86,12 +86,12 @@ def verdict(state: State, schedule: Schedule) -> tuple[Array, Array]:
 
 
 def is_concave(state: State) -> Array:
-    """Along these coordinates, the lowest point of the stencil is at its end."""
+    """Whether F curves down along each coordinate, so that its lowest point is at an end."""
     return state.found.curvature.z < -stencil.LIKELY
 
 
 def _is_rough(state: State) -> Array:
-    """For a coordinate that the constraints hold, only the sign of its slope matters."""
+    """Where F is too rough for the model. A held coordinate needs only the sign of its slope."""
     found, is_free = state.found, xp.diag(state.model.covariance) > 0
     is_unsure = 2 * widths.bias(found, xp.abs(found.third.mean)) > xp.abs(found.slope.mean)
     return widths.is_rough(found) & (is_free | is_unsure)

@@ -141,7 +141,7 @@ class Stencil(NamedTuple):
         squares = (own.diagonal().T * means.samples + sums**2)[1::2].sum(axis=0)
         is_linear = squares <= (MARGIN * rounding) ** 2
         shifts, falls_on = _shifts(x, widths, box), _falls_on(sums, own, mean[size:-2], rounding)
-        inner = own[1, 1] - 2 * own[1, 3] + own[3, 3]
+        inner = own[1, 1] - 2 * own[1, 3] + own[3, 3]  # This is the variance of H(h).
         products = np.abs(_OFFSETS.prod(axis=1)) / POINTS
         return Stencil(
             slope=Measured(sums[0], errors[0]),
@@ -160,14 +160,16 @@ class Stencil(NamedTuple):
 
 
 def _falls_on(sums: Array, covariances: Array, spreads: Array, rounding: Array) -> Array:
-    """A tail that levels off has a slope and a curvature, like the side of a minimum.
+    """Whether F may fall on past the end of each coordinate's five points.
 
-    But F still falls between its last two points, or else every sample is lower at the same end.
+    A tail that levels off has a slope and a curvature, like the side of a minimum. But on a tail F
+    still falls between the last two points, or else every sample is lower at the same end.
     """
     slope, curvature, third, _ = sums
     downhill, ones = -xp.sign(slope), xp.ones_like(slope)
+    # By the quartic through the five points, these weights give F(2 h) - F(h) on the downhill side.
     last = xp.stack([downhill, 3 * ones / 2, 7 * downhill / 3, ones / 2])
     error = xp.sqrt(xp.abs(xp.sum(last[:, None] * covariances * last, axis=(0, 1))))
-    end_to_end = POINTS * xp.abs(slope + 4 * third / 3)
+    end_to_end = POINTS * xp.abs(slope + 4 * third / 3)  # This is |F(2 h) - F(-2 h)|.
     is_unanimous = (end_to_end > (1 - NEGLIGIBLE) * spreads) & (end_to_end > curvature)
     return is_unanimous | (xp.sum(last * sums, axis=0) + LIKELY * error <= CHANCE * rounding)

@@ -35,14 +35,18 @@ MOST_CHANGE = 4  # One stage's differences say little about widths that are furt
 
 
 def first_widths(x: Array, box: FeasibleSet) -> Array:
-    """Bounds on both sides show the scale too, though they may be far too loose."""
+    """A share of each coordinate's size. Bounds on both sides may widen it, but not by much."""
     span, size = xp.inf if box.lower is None else box.upper - box.lower, xp.abs(x)
     by_span = xp.where(x != 0, xp.clip(span, size, MOST_CHANGE * size), span)
     return (_FIRST * xp.where(span < xp.inf, by_span, xp.where(x != 0, size, 1))).astype(x.dtype)
 
 
 def bias(found: Stencil, third: Array) -> Array:
-    """The bias of the slope, if the third difference has this size."""
+    """The bias of the slope, if the third difference has this size.
+
+    It is about the curvature times (h / L)^3. The third difference gives h / L as 2 third /
+    curvature, and the fourth gives its square as 4 fourth / curvature. The larger bias counts.
+    """
     curvature, fourth = xp.abs(found.curvature.mean), xp.abs(found.fourth.beyond_noise)
     by_third = 2 * third * xp.fmin(2 * third / curvature, 2) ** 2
     by_fourth = 4 * fourth * xp.fmin(2 * xp.sqrt(fourth / curvature), 2)

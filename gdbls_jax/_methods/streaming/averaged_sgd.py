@@ -47,9 +47,9 @@ _BURN_IN, _TIGHT_BURN_IN, _DIAGONAL_BURN_IN = 0.1, 0.2, 0.4
 _EARLY_CLIP, _CLIP = CHANCE / 2, CHANCE
 _EARLY = 20  # The gain has half fallen after so many times the samples that show every direction.
 _STALE_POWER = 6  # Weights rise as this power while the means are stale, or those would linger.
-_SLOWEST_PACE = (
-    0.02  # With a slower one, the noise would lag behind a diagonal's many short blocks.
-)
+# Each block has at least this weight in the estimate of the noise. With less, that would lag behind
+# a diagonal's many short blocks.
+_SLOWEST_PACE = 0.02
 # The estimate takes this share of Newton's step, since all of it overshoots where M is too small.
 _CORRECTION = 0.75
 _MOST_WASTE = 0.02  # A stream fails once rejected blocks have cost this share of what is left.

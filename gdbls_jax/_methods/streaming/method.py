@@ -34,9 +34,8 @@ _PILOT, _STREAM, _VALIDATION, _IDLE = range(4)
 _PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35
 _FOR_MATRIX = 4  # With fewer samples for each parameter, the pilot's S would miss directions.
 _STAGE_PASSES = 3  # The next stage will take about so many passes over its samples.
-_SHORT_STREAM = (
-    2 * LARGE_SUBSAMPLE
-)  # Without a matrix, more samples than this take thousands of steps.
+# Without a matrix, more samples than this take thousands of steps.
+_SHORT_STREAM = 2 * LARGE_SUBSAMPLE
 _FEWEST_CARRIERS = 20  # A hard stage with fewer samples that carry the gradient may have run away.
 
 
