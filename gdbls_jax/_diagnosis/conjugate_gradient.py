@@ -95,12 +95,15 @@ class ConjugateGradientCheck:
         criteria, point, squares = self.criteria, answer.point, answer.squares
         n, residual = criteria.estimate.samples.approx(squares.dtype), criteria.evidence.residual
         largest_square = xp.where(squares.any(), squares.max(), 1)
+        # A penalty pulls all samples one way too, on a coordinate that the data lack. But that pull
+        # is back toward where the run began, and a runaway's is onward.
+        is_onward = residual * criteria.travel <= 0
         state = state._replace(
             phase=xp.int32(_ITERATING),
             scales=xp.sqrt(xp.where(squares > 0, squares, largest_square)),
             value=point.value,
             falls_further=answer.values[0] < point.value - point.rounding(self.eps),
-            is_one_sided=criteria.face.free & (2 * n * residual**2 > squares),
+            is_one_sided=criteria.face.free & is_onward & (2 * n * residual**2 > squares),
         )
         basis = self.basis(state)
         random = basis.transposed().step(normals(squares.size, squares.dtype))

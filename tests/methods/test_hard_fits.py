@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, sparse, special
+from sklearn import datasets
 
 import gdbls_jax as gb
 from tests.models import may_be_flagged, one_of, poisson_rows, squared_loss
@@ -89,6 +90,21 @@ def test_a_multinomial_on_raw_counts_is_identified_by_its_ridge_alone(float32):
     assert total(np.asarray(result.theta, float).ravel())[0] == pytest.approx(best.fun, abs=0.01)
     x = np.column_stack([np.ones(n), rng.normal(size=(n, 19))])
     assert gb.fit(f, np.zeros((20, 5)), (x, y), args=(0.0,)).status == gb.Status.NOT_IDENTIFIED
+
+
+@pytest.mark.slow
+def test_columns_that_only_a_ridge_holds_at_their_start_are_no_runaway():
+    digits = datasets.load_digits()  # Three of its pixels are always blank.
+    x, y = np.column_stack([np.ones(len(digits.data)), digits.data]), digits.target
+
+    def f(theta, z):
+        logits = z[0] @ theta
+        return jax.nn.logsumexp(logits) - logits[z[1]] + jnp.sum(theta**2) / (2 * len(y))
+
+    result = gb.fit(f, np.zeros((65, 10)), (x, y), covariance=False)
+    slope = x.T @ (special.softmax(x @ np.asarray(result.theta), axis=1) - np.eye(10)[y])
+    assert result.status == gb.Status.CONVERGED
+    np.testing.assert_allclose(result.theta, -slope, atol=0.01)
 
 
 @may_be_flagged
