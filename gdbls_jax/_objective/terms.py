@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdbls_jax._core.backend import either, in_any_lane, update_if
+from gdbls_jax._core.backend import either, in_any_lane, update_if, xp
 from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.linalg import SMALL_MATRIX
@@ -107,12 +107,22 @@ class Terms:
 
     def _sums_at_x(self) -> Array:
         values, pull_back = jax.vjp(lambda x: self.loss.each(x, self.samples), self.x)
-        sums = jnp.stack([values, jnp.abs(values)]) @ self.weights
+        sums = self._total(jnp.stack([values, jnp.abs(values)]))
         return jnp.concatenate([sums, pull_back(self.weights)[0]])
 
     def _sums_of_rows(self, values: Array, rows: Array) -> Array:
-        sums = jnp.stack([values, jnp.abs(values)]) @ self.weights
+        sums = self._total(jnp.stack([values, jnp.abs(values)]))
         return jnp.concatenate([sums, self.weights @ rows])
+
+    def _total(self, values: Array) -> Array:
+        """The weighted sum over the last axis.
+
+        A matrix product may add its terms in turn. Over an accelerator's millions of samples, that
+        would lose the decrease that a line search tests. Over a CPU's short chunks it is quicker.
+        """
+        if xp.is_accelerator:
+            return jnp.sum(values * self.weights, axis=-1)
+        return values @ self.weights
 
     def add_moments(self, sums: MomentSums, found: Any = None) -> MomentSums:
         moments, axes = self.query.moments, self.query.axes
@@ -148,15 +158,17 @@ class Terms:
             return jnp.zeros(0, self.x.dtype)
         zeros = jnp.zeros_like(values.points[:, 0])
 
+        def total_at(point: Array) -> Array:
+            return self._total(self.loss.each(point, self.samples))
+
         def add(k: Any, totals: Array) -> Array:
-            total = self.loss.total(_row(values.points, k), self.samples, self.weights)
+            total = total_at(_row(values.points, k))
             return jnp.where(jnp.arange(len(totals), dtype=jnp.int32) == k, total, totals)
 
         if self.tiling.is_cheap:
             is_used = jnp.arange(len(zeros), dtype=jnp.int32) < values.used
             points = jnp.where(is_used[:, None], values.points, self.x)
-            totals = jax.vmap(self.loss.total, (0, None, None))(points, self.samples, self.weights)
-            return jnp.where(is_used, totals, 0)
+            return jnp.where(is_used, jax.vmap(total_at)(points), 0)
         if len(zeros) == 1:  # XLA would move the work out of the loop, and always do it.
             is_used = in_any_lane(values.used > 0)
             return lax.cond(is_used, lambda: add(0, zeros), lambda: zeros)
@@ -251,7 +263,9 @@ class Terms:
             vectors = jnp.pad(
                 axes.T if axes.ndim == 2 else jnp.diag(axes), ((0, padded - d), (0, 0))
             )
-        batches = jnp.where(curvature.is_matrix, padded // size, 1) if is_mixed else padded // size
+        batches: Any = padded // size
+        if is_mixed and batches > 1:  # An accelerator waits for the host if the count is not fixed.
+            batches = jnp.where(curvature.is_matrix, batches, 1)
 
         def multiply(product: Callable, *extras: Array) -> Array:
             def add_batch(k: Array, rows: Array) -> Array:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gdbls_jax._core import linalg
-from gdbls_jax._core.backend import xp
+from gdbls_jax._core.backend import short_cond, xp
 from gdbls_jax._core.feasible.bounds import Face, FeasibleSet, usable
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._objective.query import Answer
@@ -141,7 +141,7 @@ class Preconditioner(NamedTuple):
             noise = xp.where(self.has_matrix, self.noise, new / self.basis.scales() ** 2)
             return after._replace(noise=noise)
 
-        return xp.cond(~self.is_refined | resets, first_grade, refined)
+        return short_cond(~self.is_refined | resets, first_grade, refined)
 
     def is_overfitted(self, held_out: Array) -> Array:
         """From the squares of fresh gradients: those of an interpolated sample are nearly zero."""

@@ -11,7 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdbls_jax as gb
+from gdbls_jax._core.backend import on_accelerator
+from gdbls_jax._core.count import ZERO
+from gdbls_jax._objective.query import Query, Values
+from gdbls_jax._objective.terms import Terms
+from gdbls_jax._objective.tolerances import ROUNDINGS
 from gdbls_jax._samples import accelerator, tiling
+from gdbls_jax._samples.reader import Chunk
 from tests.models import poisson_loss
 from tests.problems import decisions
 from tests.problems.decisions import accelerator_path
@@ -83,6 +89,21 @@ def test_decisions_grow_with_the_steps_and_not_with_the_samples():
     assert result.success and np.abs(result.theta - 1).max() < 0.005
     assert counts.decisions <= 2400
     assert result.num_samples <= counts.samples <= 2.75 * result.num_samples
+
+
+def test_the_values_of_a_long_chunk_add_up_to_within_rounding():
+    z = np.random.default_rng(0).normal(0.7, 1, 2**21).astype(np.float32)
+    loss, x = types.SimpleNamespace(each=lambda x, z: x[0] * z), np.ones(1, np.float32)
+    query = Query(x, ZERO, ZERO, values=Values(x[None], 1))
+    sizes = types.SimpleNamespace(is_cheap=False)
+
+    def sums(z, weights):
+        with on_accelerator(()):
+            return Terms(loss, None, sizes, query, Chunk(z, 0, weights)).first_order()
+
+    at_x, *_, at_other = np.asarray(jax.jit(sums)(z, np.ones_like(z)), float)
+    rounding = ROUNDINGS * np.finfo(np.float32).eps * np.abs(z).sum(dtype=float)
+    np.testing.assert_allclose([at_x, at_other], z.sum(dtype=float), rtol=0, atol=rounding)
 
 
 def test_the_path_follows_the_device_that_does_the_work(monkeypatch):

@@ -174,6 +174,7 @@ class Stages(Plan):
             has_measured,
             lambda old: self._measured(State(solver, old), answer, rules),
             state.preconditioner,
+            is_short=not xp.lanes,  # It begins with a branch of its own, but lanes would take all.
         )
         state = State(solver, preconditioner)
         updates = {
@@ -183,7 +184,8 @@ class Stages(Plan):
         }
         if self.sizes.is_tight:
             updates[HELD_OUT] = lambda: rules.after_held_out(state, answer)
-        after = by_phase(xp.where(has_measured, SQUARES, solver.phase), updates, solver)
+        phase = xp.where(has_measured, SQUARES, solver.phase)
+        after = by_phase(phase, updates, solver, is_short=True)
         is_due = (after.phase == STEPPED) | (after.phase == MEASURED)
         after = update_if(is_due, lambda solver: rules.decide(State(solver, preconditioner)), after)
         return State(after, preconditioner), ZERO
