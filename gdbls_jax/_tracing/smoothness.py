@@ -36,8 +36,8 @@ _SMOOTH = _KEEPS_INFINITY | set(
     dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fft gather igamma igamma_grad_a igammac
     imag integer_pow is_finite lgamma log log1p logistic lu pad polygamma psum random_gamma real
     reduce_prod reduce_window_sum regularized_incomplete_beta rev scatter scatter-add
-    sharding_constraint sin sinh slice split square stack stop_gradient tan tanh tile
-    triangular_solve unstack zeta""".split()  # noqa: SIM905
+    sharding_constraint sin sinh slice sparse_rows_product split square stack stop_gradient tan tanh
+    tile triangular_solve unstack zeta""".split()  # noqa: SIM905
 )
 # The gradient of one of these holds a comparison.
 _WITH_KINKS = {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort"}

@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 import gdbls_jax as gb
 from gdbls_jax._samples.sparse_product import row_product
+from gdbls_jax._tracing import smoothness
 from tests.models import logistic_loss, squared_loss
 
 ROWS, COLUMNS, ENTRIES = 40, 90, 2500
@@ -40,6 +41,20 @@ def test_products_and_their_derivatives_for_any_lengths_of_rows(seed, evenness):
     spans, matrix = np.column_stack([ends[:-1], ends[1:]]), rng.normal(size=(COLUMNS, 2))
     for found, expected in zip(*derivatives(matrix, spans, columns, values, dense), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("link", "kinks", "jumps"),
+    [(jax.nn.softplus, False, False), (jnp.abs, True, False), (lambda u: u * (u > 1), True, True)],
+)
+def test_a_sparse_row_by_itself_calls_for_no_search(link, kinks, jumps):
+    """In a wide model, a search for jumps would take longer than the fit."""
+
+    def f(theta, *row):
+        return link(row_product(theta[:, None], *row, width=2)[0])
+
+    jaxpr = jax.make_jaxpr(f)(np.ones(3), np.array([0, 2]), np.array([0, 2]), np.ones(2)).jaxpr
+    assert (smoothness.can_kink(jaxpr, 0), smoothness.can_jump(jaxpr, 0)) == (kinks, jumps)
 
 
 @pytest.mark.slow
