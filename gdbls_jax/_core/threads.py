@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -18,6 +20,7 @@ from gdbls_jax._core.backend import on_host, xp
 # All that JAX lets a `with` block set for one thread, such as `jax.enable_x64`.
 _SETTINGS = [each for each in vars(jax).values() if isinstance(each, type(jax.default_device))]
 _NEVER = threading.Event()  # Nothing sets it.
+_POLL_SECONDS = 0.1
 
 
 def count_cores() -> int:
@@ -95,9 +98,34 @@ def interruptibly(function: Callable[[], Any], stop: threading.Event = _NEVER) -
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_with_settings(function))
     pool.shutdown(wait=False)
-    while not (wait([future], timeout=0.1).done or stop.is_set()):
+    while not (wait([future], timeout=_POLL_SECONDS).done or stop.is_set()):
         pass
     return future.result() if future.done() else None
+
+
+@contextlib.contextmanager
+def hearing_ctrl_c() -> Iterator[None]:
+    """Repeat a Ctrl-C that Python has dropped.
+
+    It drops any exception that is raised in a callback of the garbage collector. JAX has such a
+    callback, which runs often while a loss is traced.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = sys.unraisablehook
+
+    def repeat(dropped: Any) -> None:
+        if dropped.exc_type is KeyboardInterrupt:  # Raised here, it would be dropped again.
+            threading.Timer(_POLL_SECONDS, _thread.interrupt_main).start()
+        else:
+            previous(dropped)
+
+    sys.unraisablehook = repeat
+    try:
+        yield
+    finally:
+        sys.unraisablehook = previous
 
 
 def _with_settings(function: Callable[[], Any]) -> Callable[[], Any]:

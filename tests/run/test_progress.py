@@ -1,5 +1,6 @@
 """The progress bar, and Ctrl-C."""
 
+import gc
 import signal
 import threading
 
@@ -96,6 +97,23 @@ def test_ctrl_c_returns_the_estimate_from_a_step_that_does_not_end(method):
     has_returned.set()
     signal.signal(signal.SIGINT, previous)
     assert not has_given_up.is_set() and abs(result.theta) < 1
+
+
+def test_ctrl_c_during_a_garbage_collection_is_not_lost():
+    def interrupt(phase, info):
+        gc.callbacks.remove(interrupt)
+        signal.raise_signal(signal.SIGINT)
+
+    def f(theta, z):
+        if once.acquire(blocking=False):
+            gc.callbacks.append(interrupt)
+            gc.collect(0)
+        return (theta - z) ** 2
+
+    once, previous = threading.Lock(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        gb.minimize(f, 3.0, lambda key, n: jax.random.normal(key, (n,)), budget=1e9)
+    signal.signal(signal.SIGINT, previous)
 
 
 def test_ctrl_c_keeps_the_runs_under_way_and_marks_the_rest(ctrl_c, monkeypatch):
