@@ -74,6 +74,17 @@ def test_narrow_bends_on_feasible_sets(method, setting, ratio):
     assert_sound(solved(BENDS[1:], setting, method, 8), ratio)
 
 
+@pytest.mark.slow
+@may_be_flagged
+def test_loose_bounds_do_not_hide_that_a_small_sample_has_no_minimum():
+    """Otherwise one run in nine follows a sample without events, and does not come back."""
+    setting = Setting(5, 1e5, "bounds", x64=True)
+    options = {"group": losses.of_families(["rare_events"]), "is_compiled": True}
+    outcomes = [runs.run("rare_events", setting, "QuasiNewton", s, **options) for s in range(200)]
+    # At a rate of 1.5%, this bound is three standard errors above the mean.
+    assert sum(each.is_flagged or each.is_wrong for each in outcomes) <= 8
+
+
 def test_fits_on_hard_sets_are_right_in_float32(float32):
     words, passes = zip(
         *(programmes.judge(programmes.on_a_hard_set(seed, (5,))) for seed in range(16)), strict=True

@@ -173,13 +173,17 @@ class Transitions:
         The fallback is tested on the next stage's samples. Before that, a small stage is tested at
         two points far ahead, since its samples may have no minimum.
         """
-        x, sizes, was_hard = solver.here.x, self.sizes, solver.progress.was_hard()
+        x, sizes, box = solver.here.x, self.sizes, self.context.box
+        was_hard = solver.progress.was_hard()
         fallback = Values(xp.stack([solver.fallback.x, x]), was_hard.astype(xp.int32))
-        far = x + _FAR * xp.stack([x - solver.first.x, 2 * (x - solver.first.x)])
+        # A loose bound stops a runaway too late, so it only shortens the way ahead.
+        way = xp.where(box.inside(x), x - solver.first.x, 0)
+        reach = xp.minimum(_FAR, box.max_step(x, way) / 2)
+        far = box.clip(x + reach * xp.stack([way, 2 * way]))
         n = solver.samples
         is_small = (n <= self.subsample(solver)) & (n < solver.next_samples)
         is_due = was_hard & is_first_pass & (solver.phase == SQUARES) & is_small
-        is_due = is_due & self.context.box.contains(far[1])
+        is_due = is_due & way.any() & (reach >= 1) & box.contains(far[1])
         # A fit has the check for this, and a tight budget cannot pay for it.
         is_due = is_due & (not (sizes.is_unlimited or sizes.is_tight))
         ahead = Values(far, 2 * is_due.astype(xp.int32))
