@@ -71,7 +71,7 @@ def _work_in_all_units(families: list[str], method: str, seeds: range) -> dict:
     return {way: _work(families, PLAIN, method, seeds, way) for way in RESTATED}
 
 
-def _in_processes(tasks: list[tuple]) -> list[Any]:
+def in_processes(tasks: list[tuple]) -> list[Any]:
     """A task is a function and its arguments. Each compiles one program, and runs on one core."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     # A ProcessPoolExecutor that retires its workers can fail to replace them, and then hangs.
@@ -79,7 +79,7 @@ def _in_processes(tasks: list[tuple]) -> list[Any]:
         return [each.get() for each in [pool.apply_async(task[0], task[1:]) for task in tasks]]
 
 
-def _by_program(families: list[str]) -> list[list[str]]:
+def by_program(families: list[str]) -> list[list[str]]:
     kinked = [name for name in families if losses.of_families([name])[0] in losses.KINKED]
     return [group for group in ([f for f in families if f not in kinked], kinked) if group]
 
@@ -103,14 +103,14 @@ def _tally(outcomes: list[Outcome]) -> list[Any]:
 
 
 def accuracy(options: argparse.Namespace, seeds: range) -> None:
-    groups, budgeted = _by_program(options.families), [m for m in options.methods if m != "fit"]
+    groups, budgeted = by_program(options.families), [m for m in options.methods if m != "fit"]
     solves = [
         (_work, group, setting, method, seeds, "as drawn")
         for group, method in itertools.product(groups, options.methods)
         for setting in SETTINGS[method][::-1]
         if setting.d in (options.sizes or [setting.d])
     ]
-    outcomes = [each for part in _in_processes(solves) for each in part]
+    outcomes = [each for part in in_processes(solves) for each in part]
 
     tally = ["runs", "flagged", "as runaways", "wrong successes", "95% intervals cover"]
     header = [*tally, *(f"{method}: error" for method in budgeted)]
@@ -137,8 +137,8 @@ def accuracy(options: argparse.Namespace, seeds: range) -> None:
 
 def units(options: argparse.Namespace, seeds: range) -> None:
     for method in (m for m in options.methods if m != "fit"):
-        tasks = [(_work_in_all_units, g, method, seeds) for g in _by_program(options.families)]
-        parts, rows = _in_processes(tasks), []
+        tasks = [(_work_in_all_units, g, method, seeds) for g in by_program(options.families)]
+        parts, rows = in_processes(tasks), []
         for family in options.families:
             cells = []
             for way in RESTATED:
