@@ -1,6 +1,6 @@
 """What a tuning number is worth: the suite with it and without it, on the same problems.
 
-    python -m experiments.ablation batch._FADE=0 averaged_sgd._EARLY_GAIN=2,averaged_sgd._EARLY=inf
+    python -m experiments.ablation batch._RIDGE=0 averaged_sgd._EARLY_GAIN=2,averaged_sgd._EARLY=inf
 
 Each argument is one variant, which gives other values to numbers of the methods, the
 preconditioners or the check. A value such as 0 or inf takes a rule out. An eager call takes its

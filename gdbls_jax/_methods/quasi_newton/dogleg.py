@@ -21,7 +21,6 @@ from gdbls_jax._preconditioners.basis import Basis
 # The radius shrinks if a step gains under this share of what was predicted, and grows if it lacks
 # less. After a rejection it keeps at least the second share, since a parabola can be far too steep.
 _POOR, _LEAST_KEPT = 0.25, 0.1
-_PAST = 0.8  # A step that ends with more of its first slope reversed has gained nothing.
 
 
 class Region(NamedTuple):
@@ -122,9 +121,9 @@ class Step(NamedTuple):
         """Whether the loss has fallen."""
         first, last = self.slope(self.here), self.slope(self.trial)
         by_value = self.rise < -self.rounding
-        # Where rounding hides the decrease, slopes show it: still downhill, or not far past.
+        # Where rounding hides the decrease, slopes show it: still downhill, or less steeply up.
         by_slope = (last <= 0) & (self.rise <= self.eps**0.5 * self.here.magnitude)
-        by_slope = by_slope | (last <= -_PAST * first) & (self.rise <= self.rounding)
+        by_slope = by_slope | (last < -first) & (self.rise <= self.rounding)
         return self.trial.is_finite() & (first <= 0) & (by_value | by_slope)
 
     def is_flat(self) -> Array:

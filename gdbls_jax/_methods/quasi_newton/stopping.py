@@ -19,16 +19,15 @@ from gdbls_jax._preconditioners.batch import Preconditioner
 EXACT_SCORE = 0.007**2  # This is a little inside the 0.01 standard errors that `fit` promises.
 # Below this score for each parameter, the next stage's samples will move the minimiser further.
 _SMALL_SCORE = 0.25
-# Steps make progress if they cut the score by the first factor. One that is lost in the rounding of
-# the loss is still not in vain if it leaves no more than the second share of it.
-PROGRESS, _SLIGHT_PROGRESS = 4, 0.8
+PROGRESS = 4  # Steps make progress if they cut the score by this factor.
 # With a diagonal, the farthest coordinate counts so many times, and the loss this share of itself.
 # Otherwise the sum over many parameters would ask for far more than is promised.
 _FARTHEST, _BY_LOSS = 3, 1 / 50
 _STAGE_ITERATIONS = 25  # A small sample may have no minimum, so its stage must end anyway.
 _USUAL_STEPS = 3  # After a settled stage, reserving more steps would make the next too small.
 # A slow stage may spend so much of the budget, and must leave the rest for more samples. A tight
-# budget gives a larger share to a stage of the usual size, or that could not take enough steps.
+# budget gives a larger share to a stage of the usual size. Otherwise that ends after too few steps,
+# and a stream that starts from it is often thrown off.
 STAGE_SHARE, _TIGHT_STAGE_SHARE = 0.1, 0.25
 # A stage is first reviewed after so many trials. Among kinks it would only creep for so long.
 _FIRST_REVIEW, _FIRST_REVIEW_AMONG_KINKS = 128, 32
@@ -107,9 +106,6 @@ class StageProgress(NamedTuple):
         least_gain = EXACT_SCORE * score.unit * count.astype(value.dtype) / 2 + rounding
         gains = (self.reviewed_value - value > least_gain) | (best < self.reviewed_score / PROGRESS)
         return self._replace(
-            flat_steps=xp.where(
-                score.statistic < _SLIGHT_PROGRESS * self.best_score, 0, self.flat_steps
-            ),
             first_score=xp.where(count == 0, score.statistic, self.first_score),
             best_score=best,
             reviewed_trials=xp.where(reviews, self.trials, self.reviewed_trials),
