@@ -19,7 +19,10 @@ from gdbls_jax._preconditioners.batch import Preconditioner
 EXACT_SCORE = 0.007**2  # This is a little inside the 0.01 standard errors that `fit` promises.
 # Below this score for each parameter, the next stage's samples will move the minimiser further.
 _SMALL_SCORE = 0.25
-PROGRESS = 4  # Steps make progress if they cut the score by this factor.
+# Steps make progress if they cut the score by the first factor. One that is lost in the rounding of
+# the loss still counts if it leaves no more than the second share, or a lasso in float32 would
+# end short of its minimum.
+PROGRESS, _SLIGHT_PROGRESS = 4, 0.8
 # With a diagonal, the farthest coordinate counts so many times, and the loss this share of itself.
 # Otherwise the sum over many parameters would ask for far more than is promised.
 _FARTHEST, _BY_LOSS = 3, 1 / 50
@@ -106,6 +109,9 @@ class StageProgress(NamedTuple):
         least_gain = EXACT_SCORE * score.unit * count.astype(value.dtype) / 2 + rounding
         gains = (self.reviewed_value - value > least_gain) | (best < self.reviewed_score / PROGRESS)
         return self._replace(
+            flat_steps=xp.where(
+                score.statistic < _SLIGHT_PROGRESS * self.best_score, 0, self.flat_steps
+            ),
             first_score=xp.where(count == 0, score.statistic, self.first_score),
             best_score=best,
             reviewed_trials=xp.where(reviews, self.trials, self.reviewed_trials),
