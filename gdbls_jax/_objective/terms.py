@@ -120,9 +120,11 @@ class Terms:
         A matrix product may add its terms in turn. Over an accelerator's millions of samples, that
         would lose the decrease that a line search tests. Over a CPU's short chunks it is quicker.
         """
-        if xp.is_accelerator:
-            return jnp.sum(values * self.weights, axis=-1)
-        return values @ self.weights
+        if not xp.is_accelerator:
+            return values @ self.weights
+        if values.ndim > 1:  # JAX 0.12 sums a vector more accurately than the rows of a matrix.
+            return jnp.stack([self._total(row) for row in values])
+        return jnp.sum(values * self.weights)
 
     def add_moments(self, sums: MomentSums, found: Any = None) -> MomentSums:
         moments, axes = self.query.moments, self.query.axes
