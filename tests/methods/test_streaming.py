@@ -106,3 +106,28 @@ def test_tied_eigenvalues_leave_the_stream_nothing_to_chance():
         return Dense.of(pilot._replace(basis=basis)).basis.axes
 
     np.testing.assert_allclose(stream_axes(axes @ turn), stream_axes(axes), atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gdbls_jax.ConvergenceWarning")
+def test_a_pilot_whose_classes_are_separable_does_not_mislead_a_tight_stream(float32):
+    d, size = 100, 10.0
+
+    def f(theta, z, constant):
+        is_event = z[1:].sum() * size / d**0.5 > jax.scipy.special.logit(
+            jax.scipy.stats.norm.cdf(z[0])
+        )
+        return jax.nn.softplus(z[1:] @ theta) - is_event * (z[1:] @ theta) + constant
+
+    def solve(constant, key):
+        options = {"args": (constant,), "budget": 1e5, "method": gb.Streaming(), "key": key}
+        result = gb.minimize(
+            f, np.zeros(d), lambda k, n: gb.samplers.normal(k, (n, d + 1)), **options
+        )
+        return result.success, np.linalg.norm(result.theta - size / d**0.5) < size / 5
+
+    for key in range(3):
+        assert all(solve(0.0, key))
+        # A constant hides that the loss vanishes, so such a run may only be flagged.
+        has_succeeded, is_near = solve(10.0, key)
+        assert is_near or not has_succeeded

@@ -17,7 +17,7 @@ from gdbls_jax._objective.query import Point
 from gdbls_jax._preconditioners.batch import Preconditioner
 
 MAX_STAGES = 64  # The history has so many rows, which is more than any budget can fill.
-_FIRST_HELD_OUT = 6  # After fewer steps, a stage has not yet had time to overfit.
+FIRST_TEST = 6  # A stage is tested for overfitting after so many steps. Sooner, it would show none.
 
 # A phase says what the next query evaluates.
 (
@@ -93,7 +93,7 @@ class Solver(NamedTuple):
     @property
     def is_held_out_test_due(self) -> Array:
         """After 6, 12, 24, ... steps."""
-        return self.progress.iterations >= xp.maximum(2 * self.held_out_at, _FIRST_HELD_OUT)
+        return self.progress.iterations >= xp.maximum(2 * self.held_out_at, FIRST_TEST)
 
     def undone(self) -> Solver:
         """Back at the fallback, from which the next stage opens."""

@@ -22,6 +22,7 @@ from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.quasi_newton.state import (
     CURVATURE,
+    FIRST_TEST,
     HELD_OUT,
     HESSIANS,
     MAX_STAGES,
@@ -167,6 +168,11 @@ class Transitions:
         )
         return xp.select(step.is_acceptable(), accepted, rejected)
 
+    def may_interpolate(self, solver: Solver) -> Array:
+        """Whether a stage of the usual size has lost most of its loss, as separable classes do."""
+        has_shrunk = PROGRESS * solver.here.magnitude < solver.first.magnitude
+        return has_shrunk & ~self.sizes.is_few(solver.samples)
+
     def other_points(self, solver: Solver, is_first_pass: Array) -> Values:
         """The points with which the estimate of a hard stage is compared.
 
@@ -184,8 +190,10 @@ class Transitions:
         is_small = (n <= self.subsample(solver)) & (n < solver.next_samples)
         is_due = was_hard & is_first_pass & (solver.phase == SQUARES) & is_small
         is_due = is_due & way.any() & (reach >= 1) & box.contains(far[1])
-        # A fit has the check for this, and a tight budget cannot pay for it.
-        is_due = is_due & (not (sizes.is_unlimited or sizes.is_tight))
+        # A fit has the check for this, and a tight budget can pay only on suspicion.
+        is_due = is_due & (
+            self.may_interpolate(solver) if sizes.is_tight else not sizes.is_unlimited
+        )
         ahead = Values(far, 2 * is_due.astype(xp.int32))
         return xp.select(solver.phase == NEW_SAMPLES, fallback, ahead)
 
@@ -262,6 +270,9 @@ class Transitions:
         is_untested = is_untested & (grows | is_done | solver.is_held_out_test_due)
         # S changes with x, so an old one may tell the run to go on, but never to stop.
         is_stale = has_stepped & (is_untested | ~solver.was_near & (is_done | grows & is_settled))
+        if sizes.is_tight:  # It could not undo a long runaway, and a measurement also looks ahead.
+            is_due = has_stepped & (progress.iterations % FIRST_TEST == 0)
+            is_stale = is_stale | is_due & self.may_interpolate(solver)
         refines = solver.refines & ~grows & ~is_done & ~(is_untested & ~has_stepped)
         phase = first_true(
             (is_untested & ~has_stepped, HELD_OUT),

@@ -5,7 +5,8 @@ a sixteenth of its samples, outside the budget,
 
 - a score test does not reject the estimate: n g' S^-1 g is within what chance allows;
 - S has full rank, so that the loss depends on every direction;
-- the loss rises beyond the estimate, so that it is not still falling toward infinity.
+- the loss rises beyond the estimate, so that it is not still falling toward infinity;
+- it is not clearly lower halfway back. A score test in many parameters can miss one direction.
 """
 
 from typing import Any
@@ -42,8 +43,8 @@ def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query
     x, further = context.box.project(xp.stack([x, x + (x - x0)]))
     most = max(LARGE_SUBSAMPLE, subsample(d))
     count = Count.floor(xp.minimum(SEARCHED_SHARE * state.samples.approx(), most))
-    beyond = Values(further[None], xp.int32(1))
-    query = Query(x, ZERO, count, values=beyond, moments=Moments(xp.True_))
+    either_side = Values(xp.stack([further, context.box.clip((x + x0) / 2)]), xp.int32(2))
+    query = Query(x, ZERO, count, values=either_side, moments=Moments(xp.True_))
     if not has_matrix:
         return query
     return query._replace(moments=Moments(xp.True_, xp.True_), axes=xp.eye(d, dtype=x.dtype))
@@ -63,6 +64,7 @@ def judge(
     grad, free = face.reduced(point.grad, scales), face.free
     is_dense = preconditioner.is_dense
     is_small = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
+    is_small = is_small & ~_is_lower_halfway(answer, x0, context.eps)
     is_rejected = ~is_small & point.is_finite()
     if answer.query.axes is not None:
         form, has_full_rank = inverse_form(answer.second_moment, grad, free, context.eps)
@@ -78,6 +80,15 @@ def judge(
     # Noise that has blown up is no unit to judge a drift by.
     is_steady = is_steady & (state.noise <= MARGIN * state.checkpoints[1].noise)
     return is_rejected, is_small & (rises | has_stayed) & is_steady
+
+
+def _is_lower_halfway(answer: Answer, x0: Array, eps: float) -> Array:
+    """By more than the noise of the gradient along the way could explain."""
+    point, way = answer.point, (answer.point.x - x0) / 2
+    has_matrix = answer.query.axes is not None
+    variance = way @ answer.second_moment @ way if has_matrix else way**2 @ answer.squares
+    chance = CLEAR * xp.sqrt(xp.abs(variance) / answer.samples)
+    return point.value - answer.values[1] > chance + point.rounding(eps)
 
 
 def residual(state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
