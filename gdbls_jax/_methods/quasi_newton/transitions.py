@@ -169,7 +169,7 @@ class Transitions:
         return xp.select(step.is_acceptable(), accepted, rejected)
 
     def may_interpolate(self, solver: Solver) -> Array:
-        """Whether a stage of the usual size has lost most of its loss, as separable classes do."""
+        """Whether the loss is shrinking toward zero, as it does if the classes are separable."""
         has_shrunk = PROGRESS * solver.here.magnitude < solver.first.magnitude
         return has_shrunk & ~self.sizes.is_few(solver.samples)
 
@@ -182,7 +182,8 @@ class Transitions:
         x, sizes, box = solver.here.x, self.sizes, self.context.box
         was_hard = solver.progress.was_hard()
         fallback = Values(xp.stack([solver.fallback.x, x]), was_hard.astype(xp.int32))
-        # A loose bound stops a runaway too late, so it only shortens the way ahead.
+        # A small sample can run far before a loose bound stops it, so the test is made within the
+        # bounds too. It needs room for twice the distance that the run has come.
         way = xp.where(box.inside(x), x - solver.first.x, 0)
         reach = xp.minimum(_FAR, box.max_step(x, way) / 2)
         far = box.clip(x + reach * xp.stack([way, 2 * way]))
@@ -190,7 +191,7 @@ class Transitions:
         is_small = (n <= self.subsample(solver)) & (n < solver.next_samples)
         is_due = was_hard & is_first_pass & (solver.phase == SQUARES) & is_small
         is_due = is_due & way.any() & (reach >= 1) & box.contains(far[1])
-        # A fit has the check for this, and a tight budget can pay only on suspicion.
+        # A fit leaves this test to the check. A tight budget pays for it only if the loss shrinks.
         is_due = is_due & (
             self.may_interpolate(solver) if sizes.is_tight else not sizes.is_unlimited
         )
@@ -270,7 +271,9 @@ class Transitions:
         is_untested = is_untested & (grows | is_done | solver.is_held_out_test_due)
         # S changes with x, so an old one may tell the run to go on, but never to stop.
         is_stale = has_stepped & (is_untested | ~solver.was_near & (is_done | grows & is_settled))
-        if sizes.is_tight:  # It could not undo a long runaway, and a measurement also looks ahead.
+        # A tight budget could not undo a long runaway. The test for one is part of measuring S, so
+        # S is measured again every few steps while the loss shrinks.
+        if sizes.is_tight:
             is_due = has_stepped & (progress.iterations % FIRST_TEST == 0)
             is_stale = is_stale | is_due & self.may_interpolate(solver)
         refines = solver.refines & ~grows & ~is_done & ~(is_untested & ~has_stepped)

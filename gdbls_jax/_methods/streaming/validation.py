@@ -83,7 +83,7 @@ def judge(
 
 
 def _is_lower_halfway(answer: Answer, x0: Array, eps: float) -> Array:
-    """By more than the noise of the gradient along the way could explain."""
+    """Whether the loss halfway back to x0 is lower by more than sampling noise could explain."""
     point, way = answer.point, (answer.point.x - x0) / 2
     has_matrix = answer.query.axes is not None
     variance = way @ answer.second_moment @ way if has_matrix else way**2 @ answer.squares
