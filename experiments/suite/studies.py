@@ -1,6 +1,7 @@
 """Run the generated suite, and print one table for each study.
 
 accuracy    every family in every setting: flags, wrong successes, error and coverage
+tight       the same with at most 500 samples for each parameter
 units       the same problems with theta rescaled or shifted, or the loss rescaled
 programmes  constrained fits with planted solutions, and thousands of rows
 models      small statistical models for `fit`, a third of them defective
@@ -38,6 +39,7 @@ BUDGETED = [
     Setting(10, 1e6, "bounds"),
 ]
 FITTED = [Setting(4, 1e4, "rows", "data"), Setting(3, 1e4, source="data", x64=True)]
+TIGHT = [Setting(20, 1e4), Setting(40, 8e3), Setting(120, 1e4)]  # The last can afford no matrix.
 # QuasiNewton is also the pilot of every stream, so it has fewer settings of its own.
 SETTINGS = {
     "Streaming": BUDGETED,
@@ -102,12 +104,12 @@ def _tally(outcomes: list[Outcome]) -> list[Any]:
     ]
 
 
-def accuracy(options: argparse.Namespace, seeds: range) -> None:
+def accuracy(options: argparse.Namespace, seeds: range, settings: dict[str, list]) -> None:
     groups, budgeted = by_program(options.families), [m for m in options.methods if m != "fit"]
     solves = [
         (_work, group, setting, method, seeds, "as drawn")
         for group, method in itertools.product(groups, options.methods)
-        for setting in SETTINGS[method][::-1]
+        for setting in settings.get(method, [])[::-1]
         if setting.d in (options.sizes or [setting.d])
     ]
     outcomes = [each for part in in_processes(solves) for each in part]
@@ -168,7 +170,8 @@ def main() -> None:
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     studies = {
-        "accuracy": lambda: accuracy(options, seeds),
+        "accuracy": lambda: accuracy(options, seeds, SETTINGS),
+        "tight": lambda: accuracy(options, seeds, {"Streaming": TIGHT, "QuasiNewton": TIGHT}),
         "units": lambda: units(options, seeds),
         "programmes": lambda: programmes.study(options.first_seed, options.fits),
         "models": lambda: models.study(options.first_seed, options.fits),

@@ -323,14 +323,19 @@ class Check:
         return state._replace(phase=phase)
 
     def _after_diagnosis(self, state: State) -> Any:
-        compares = (state.finding.verdict != SOUND) & (self.comparison is not None)
-        return xp.where(compares, COMPARISON, self._last_phase(state))
+        # Where the loss has flattened out, Newton's step may be within errors that are enormous.
+        is_suspect = (state.finding.verdict != SOUND) | state.estimate.evidence.is_rejected
+        return xp.where(
+            is_suspect & (self.comparison is not None), COMPARISON, self._last_phase(state)
+        )
 
     def _after_comparison(self, state: State, reply: Reply) -> State:
         after = self.comparison.tell(state.comparison, reply.answer, reply.earlier)
         finding = state.finding
         if self.job.is_judged_by_loss:
             finding = finding._replace(signs=self.comparison.signs(after.test))
+        else:
+            finding = finding.with_signs({Sign.FAR: after.test.has_better})
         last = xp.where(after.test.has_better, DONE, self._last_phase(state))
         phase = xp.where(after.is_over, last, COMPARISON)
         return state._replace(phase=phase, finding=finding, comparison=after)

@@ -160,11 +160,11 @@ def _spread(
         noise = by_units[0] * job.units.correction(free.sum())
     n = estimate.evidence.effective_samples.astype(step.dtype)
     covariance = influence.T @ noise @ influence / n
-    if estimate.evidence.widths is None:
-        return covariance, step
-    # This pass has its own Newton step, which counts where it is longer than chance allows.
+    # This pass has its own Newton step. A stream or a budgeted stage may have left more than its
+    # residual shows, so for those that step counts where it is longer than chance allows.
     own, chance = mean @ influence, xp.abs(n / answer.samples - 1) + _STREAM_VARIANCE
     is_clear = own**2 > xp.maximum(CHANCE**2 * chance * xp.diag(covariance), step**2)
+    is_clear = is_clear & (estimate.evidence.is_streamed | (estimate.evidence.widths is not None))
     return covariance, xp.where(is_clear, own, step)
 
 

@@ -167,6 +167,8 @@ class Evidence(NamedTuple):
     is_streamed: Any = np.False_
     # True if the estimate has passed the method's own test, and needs no other.
     is_validated: Any = np.False_
+    # That test has found the gradient too large, or the loss lower on the way back to theta0.
+    is_rejected: Any = np.False_
     has_kinks: Any = np.False_  # True if the method has met a kink.
     basis: Basis | None = None  # This is what the method knows of the curvature.
     noise: Any = None  # This is the trace of S in that basis.

@@ -9,7 +9,7 @@ import gdbls_jax as gb
 from gdbls_jax._job import Job
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.batch import Preconditioner
-from gdbls_jax._preconditioners.online import Dense
+from gdbls_jax._preconditioners.online import Dense, Diagonal
 from tests.models import logistic_loss, may_be_flagged, one_of, poisson_loss, squared_loss
 
 pytestmark = pytest.mark.slow
@@ -108,26 +108,35 @@ def test_tied_eigenvalues_leave_the_stream_nothing_to_chance():
     np.testing.assert_allclose(stream_axes(axes @ turn), stream_axes(axes), atol=1e-10)
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::gdbls_jax.ConvergenceWarning")
-def test_a_pilot_whose_classes_are_separable_does_not_mislead_a_tight_stream(float32):
-    d, size = 100, 10.0
+def solve_logistic(d, signal, budget, key, constant=0.0):
+    """The result, and its distance from the truth over the truth's own length."""
 
     def f(theta, z, constant):
-        is_event = z[1:].sum() * size / d**0.5 > jax.scipy.special.logit(
-            jax.scipy.stats.norm.cdf(z[0])
-        )
+        noise = jax.scipy.special.logit(jax.scipy.stats.norm.cdf(z[0]))
+        is_event = z[1:].sum() * signal / d**0.5 > noise
         return jax.nn.softplus(z[1:] @ theta) - is_event * (z[1:] @ theta) + constant
 
-    def solve(constant, key):
-        options = {"args": (constant,), "budget": 1e5, "method": gb.Streaming(), "key": key}
-        result = gb.minimize(
-            f, np.zeros(d), lambda k, n: gb.samplers.normal(k, (n, d + 1)), **options
-        )
-        return result.success, np.linalg.norm(result.theta - size / d**0.5) < size / 5
+    options = {"args": (constant,), "budget": budget, "method": gb.Streaming(), "key": key}
+    result = gb.minimize(f, np.zeros(d), lambda k, n: gb.samplers.normal(k, (n, d + 1)), **options)
+    return result, np.linalg.norm(result.theta - signal / d**0.5) / signal
 
-    for key in range(3):
-        assert all(solve(0.0, key))
-        # A constant hides that the loss vanishes, so such a run may only be flagged.
-        has_succeeded, is_near = solve(10.0, key)
-        assert is_near or not has_succeeded
+
+@pytest.mark.parametrize("constant", [0.0, 10.0, -10.0])
+def test_a_pilot_whose_classes_are_separable_does_not_mislead_a_tight_stream(float32, constant):
+    for key in range(2):
+        result, distance = solve_logistic(100, 10.0, 1e5, key, constant)
+        assert result.success and distance < 0.2
+
+
+def test_a_regression_is_not_taken_for_a_loss_that_few_samples_determine(float32):
+    """Momentum, which only such a loss can bear, would carry it 30 times as far as the truth."""
+    result, distance = solve_logistic(200, 3.0, 1.5e4, key=0)
+    assert result.success and distance < 0.6
+
+
+@pytest.mark.filterwarnings("ignore::gdbls_jax.ConvergenceWarning")
+def test_a_diagonal_stream_that_has_diverged_is_flagged(float32, monkeypatch):
+    monkeypatch.setattr(Diagonal, "momentum", lambda _: np.float32(0.98))
+    for key in range(2):
+        result, _ = solve_logistic(200, 3.0, 1.5e4, key)
+        assert result.status == gb.Status.NOT_CONVERGED

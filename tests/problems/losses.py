@@ -166,8 +166,9 @@ class Bend(NamedTuple):
 
 def _weighted_columns(weight: Callable, d: int) -> np.ndarray:
     """E[w x x'], for x = (1, z_1, ...) and a weight w that depends on z_1 alone."""
-    nodes = NODES if d > 1 else 0 * NODES
-    moments = [WEIGHTS @ (weight(nodes) * nodes**k) for k in range(3)]
+    grid = np.linspace(-9, 9, 721)  # A strong signal makes the weight too narrow for `NODES`.
+    nodes, masses = grid * (d > 1), _normal(grid) * np.gradient(grid)
+    moments = [masses @ (weight(nodes) * nodes**k) for k in range(3)]
     matrix = moments[0] * np.eye(max(d, 2))
     matrix[:2, :2] = [moments[:2], moments[1:]]
     return matrix[:d, :d]
@@ -202,8 +203,10 @@ def _draw_regression(loss: Callable, rng: np.random.Generator, d: int) -> Standa
     return Standard(loss, numbers, np.zeros(d), hessian, bend.variance * np.eye(d), bend.share)
 
 
-def _draw_glm(loss: Callable, intercepts: tuple, rng: np.random.Generator, d: int) -> Standard:
-    intercept, slope = rng.uniform(*intercepts), rng.uniform(0.2, 1)
+def _draw_glm(
+    loss: Callable, intercepts: tuple, rng: np.random.Generator, d: int, slopes: tuple = (0.2, 1)
+) -> Standard:
+    intercept, slope = rng.uniform(*intercepts), rng.uniform(*slopes)
 
     def curvature(z: np.ndarray) -> np.ndarray:
         eta = intercept + slope * z
@@ -265,6 +268,7 @@ CONVEX: dict[str, Callable[[np.random.Generator, int], Standard]] = {
     "logistic": partial(_draw_glm, logistic, (-2, 2)),
     "poisson": partial(_draw_glm, poisson, (-2, 4)),
     "rare_events": partial(_draw_glm, logistic, (stats.logistic.ppf(1e-3), -3)),
+    "strong_signal": partial(_draw_glm, logistic, (-2, 2), slopes=(3, 10)),
     "utility": _draw_utility,
     "pseudo_huber": partial(_draw_regression, pseudo_huber),
     "smooth_quantile": partial(_draw_regression, smooth_quantile),

@@ -92,8 +92,9 @@ class Stages(Plan):
         # S comes from gradients that a trial or an opening has paid for.
         is_paid = opens | steps
         if sizes.is_tight:
-            start = solver.samples.where(phase == HELD_OUT, start)
-            stop = (solver.samples * 2).minimum(sizes.enough).where(phase == HELD_OUT, stop)
+            start, stop = xp.select(
+                phase == HELD_OUT, sizes.held_out(solver.samples), (start, stop)
+            )
             is_paid = is_paid | (phase == HELD_OUT)
         values = rules.other_points(solver, preconditioner.passes == 0)
         price = ((stop - start) * sizes.price).where(is_paid, ZERO)

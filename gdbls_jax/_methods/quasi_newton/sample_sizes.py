@@ -163,6 +163,12 @@ class SampleSizes:
         stop = stop if self.rows is None else stop.minimum(Count.of(self.rows))
         return stop - count, stop
 
+    def held_out(self, samples: Count) -> tuple[Count, Count]:
+        """The range on which a stage is tested. Only a stage of few samples can pay for as many."""
+        if_few = samples.minimum(self.enough - self.enough.minimum(samples))
+        usual = Count.floor(samples.approx() / GROWTH)
+        return self.after(samples, if_few.where(self.is_few(samples), usual))
+
     def following(self, samples: Count, remaining: Array, steps: Array, was_hard: Array) -> Count:
         """The next stage's size; `samples` itself if no larger one is worth opening."""
         n = samples.approx()

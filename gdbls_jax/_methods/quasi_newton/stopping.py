@@ -139,6 +139,10 @@ class StageProgress(NamedTuple):
         most = xp.where(has_matrix, _MOST_FLAT_STEPS, 2 * PAIRS)
         return self.is_stagnant | (self.flat_steps > most)
 
+    def cut_short(self) -> StageProgress:
+        """As if the stage had spent its share of the budget."""
+        return self._replace(budget=xp.float32(np.inf))
+
     def has_spent_its_share(
         self, remaining: Array, has_few_samples: Array, is_tight: bool
     ) -> Array:

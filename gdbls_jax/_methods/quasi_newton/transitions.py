@@ -18,11 +18,10 @@ from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.quasi_newton.dogleg import Region, Step
-from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS
+from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS, Memory
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.quasi_newton.state import (
     CURVATURE,
-    FIRST_TEST,
     HELD_OUT,
     HESSIANS,
     MAX_STAGES,
@@ -111,6 +110,16 @@ class Transitions:
         return xp.select(is_worse, undone, xp.select(here.is_finite(), opened, failed))
 
     def after_held_out(self, state: State, answer: Answer) -> Solver:
+        """A tight budget could not undo a long runaway, so its first stages are tested early."""
+        solver, steps = state.solver, state.solver.progress.iterations
+        kept = solver._replace(phase=xp.int32(MEASURED), held_out_at=steps)
+        by_gradients, by_loss = (
+            self._unless_dropped(state, kept, answer),
+            _unless_stopped(kept, answer),
+        )
+        return xp.select(self.sizes.is_few(solver.samples), by_gradients, by_loss)
+
+    def _unless_dropped(self, state: State, kept: Solver, held_out: Answer) -> Solver:
         """Drop a stage of few samples that has fitted those alone."""
         solver = state.solver
         dropped = solver.undone()._replace(
@@ -118,14 +127,12 @@ class Transitions:
             few_samples_suffice=xp.False_,
             progress=StageProgress.begin(solver.here.x, solver.progress.budget),
         )
-        is_overfitted = state.preconditioner.is_overfitted(answer.squares)
+        is_overfitted = state.preconditioner.is_overfitted(held_out.squares)
         # One long step can make any sample look overfitted, so there is a second chance.
         is_excused = solver.few_samples_suffice & solver.is_held_out_test_due
-        kept = solver._replace(
-            phase=xp.int32(MEASURED),
-            held_out_at=solver.progress.iterations,
-            few_samples_suffice=~is_overfitted,
-        )
+        # A regression overfits a larger sample more slowly, so a later pass does not clear it.
+        suffice = ~is_overfitted & (solver.few_samples_suffice | (solver.stage == 1))
+        kept = kept._replace(few_samples_suffice=suffice)
         return xp.select(is_overfitted & ~is_excused, dropped, kept)
 
     def after_trial(self, state: State, trial: Point) -> Solver:
@@ -139,11 +146,11 @@ class Transitions:
         is_nonconvex = solver.is_nonconvex | here.refutes_convexity(trial, rounding)
         solver = solver._replace(region=solver.region.after(step), is_nonconvex=is_nonconvex)
         n = solver.samples.approx(here.x.dtype)
-        # The fallback follows the steps until one gains less than a single further sample could
-        # take away, if that had the loss of theta0. Later gains may come from missing a rare event.
-        # It does not follow a loss that grows in size, which may be on its way to minus infinity.
-        follows = (solver.fallback.x == here.x).all() & ~self.sizes.is_few(solver.samples)
-        follows = follows & (n * -step.rise > solver.first.value - trial.value)
+        # The fallback follows the steps while their gains are sure. It does not follow a loss that
+        # grows in size, which may be on its way to minus infinity. A tight run's own samples are so
+        # few that their gains may be overfitted, so there only held-out samples move it.
+        follows = (solver.fallback.x == here.x).all() & (not self.sizes.is_tight)
+        follows = follows & _is_sure(-step.rise, n, solver.first, trial)
         follows = follows & (trial.magnitude < here.magnitude)
         accepted = solver._replace(
             fallback=xp.select(follows, trial, solver.fallback),
@@ -168,11 +175,6 @@ class Transitions:
         )
         return xp.select(step.is_acceptable(), accepted, rejected)
 
-    def may_interpolate(self, solver: Solver) -> Array:
-        """Whether the loss is shrinking toward zero, as it does if the classes are separable."""
-        has_shrunk = PROGRESS * solver.here.magnitude < solver.first.magnitude
-        return has_shrunk & ~self.sizes.is_few(solver.samples)
-
     def other_points(self, solver: Solver, is_first_pass: Array) -> Values:
         """The points with which the estimate of a hard stage is compared.
 
@@ -191,12 +193,11 @@ class Transitions:
         is_small = (n <= self.subsample(solver)) & (n < solver.next_samples)
         is_due = was_hard & is_first_pass & (solver.phase == SQUARES) & is_small
         is_due = is_due & way.any() & (reach >= 1) & box.contains(far[1])
-        # A fit leaves this test to the check. A tight budget pays for it only if the loss shrinks.
-        is_due = is_due & (
-            self.may_interpolate(solver) if sizes.is_tight else not sizes.is_unlimited
-        )
+        # A fit leaves this test to the check, and a tight budget has held-out samples for it.
+        is_due = is_due & (not (sizes.is_unlimited or sizes.is_tight))
         ahead = Values(far, 2 * is_due.astype(xp.int32))
-        return xp.select(solver.phase == NEW_SAMPLES, fallback, ahead)
+        is_held_out = (solver.phase == HELD_OUT) & ~sizes.is_few(n)
+        return xp.select((solver.phase == NEW_SAMPLES) | is_held_out, fallback, ahead)
 
     def after_measurement(self, state: State, answer: Answer) -> Solver:
         """Go on with a measurement that is incomplete, or on from one that is complete."""
@@ -269,13 +270,13 @@ class Transitions:
         has_stepped = solver.phase == STEPPED
         is_untested = is_few & (progress.iterations > solver.held_out_at)
         is_untested = is_untested & (grows | is_done | solver.is_held_out_test_due)
+        if (
+            sizes.is_tight
+        ):  # A stage of the usual size may overfit too, and has fewer steps to lose.
+            is_due = (progress.iterations > solver.held_out_at + 2) & ~is_final & ~grows
+            is_untested = is_untested | is_due & ~is_few & (solver.samples <= sizes.enough)
         # S changes with x, so an old one may tell the run to go on, but never to stop.
         is_stale = has_stepped & (is_untested | ~solver.was_near & (is_done | grows & is_settled))
-        # A tight budget could not undo a long runaway. The test for one is part of measuring S, so
-        # S is measured again every few steps while the loss shrinks.
-        if sizes.is_tight:
-            is_due = has_stepped & (progress.iterations % FIRST_TEST == 0)
-            is_stale = is_stale | is_due & self.may_interpolate(solver)
         refines = solver.refines & ~grows & ~is_done & ~(is_untested & ~has_stepped)
         phase = first_true(
             (is_untested & ~has_stepped, HELD_OUT),
@@ -310,3 +311,27 @@ class Transitions:
         # A best score within the tolerance is stale, since the stage would have ended on it.
         is_nearly_done = is_nearly_done & (progress.best_score > solver.tolerance)
         return xp.where(is_nearly_done & ~solver.refines, xp.minimum(total, 1 - NEGLIGIBLE), total)
+
+
+def _is_sure(gain: Array, samples: Array, first: Point, reached: Point) -> Array:
+    """Whether one further sample, with the loss of theta0, would leave some of a gain.
+
+    A smaller gain may come from missing a rare event.
+    """
+    return samples * gain > first.value - reached.value
+
+
+def _unless_stopped(solver: Solver, held_out: Answer) -> Solver:
+    """Early stopping: a stage ends at its fallback, once fresh samples clearly prefer that."""
+    here, fallback, rise = solver.here, solver.fallback, held_out.point.value - held_out.values[0]
+    follows = _is_sure(-rise, held_out.samples, solver.first, here)
+    goes_on = solver._replace(fallback=xp.select(follows, here, fallback))
+    # S has shrunk on the way, so it is measured again.
+    stopped = solver._replace(
+        phase=xp.int32(SQUARES),
+        here=fallback,
+        memory=Memory.empty(here.x),
+        progress=solver.progress.cut_short(),
+    )
+    # A rise that is small beside the stage's own gain may come from one sample in a heavy tail.
+    return xp.select(rise <= (fallback.value - here.value) / 2, goes_on, stopped)

@@ -159,6 +159,7 @@ class PilotThenStream(Plan):
             settled_samples=sgd.samples.approx(),
             is_streamed=xp.True_,
             is_validated=state.is_validated,
+            is_rejected=state.is_rejected,
             has_kinks=state.pilot.preconditioner.has_kinks,
             basis=basis,
             noise=noise,

@@ -20,6 +20,7 @@ from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.streaming.averaged_sgd import SGDState
 from gdbls_jax._objective.query import Answer, Moments, Query, Values
 from gdbls_jax._objective.tolerances import (
+    CHANCE,
     CLEAR,
     LARGE_SUBSAMPLE,
     MARGIN,
@@ -62,18 +63,17 @@ def judge(
     # A constraint that the estimate only touches excuses no gradient that points away from it.
     face = context.box.pressed(state.estimate, point.grad, scales)
     grad, free = face.reduced(point.grad, scales), face.free
-    is_dense = preconditioner.is_dense
+    is_dense, by_chance = preconditioner.is_dense, _SCORE_PER_PARAMETER * grad.size + _SCORE
     is_small = (~free | (n * grad**2 < _SCORE * answer.squares)).all()
     is_small = is_small & ~_is_lower_halfway(answer, x0, context.eps)
     is_rejected = ~is_small & point.is_finite()
     if answer.query.axes is not None:
         form, has_full_rank = inverse_form(answer.second_moment, grad, free, context.eps)
-        is_chance = n * form < _SCORE_PER_PARAMETER * grad.size + _SCORE
-        is_small = is_small & (~is_dense | is_chance) & has_full_rank
+        is_small = is_small & (~is_dense | (n * form < by_chance)) & has_full_rank
     # The loss must rise beyond the estimate, unless the run has hardly moved.
     rises = answer.values[0] > point.value + point.rounding(context.eps)
     basis, noise, _ = known_curvature(state, preconditioner)
-    has_stayed = n * xp.sum(basis.coordinates(point.x - x0) ** 2) < _SCORE * noise
+    has_stayed = n * xp.sum(basis.coordinates(point.x - x0) ** 2) < by_chance * noise / grad.size
 
     limit = xp.where(is_dense, _DRIFT, _DIAGONAL_DRIFT).astype(n.dtype)
     is_steady = (_drift(state, preconditioner)[1] <= limit**2 * state.noise) & ~state.is_stale
@@ -87,7 +87,8 @@ def _is_lower_halfway(answer: Answer, x0: Array, eps: float) -> Array:
     point, way = answer.point, (answer.point.x - x0) / 2
     has_matrix = answer.query.axes is not None
     variance = way @ answer.second_moment @ way if has_matrix else way**2 @ answer.squares
-    chance = CLEAR * xp.sqrt(xp.abs(variance) / answer.samples)
+    # A diagonal S can overstate this many times over, so the size of the loss limits it.
+    chance = xp.fmin(CHANCE * xp.sqrt(xp.abs(variance)), point.magnitude) / xp.sqrt(answer.samples)
     return point.value - answer.values[1] > chance + point.rounding(eps)
 
 
