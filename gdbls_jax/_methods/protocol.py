@@ -116,6 +116,7 @@ class SampleUse(NamedTuple):
     # True if the convergence check will seldom have to evaluate anything.
     checks_itself: bool = False
     has_few_steps: bool = False  # If so, running them on the host is quicker than compiling them.
+    takes_secants: bool = False  # True if its first curvature will come from differences.
 
 
 class Method(abc.ABC):

@@ -219,7 +219,9 @@ class HostEvaluator:
         if self.kernel.func not in _warmed:
             _warmed.add(self.kernel.func)
             window = self.windows.blank()
-            for call in (call for query in ask() for call in self._calls(query)):
+            # A second call of one kernel would keep a thread waiting for the first.
+            calls = [call for query in ask() for call in self._calls(query)]
+            for call in {(call.kind, *sorted(call.fields)): call for call in calls}.values():
                 self.pool.in_background(functools.partial(self._run, call, window, 0, 0))
 
     def shuffle_ahead(self, stop: int) -> None:

@@ -170,7 +170,7 @@ def _likely_queries(job: Job, use: SampleUse, start: Run) -> list[Query]:
         query: Any = Driver(job).ask(start)
         queries.append(query._replace(moments=query.moments._replace(is_wanted=xp.True_)))
         if (curvature := query.curvature) is not None:
-            widths = None if curvature.widths is None else curvature.widths + 1
+            widths = curvature.widths + 1 if use.takes_secants else None
             kinds = [xp.False_] * (curvature.directions is not None)
             for is_matrix in kinds + [xp.True_] * (curvature.is_matrix is not None):
                 wanted = Curvature(one, is_matrix, curvature.directions, widths)

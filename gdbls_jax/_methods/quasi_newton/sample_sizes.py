@@ -133,12 +133,14 @@ class SampleSizes:
         return self.is_tight or not self.fits_matrix
 
     def use(self, task: Task) -> SampleUse:
+        takes_secants = self.fits_matrix and not (self.is_unlimited or self.is_tight)
+        use = SampleUse(0, has_few_steps=True, takes_secants=takes_secants)
         if self.rows is None or not self.is_ample(task):
-            return SampleUse(task.budget // (2 * self.price), True, has_few_steps=True)
+            return use._replace(revisited=task.budget // (2 * self.price), has_tiny_queries=True)
         last_subsample = max(min(int(SEARCHED_SHARE * self.rows), AMPLE), int(self.least_subsample))
         revisited = max(self.rows // _NEARLY_ALL, SUBSAMPLE)
         sure_to_use = min(self.rows, last_subsample) if self.is_unlimited else 0
-        return SampleUse(revisited, sure_to_use=sure_to_use, has_few_steps=True)
+        return use._replace(revisited=revisited, sure_to_use=sure_to_use)
 
     def is_ample(self, task: Task) -> bool:
         """Whether the budget pays for many passes over all rows."""

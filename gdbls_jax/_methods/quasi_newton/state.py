@@ -25,7 +25,7 @@ FIRST_TEST = 6  # A stage is tested for overfitting after so many steps. Sooner,
     TRIAL,  # This is a step.
     SQUARES,  # This is the diagonal of S.
     CURVATURE,  # These are Hessian-vector products, with the whole of S if a matrix is wanted.
-    HELD_OUT,  # This is the diagonal of S on samples outside the stage.
+    HELD_OUT,  # These are the loss and the diagonal of S, on samples outside the stage.
     SECANTS,  # These are differences of the gradient along two directions, outside the stage.
     HESSIANS,  # These are differences along every axis, as far as the budget allows.
     STEPPED,  # This and the next occur only within `tell`, and mean that a decision is due.

@@ -65,7 +65,7 @@ class Streaming(Method):
         least_pilot = max(least_pilot, _FOR_MATRIX * task.size * sizes.fits_matrix)
         revisited = min(AMPLE, use.revisited)
         has_few_steps = sizes.fits_matrix or length <= _SHORT_STREAM
-        use = SampleUse(revisited, True, checks_itself=True, has_few_steps=has_few_steps)
+        use = use._replace(revisited=revisited, checks_itself=True, has_few_steps=has_few_steps)
         return PilotThenStream(pilot, np.float32(least_pilot)), use
 
 
@@ -75,7 +75,7 @@ class State(NamedTuple):
     pilot: quasi_newton.State
     sgd: SGDState
     preconditioner: OnlinePreconditioner
-    is_rejected: Array  # The score test has found the gradient at the estimate to be too large.
+    is_rejected: Array  # The last test has found the estimate to be clearly short of a minimum.
     is_validated: Array
 
 
