@@ -1,9 +1,9 @@
 """How a stream shares out its budget: the size of each block, and what is measured on it.
 
 With a dense preconditioner a block is 3% of the n samples so far. It is more if events are rare,
-and once the samples are ample. The first block of each doubling of n also gets Hessians, and a few
-others get secants. A diagonal needs many more steps, so its blocks grow only as n^(2/3). They do
-grow, or their noise would bias them.
+once the samples are ample, and while it would be a negligible share of the budget. The first block
+of each doubling of n also gets Hessians, and a few others get secants. A diagonal needs many more
+steps, so its blocks grow only as n^(2/3). They do grow, or their noise would bias them.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.quasi_newton.sample_sizes import HESSIAN_SHARE, SampleSizes
-from gdbls_jax._objective.tolerances import AMPLE, SUBSAMPLE
+from gdbls_jax._objective.tolerances import AMPLE, NEGLIGIBLE, SUBSAMPLE
 from gdbls_jax._preconditioners.online import Dense, OnlinePreconditioner
 
 # A block is at first this share of the samples so far, or a wide stream could not travel far.
@@ -62,7 +62,9 @@ def next_block(
     total = _PRODUCT_SHARE * budget / float(2 * cost.hvp)  # So many samples may have products.
     # Clipping would take out every rare event, if a typical block had none.
     carriers = preconditioner.dense.spread.carriers.mean() if preconditioner.dense else 1
-    share = xp.clip(_BLOCK_SHARE * n / _ample(sizes), _BLOCK_SHARE, _MOST_BLOCK_SHARE / 2)
+    # A negligible share of the budget is not worth a step, which takes time of its own.
+    share = xp.maximum(_BLOCK_SHARE * n / _ample(sizes), NEGLIGIBLE * budget / sizes.cost.grad / n)
+    share = xp.clip(share, _BLOCK_SHARE, _MOST_BLOCK_SHARE / 2)
     if_dense = xp.clip(2 / carriers, share * n, _MOST_BLOCK_SHARE * n).astype(n.dtype)
     wanted = xp.where(is_dense, if_dense, n**_DIAGONAL_POWER / _DIAGONAL_DIVISOR)
     size = (used + Count.floor(wanted + _LEAST_BLOCK)).round_down(_LEAST_BLOCK) - used
