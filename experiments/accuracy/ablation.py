@@ -6,32 +6,40 @@ Each argument is one variant, which gives other values to numbers of the methods
 preconditioners or the check. A value such as 0 or inf takes a rule out. An eager call takes its
 steps in NumPy, so all variants share its compiled kernels. A number inside a kernel or a compiled
 loop is not reached, and then no run changes.
+
+Sound runs need little of the check. So its numbers are judged on `models`, which are small fits of
+which many have a defect. There a flag counts only if it is not the true one.
 """
 
 import argparse
 import contextlib
 import functools
-import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
+import gdbls_jax as gb
 from experiments import common
-from experiments.suite import studies
+from experiments.suite import models, studies
 from tests.problems import generated, losses, runs
 from tests.problems.generated import Setting
+from tests.problems.simulators import SIMULATORS
 
 # Beside some of the suite's settings, these have a tight budget, with a matrix and without one.
 BUDGETED = [*(studies.BUDGETED[k] for k in (0, 1, 3, 4, 6)), Setting(15, 5e3), Setting(80, 6e3)]
 SETTINGS = {"Streaming": BUDGETED, "QuasiNewton": BUDGETED, "fit": studies.FITTED}
+METHODS = [*SETTINGS, "DerivativeFree", "models"]
+MODELS, SIMULATIONS = 100, 4  # Each seed gives so many models, and so many runs of each simulator.
+OTHERWISE = 1.1  # Stated errors that change by this factor would show in the coverage.
 MUCH = 3  # An error that changes by this factor is more than another draw of the noise.
 
 
 class Figures(NamedTuple):
     error: float
+    stated: float  # This is the geometric mean of the standard errors.
     cost: float  # This is what the method and the check have spent together.
     is_flagged: bool
     is_wrong: bool
@@ -57,30 +65,79 @@ def changed(variant: str) -> Iterator[None]:
         yield
 
 
-def _figures(family: str, seed: int, setting: Setting, method: str, group: tuple) -> Figures:
-    problem = generated.draw(family, setting, seed)
-    result = runs.solve(problem, setting, method, seed, group=group)
-    squared_error, farthest, _ = runs.distances(problem, result)
+_losses_of = functools.cache(losses.of_families)
+_simulator = functools.cache(lambda name: SIMULATORS[name]())
+
+
+def _figures(result: gb.Result, error: float, is_right: bool) -> Figures:
     cost = float(result.spent) + float(result.check_cost)
-    is_wrong = result.success and not farthest <= runs.WRONG
-    return Figures(squared_error**0.5, cost, not result.success, is_wrong)
+    logs = np.log(np.extract(result.stderr > 0, result.stderr))
+    stated = np.exp(logs.sum() / len(logs))
+    return Figures(error, stated, cost, not result.success, result.success and not is_right)
 
 
-def _work(families: list, setting: Setting, method: str, seeds: range, variants: list) -> list:
+def _of_family(family: str, seed: int, setting: Setting, method: str, group: tuple) -> Figures:
+    """The families of the `group` share a compiled program."""
+    problem = generated.draw(family, setting, seed)
+    result = runs.solve(problem, setting, method, seed, group=_losses_of(group))
+    squared_error, farthest, _ = runs.distances(problem, result)
+    return _figures(result, squared_error**0.5, farthest <= runs.WRONG)
+
+
+def _of_simulator(name: str, key: int) -> Figures:
+    problem = _simulator(name)
+    options = {"method": gb.DerivativeFree(), "bounds": problem.bounds, "covariance": True}
+    budget = 1e5 if key % 2 else 2e4
+    result = gb.minimize(
+        problem.f, problem.theta0, problem.sampler, budget=budget, key=key, **options
+    )
+    is_right = (abs(result.theta - problem.best) <= runs.WRONG * result.stderr).all()
+    return _figures(result, float(problem.distances(result.theta[None])[0]), is_right)
+
+
+def _of_model(seed: int) -> Figures:
+    result, truth = models.fit(model := models.draw(seed)), models.truth(model)
+    is_true = result.status.name == truth
+    is_right = result.success and is_true and models.is_right(model, result)
+    figures = _figures(result, np.nan, is_right)
+    return figures._replace(is_flagged=figures.is_flagged and not is_true)
+
+
+def _batches(method: str, seeds: range, sizes: list[int] | None) -> list[list[Callable]]:
+    """The runs of a batch share their compiled programs, as far as they can."""
+    if method == "models":
+        numbers = range(MODELS * seeds.start, MODELS * seeds.stop)
+        return [[functools.partial(_of_model, k) for k in numbers[half::2]] for half in (0, 1)]
+    if method == "DerivativeFree":
+        keys = range(SIMULATIONS * seeds.start, SIMULATIONS * seeds.stop)
+        return [[functools.partial(_of_simulator, name, k) for k in keys] for name in SIMULATORS]
+    settings = [s for s in SETTINGS[method][::-1] if s.d in (sizes or [s.d])]
+    return [
+        [
+            functools.partial(_of_family, family, seed, setting, method, tuple(group))
+            for family in group
+            for seed in seeds
+        ]
+        for group in studies.by_program(list(losses.FAMILIES))
+        for setting in settings
+    ]
+
+
+def _work(batch: list[Callable], variants: list[str]) -> np.ndarray:
     """For each variant, the figures of every run."""
     common.ignore_flags()
-    group, found = losses.of_families(families), []
-    solve = functools.partial(_figures, setting=setting, method=method, group=group)
-    for variant in variants:
-        with changed(variant):
-            found.append(list(itertools.starmap(solve, itertools.product(families, seeds))))
+    found = np.empty((len(variants), len(batch), len(Figures._fields)))
+    for column, run in enumerate(batch):
+        for row, variant in enumerate(variants):
+            with changed(variant), np.errstate(all="ignore"):
+                found[row, column] = run()
     return found
 
 
 def _ratio(new: np.ndarray, old: np.ndarray) -> str:
     """The geometric mean of the ratios, with its standard error."""
     logs = np.log(new / old)[(new > 0) & (old > 0)]
-    return f"{np.exp(logs.mean()):.3f} ± {logs.std() / len(logs) ** 0.5:.3f}"
+    return f"{np.exp(logs.mean()):.3f} ± {logs.std() / len(logs) ** 0.5:.3f}" if len(logs) else ""
 
 
 def _compared(new: Figures, old: Figures) -> list:
@@ -89,6 +146,7 @@ def _compared(new: Figures, old: Figures) -> list:
         np.sum((np.nan_to_num(new.error) != np.nan_to_num(old.error)) | (new.cost != old.cost)),
         _ratio(new.error, old.error),
         f"{np.sum(new.error > MUCH * old.error)}, {np.sum(old.error > MUCH * new.error)}",
+        np.sum(abs(np.log(new.stated / old.stated)) > np.log(OTHERWISE)),
         f"{np.sum(new.is_flagged > old.is_flagged)}, {np.sum(old.is_flagged > new.is_flagged)}",
         f"{np.sum(new.is_wrong > old.is_wrong)}, {np.sum(old.is_wrong > new.is_wrong)}",
         _ratio(new.cost, old.cost),
@@ -100,24 +158,24 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("variants", nargs="+")
-    parser.add_argument("--methods", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--sizes", nargs="+", type=int, help="only so many parameters")
     parser.add_argument("--seeds", type=int, default=1, help="for each family and setting")
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    variants, groups = ["", *options.variants], studies.by_program(list(losses.FAMILIES))
+    variants = ["", *options.variants]
     for variant in variants:  # A misspelt name fails here, before any work is done.
         with changed(variant):
             pass
     print(common.machine())
     for method in options.methods:
-        settings = [s for s in SETTINGS[method][::-1] if s.d in (options.sizes or [s.d])]
-        tasks = [(_work, g, s, method, seeds, variants) for g in groups for s in settings]
+        tasks = [(_work, batch, variants) for batch in _batches(method, seeds, options.sizes)]
         parts = np.concatenate(studies.in_processes(tasks), axis=1)
         old, *others = (Figures(*each.T) for each in parts)
         header = [f"{method}, {len(old.error)} runs", "changed", "error", "much worse, better"]
-        header += ["flags gained, lost", "wrong successes gained, lost", "cost"]
+        header += ["errors stated otherwise", "flags gained, lost"]
+        header += ["wrong successes gained, lost", "cost"]
         pairs = zip(options.variants, others, strict=True)
         common.print_table(header, [(name, *_compared(new, old)) for name, new in pairs])
 

@@ -23,12 +23,12 @@ from gdbls_jax._objective.query import Point
 from gdbls_jax._objective.tolerances import NEGLIGIBLE
 from gdbls_jax._preconditioners.basis import Basis
 
-# A vertex needs d + 1 planes, and a bundle keeps twice that and some to spare. Past the second
-# number, the dual problem would take longer than the loss.
-_SPARE_PLANES, _MOST_PLANES = 8, 160
-# A step is serious if it gains the first share of what was predicted, and t grows if it gains the
-# second. Without such margins, steps that gain next to nothing would go on for ever.
-_SERIOUS, _GOOD = 0.1, 0.6
+# A vertex needs d + 1 planes, and a bundle keeps twice that. With more than this, the dual problem
+# would take longer than the loss.
+_MOST_PLANES = 160
+# A step is serious, and t grows, if it gains this share of what was predicted. Without such a
+# margin, steps that gain next to nothing would go on for ever.
+_SERIOUS = 0.1
 # The interior-point method aims at this share of its gap, and goes this share of the way to the
 # boundary. Nearer to 0 and 1, rounding would put it outside.
 _CENTRING, _TO_BOUNDARY, _MOST_ROUNDS = 0.15, 0.98, 50
@@ -47,7 +47,7 @@ class Bundle(NamedTuple):
 
     @staticmethod
     def at(here: Point, basis: Basis) -> Bundle:
-        count, one = min(2 * here.x.size + _SPARE_PLANES, _MOST_PLANES), xp.ones_like(here.value)
+        count, one = min(2 * (here.x.size + 1), _MOST_PLANES), xp.ones_like(here.value)
         slopes = xp.tile(basis.slopes(here.grad), (count, 1))
         return Bundle(here, here.x, slopes, xp.zeros(count, one.dtype), xp.int32(1), one, one, one)
 
@@ -61,7 +61,7 @@ class Bundle(NamedTuple):
         moved = xp.abs(self.errors + change - self.slopes @ basis.coordinates(step))
         errors = xp.where(moves, moved, self.errors)
         overshoots = ~moves & ((last < change) | (change > self.predicted / _SERIOUS + rounding))
-        factor = xp.where(change < -_GOOD * self.predicted, 2, xp.where(overshoots, 0.5, 1))
+        factor = xp.where(change < -_SERIOUS * self.predicted, 2, xp.where(overshoots, 0.5, 1))
         after = self._replace(
             here=xp.select(moves, found, here),
             slopes=xp.set_at(self.slopes, self.spare, basis.slopes(found.grad)),

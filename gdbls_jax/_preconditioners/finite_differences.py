@@ -23,7 +23,8 @@ from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 # A width within this factor of the best is kept. With less, noise alone would cost further passes.
 _WIDTH_SLACK = 3.0
 # The axes are rotated at most so many times, and until each one's squared correlations with the
-# others add up to less than this. Noise alone leaves about so much.
+# others add up to less than this. Noise alone leaves about so much. With a single rotation, the
+# errors of stocks with correlated demands can be off by a factor of three.
 _MOST_ROTATIONS, _CORRELATED = 3, 0.3
 # The widths along one set of axes get so many passes, which is enough to bisect their range. The
 # first few go by proportion, which is quicker unless there are ties.

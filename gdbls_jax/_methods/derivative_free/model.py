@@ -24,8 +24,6 @@ from gdbls_jax._methods.derivative_free.stencil import Measured, Stencil
 from gdbls_jax._objective.tolerances import CHANCE, MARGIN, ROUNDINGS
 
 _MOST_REACH = 16  # The differences say nothing of F past so many widths.
-# An eigenvalue must be so many times all its noise, or that of the others could make it negative.
-_COUPLED_MARGIN = 1.5
 
 
 def correlations(matrices: Array, found: Stencil) -> Array:
@@ -95,9 +93,7 @@ class Spectrum(NamedTuple):
         sizes, squares = xp.abs(values), xp.sum((axes.T @ reduced[1:] @ axes) ** 2, axis=0)
         errors = xp.sqrt(xp.sum(squares * xp.fmin(sizes[:, None] / sizes, 1), axis=1))
         errors = errors + ROUNDINGS * eps * scales.size
-        is_clear = (values > CHANCE * xp.sqrt(xp.diag(squares))) & (
-            values > _COUPLED_MARGIN * errors
-        )
+        is_clear = (values > CHANCE * xp.sqrt(xp.diag(squares))) & (values > errors)
         return Spectrum(values, axes, errors, is_clear, projector)
 
     @property

@@ -2,7 +2,7 @@
 
 A stage has a stencil on n samples, perhaps the mixed derivatives on some of them, and perhaps a
 test of its step on fresh ones. While the run is on its way, stages stay small. Once a step is lost
-in the noise, n grows geometrically, and the last stage takes about four fifths of the budget.
+in the noise, n grows geometrically, and the last stage takes most of the budget.
 """
 
 from __future__ import annotations
@@ -24,7 +24,6 @@ _GROWTH = 4  # With more, a stage would start too many of its own errors from th
 # The samples grow by one of these factors. A run is moving while it gains, and is closing in once
 # F looks convex around it. Between those, a large stage would be spent in the wrong place.
 MOVING, SEARCHING, CLOSING = 1, 2, _GROWTH
-_LAST_GROWTH = 6  # The last stage has at least so many times the samples, so that it gets most.
 _LEAST_SHARE = 0.1  # A stencil costs this share of all that is spent, which bounds their number.
 # Mixed derivatives may cost this share of their stage's stencil, or else of the budget.
 _MIXED_SHARE, _MIXED_BUDGET = 0.25, 0.01
@@ -85,7 +84,7 @@ class Schedule:
         for_mixed = xp.minimum(needed * self._mixed_price, most) * (self.size > 1)
         # A step that may not be trusted needs its test, even in the last stage.
         largest = (remaining - for_mixed) / xp.where(closes, each, each + self._test_price)
-        parts = xp.where(closes, _LAST_GROWTH + 1, 2)
+        parts = xp.where(closes, _GROWTH + 1, 2)
         wanted = xp.clip(largest / parts, n, pace.astype(n.dtype) * n)
         wanted = xp.maximum(wanted, _LEAST_SHARE * context.spent.approx() / each)
         is_last = (largest < (parts + closes) * n) & (largest < float(self.rows or xp.inf))

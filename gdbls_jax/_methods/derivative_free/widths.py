@@ -5,8 +5,8 @@ a slope falls as 1 / h. Its bias is h^4 F^(5) / 30, which five points cannot mea
 derivatives change over a length L, so that F^(k) is about F'' / L^(k - 2), then the third and the
 fourth differences both give h / L, and with that the bias.
 
-A width is as large as keeps that bias well below the standard error, and never so small that the
-curvature is lost in noise.
+A width shrinks until that bias is well below the standard error, and grows if the curvature is lost
+in noise.
 """
 
 from __future__ import annotations
@@ -29,8 +29,6 @@ _BIAS_SHARE = 0.3  # With a larger share of the standard error, intervals would 
 # and with more the earlier ones would be so wide that their bias led them astray.
 _CURVATURE, _LAST_CURVATURE = 4, 7
 _LOPSIDED = 0.9  # Any kink within a width of the centre gives at least 1; see `is_rough`.
-_BY_JUMPS = 0.1  # Jumps give the third difference 0.6 of the slope's noise, and a smooth f none.
-_MOST_GROWTH = 1.5  # A third difference that is lost in noise says little of much larger widths.
 MOST_CHANGE = 4  # One stage's differences say little about widths that are further from their own.
 
 
@@ -76,9 +74,7 @@ def factors(found: Stencil, model: Any, growth: Array, spare: Array, is_last: An
     # In a valley, the bias of the curvatures must be small beside the least eigenvalue.
     allowed = _BIAS_SHARE * model.least_eigenvalue * curvature.mean
     by_curvature = xp.sqrt(xp.abs(allowed / fourth.beyond_noise))
-    # Without jumps a larger width would not lessen the noise, and a last stage has no second try.
-    may_grow = (third.error > _BY_JUMPS * slope.error) & (found.one_sidedness == 1) & ~is_last
-    by_bias = xp.fmin(xp.fmin(by_slope, by_curvature), xp.where(may_grow, _MOST_GROWTH, 1))
+    by_bias = xp.fmin(xp.fmin(by_slope, by_curvature), 1)
     factor = xp.maximum(by_bias, _by_noise(found, growth, is_last))
     factor = xp.where(found.is_linear, MOST_CHANGE, xp.where(found.is_finite, factor, 0))
     return xp.clip(factor, 1 / MOST_CHANGE, MOST_CHANGE)
