@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdbls_jax._api.blackbox import own_errors
+from gdbls_jax._api.entry import public_call
 from gdbls_jax._api.prepare import Request, check_key, prepare
 from gdbls_jax._api.sources import as_source
 from gdbls_jax._core import validation
@@ -24,7 +24,7 @@ from gdbls_jax._core.count import MAX_BUDGET, ZERO, Count
 from gdbls_jax._core.linalg import COVARIANCE_LIMIT
 from gdbls_jax._core.parameters import Flattened, Layout
 from gdbls_jax._core.status import ConvergenceWarning, Status
-from gdbls_jax._core.threads import Pool, count_cores, hearing_ctrl_c
+from gdbls_jax._core.threads import Pool, count_cores
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Method, SampleUse, Task
 from gdbls_jax._objective.means import means_over
@@ -71,7 +71,7 @@ def evaluate(
         >>> print(f"{cost.value:.1f} +- {cost.stderr:.3f}")
         2.0 +- 0.002
     """
-    with validation.unguarded(), hearing_ctrl_c(), own_errors():
+    with public_call():
         source = as_source(source)
         count, outputs = _check_samples(samples, source), Flattened(f)
         key = jax.random.fold_in(check_key(key), _UNUSED_BLOCK)

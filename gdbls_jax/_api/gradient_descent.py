@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gdbls_jax._api.entry import public_call
 from gdbls_jax._core import validation
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning
-from gdbls_jax._core.threads import hearing_ctrl_c
 from gdbls_jax._methods.paper.armijo import Line
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._objective.loss import Loss, checked, make_loss
@@ -47,7 +47,7 @@ def gradient_descent(g: Callable[[Any], Any], x0: Any, *, steps: int, beta: floa
         validation.whole("steps", steps, least=0),
         validation.in_interval("beta", beta, 0, 1),
     )
-    with validation.unguarded(), hearing_ctrl_c():
+    with public_call():
         layout, x = flatten_start(x0, "x0")
         loss, eps = make_loss(checked(g), layout, None, ())
         last = run_compiled(_descend, loss, x, steps, beta, eps=eps)

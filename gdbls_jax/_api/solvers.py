@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from gdbls_jax._api.blackbox import own_errors
+from gdbls_jax._api.entry import public_call
 from gdbls_jax._api.errors import check_sandwich
 from gdbls_jax._api.prepare import CACHE_BYTES, Request, prepare
 from gdbls_jax._api.programmes import is_programme, prepare_programme
@@ -19,7 +19,6 @@ from gdbls_jax._core.count import MAX_BUDGET
 from gdbls_jax._core.linalg import COVARIANCE_LIMIT
 from gdbls_jax._core.parameters import flatten_start
 from gdbls_jax._core.status import ConvergenceWarning, Status
-from gdbls_jax._core.threads import hearing_ctrl_c
 from gdbls_jax._methods.paper.options import GDBLS
 from gdbls_jax._methods.protocol import Cost, Method
 from gdbls_jax._methods.quasi_newton.method import QuasiNewton
@@ -102,7 +101,7 @@ def minimize(
         >>> print(result.success, round(float(result.theta), 1))
         True 3.0
     """
-    with validation.unguarded(), hearing_ctrl_c(), own_errors():
+    with public_call():
         return _warn(_solve_one(Request.of(locals()), progress, callback))
 
 
@@ -148,7 +147,7 @@ def replicate(
     """
     count = validation.whole("replications", replications)
     progress = validation.flag("progress", progress)
-    with validation.unguarded(), hearing_ctrl_c(), own_errors():
+    with public_call():
         request = Request.of(locals(), spreads_runs=True)
         if is_programme(request):
             programme, _, present = prepare_programme(request)
@@ -220,7 +219,7 @@ def fit(
         kind = "a function" if callable(data) else "Sobol points"
         raise TypeError(f"fit takes data, got {kind}. For a sampler or those, use gb.minimize.")
     budget = MAX_BUDGET if budget is None else budget
-    with validation.unguarded(), hearing_ctrl_c(), own_errors():
+    with public_call():
         if covariance is None:
             covariance = flatten_start(theta0)[0].size <= COVARIANCE_LIMIT
         sandwich = check_sandwich(covariance, lags, per_row, locals())

@@ -5,8 +5,9 @@ theta0 are then compared on a second set, by a paired test over eight groups of 
 
     a short descent    for `Optax`. The run is flagged if it ended above its start, or if the rival
                        gains a large share of what the run gained.
-    earlier estimates  for a flagged run of `QuasiNewton` or `Streaming`. A rival that is clearly
-                       better is returned in the estimate's place.
+    earlier estimates  for a flagged run of `QuasiNewton` or `Streaming`, or a stream that its own
+                       test has rejected. A rival that is clearly better is returned in the
+                       estimate's place, and the run is flagged.
 
 The descent is the projected gradient method with the steps of Barzilai and Borwein (1988).
 """

@@ -104,11 +104,7 @@ def sandwich(
         covariance = covariance + shifts.T @ shifts
     covariance = covariance + xp.outer(step, step)
 
-    is_fitted = xp.zeros_like(free)
-    if job.source.rows is not None:
-        is_fitted = ~has_kinks & _has_leverage_one(found, root, factors, free_basis)
-    if job.units is not None and job.units.clusters is not None:
-        is_fitted = is_fitted | _rests_on_one_cluster(by_units, free_basis)
+    is_fitted = _is_fitted_exactly(job, found, (root, factors), free_basis, by_units, has_kinks)
     has_error = is_valid & free & ~is_fitted
     covariance = xp.where(xp.outer(has_error, has_error), (covariance + covariance.T) / 2, xp.nan)
     inference = unknown(job, _cost(job, estimate, answer.query.stop, has_kinks))._replace(
@@ -126,6 +122,18 @@ def sandwich(
         noise = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
         is_flat = ~is_valid & ~_is_regular(noise, settings.eps)
     return Sandwich(inference, step, is_measured & ~is_curved, is_flat)
+
+
+def _is_fitted_exactly(
+    job: Job, found: SampleMatrices, factor: tuple, basis: Basis, by_units: Any, has_kinks: Array
+) -> Array:
+    """The coordinates that rest on one row or one cluster. `factor` is H's Cholesky factor."""
+    is_fitted = xp.zeros(job.x0.size, bool)
+    if job.source.rows is not None:
+        is_fitted = ~has_kinks & _has_leverage_one(found, factor[0], factor[1], basis)
+    if job.units is not None and job.units.clusters is not None:
+        is_fitted = is_fitted | _rests_on_one_cluster(by_units, basis)
+    return is_fitted
 
 
 def _is_regular(factor: tuple[Array, Array], eps: float) -> Array:

@@ -155,8 +155,14 @@ _ADVICE: dict[Status, list[tuple[str, int, int]]] = {
 
 def explain(result: Any) -> str:
     """The message of a single run."""
+    facts = 0 if result._details.facts is None else int(result._details.facts)
+    parts = _outcome(result, facts) + _remarks(result, facts) + _missing_errors(result, facts)
+    return " ".join(parts)
+
+
+def _outcome(result: Any, facts: int) -> list[str]:
+    """The status in words, and the rows or coordinates at fault."""
     details, status = result._details, result.status
-    facts = 0 if details.facts is None else int(details.facts)
     parts = [status.message]
     if status == Status.BUDGET_SPENT and facts & Fact.PRECISION:
         parts = ["The standard errors are within the precision that was asked for."]
@@ -176,6 +182,12 @@ def explain(result: Any) -> str:
     if status in (Status.INFEASIBLE, Status.DISCONTINUOUS) and details.constraints is not None:
         rows = np.flatnonzero(np.isnan(details.constraints[2]))  # Their multipliers are unknown.
         parts += [f"Rows at fault: {_listed(rows.astype(str))}."] if rows.size else []
+    return parts
+
+
+def _remarks(result: Any, facts: int) -> list[str]:
+    """What the user can do, and what the check may have missed."""
+    details, status, parts = result._details, result.status, []
     findings = [] if result.success else _FINDINGS
     for advice, needed, barred in findings + _ADVICE.get(status, []):
         if facts & needed == needed and not facts & barred:
@@ -196,16 +208,20 @@ def explain(result: Any) -> str:
             f"The worst is {shortfall**0.5:.3g} times too large. It needs a budget of about "
             f"{spent:.1e}, and a data set needs about {samples:.1e} rows."
         )
-    if (inference := details.inference) is not None and not inference.is_valid:
-        parts.append(f"The covariance is invalid, and left as NaN{_why_no_errors(result, facts)}.")
-    elif inference is not None and np.any(inference.has_leverage_one):
-        names = _names(result, inference.has_leverage_one)
-        unit = "row" if inference.clusters is None else "row or cluster"
-        parts.append(
-            f"No error is given for {names}: a single {unit} is fitted exactly there, and says "
-            "nothing of its own noise."
-        )
-    return " ".join(parts)
+    return parts
+
+
+def _missing_errors(result: Any, facts: int) -> list[str]:
+    if (inference := result._details.inference) is not None and not inference.is_valid:
+        return [f"The covariance is invalid, and left as NaN{_why_no_errors(result, facts)}."]
+    if inference is None or not np.any(inference.has_leverage_one):
+        return []
+    names = _names(result, inference.has_leverage_one)
+    unit = "row" if inference.clusters is None else "row or cluster"
+    return [
+        f"No error is given for {names}: a single {unit} is fitted exactly there, and says "
+        "nothing of its own noise."
+    ]
 
 
 def _names(result: Any, chosen: Any) -> str:
