@@ -121,6 +121,17 @@ def test_the_samples_of_the_covariance_refute_a_far_estimate(family, setting, me
 
 @pytest.mark.slow
 @may_be_flagged
+@pytest.mark.parametrize(
+    ("family", "setting"), [("squares", Setting(120, 1e4)), ("poisson", Setting(40, 8e3))]
+)
+def test_a_tight_stream_that_ends_far_off_says_so(family, setting):
+    """By its errors, if a diagonal has missed a flat direction; or by a flag, if the loss falls."""
+    outcome = runs.run(family, setting, "Streaming", 0, group=losses.of_families([family]))
+    assert not outcome.is_wrong
+
+
+@pytest.mark.slow
+@may_be_flagged
 @pytest.mark.parametrize("family", list(traps.FAMILIES)[:6])
 def test_a_trap_is_solved_or_flagged_with_its_cause(family, float32):
     words = {traps.FAMILIES[family](np.random.default_rng(seed)).word for seed in range(8)}
