@@ -47,7 +47,8 @@ class Solver(NamedTuple):
     first: Point  # This is theta0, on the first stage's samples.
     is_settled: Array  # True if the last stage met its tolerance.
     few_samples_suffice: Array  # True while a few samples seem to determine theta.
-    held_out_at: Array  # That was last tested after so many of the stage's iterations.
+    has_overfitted: Array  # A stage has been dropped because they did not.
+    held_out_at: Array  # The stage was last tested after so many of its iterations.
     was_near: Array  # True if S was measured so near the minimum that it will hardly change.
     was_calibrated: Array  # True if the preconditioner had the units of H at the last decision.
     is_nonconvex: Array  # True once some step has shown that the loss is not convex.
@@ -73,6 +74,7 @@ class Solver(NamedTuple):
             first=Point.unknown(x),
             is_settled=xp.False_,
             few_samples_suffice=xp.True_,
+            has_overfitted=xp.False_,
             held_out_at=xp.int32(0),
             was_near=xp.False_,
             was_calibrated=xp.False_,

@@ -125,14 +125,16 @@ class Transitions:
         dropped = solver.undone()._replace(
             next_samples=self.sizes.after_overfit(solver.samples, self.context.remaining),
             few_samples_suffice=xp.False_,
+            has_overfitted=xp.True_,
             progress=StageProgress.begin(solver.here.x, solver.progress.budget),
         )
         is_overfitted = state.preconditioner.is_overfitted(held_out.squares)
         # One long step can make any sample look overfitted, so there is a second chance.
         is_excused = solver.few_samples_suffice & solver.is_held_out_test_due
-        # A regression overfits a larger sample more slowly, so a later pass does not clear it.
-        suffice = ~is_overfitted & (solver.few_samples_suffice | (solver.stage == 1))
-        kept = kept._replace(few_samples_suffice=suffice)
+        # A regression overfits a larger sample more slowly, so a later pass does not clear it. It
+        # does if the bounds hold most coordinates, since those cannot be overfitted.
+        may_suffice = ~solver.has_overfitted | (self.context.box.inside(solver.here.x).mean() < 0.5)
+        kept = kept._replace(few_samples_suffice=~is_overfitted & may_suffice)
         return xp.select(is_overfitted & ~is_excused, dropped, kept)
 
     def after_trial(self, state: State, trial: Point) -> Solver:

@@ -235,6 +235,7 @@ class PilotThenStream(Plan):
         sgd = SGDState.begin(solver.here, solver.samples, solver.stage, known.noise.sum() * scale)
         dense, diagonal = Dense.of(known) if sizes.fits_matrix else None, None
         if sizes.may_lack_matrix:
-            allows_momentum = solver.few_samples_suffice & sizes.is_tight
+            # A regression's small blocks have Hessians so noisy that momentum would diverge.
+            allows_momentum = solver.few_samples_suffice & ~solver.has_overfitted & sizes.is_tight
             diagonal = Diagonal.of(known.basis.scales() / scale**0.5, allows_momentum)
         return sgd, OnlinePreconditioner(known.has_matrix, dense, diagonal)

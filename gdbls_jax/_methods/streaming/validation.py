@@ -20,7 +20,6 @@ from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.streaming.averaged_sgd import SGDState
 from gdbls_jax._objective.query import Answer, Moments, Query, Values
 from gdbls_jax._objective.tolerances import (
-    CHANCE,
     CLEAR,
     LARGE_SUBSAMPLE,
     MARGIN,
@@ -85,10 +84,11 @@ def judge(
 def _is_lower_halfway(answer: Answer, x0: Array, eps: float) -> Array:
     """Whether the loss halfway back to x0 is lower by more than sampling noise could explain."""
     point, way = answer.point, (answer.point.x - x0) / 2
-    has_matrix = answer.query.axes is not None
-    variance = way @ answer.second_moment @ way if has_matrix else way**2 @ answer.squares
-    # A diagonal S can overstate this many times over, so the size of the loss limits it.
-    chance = xp.fmin(CHANCE * xp.sqrt(xp.abs(variance)), point.magnitude) / xp.sqrt(answer.samples)
+    if answer.query.axes is not None:
+        variance = way @ answer.second_moment @ way
+    else:  # The diagonal of S can overstate it many times over, so the size of the loss limits it.
+        variance = xp.fmin(way**2 @ answer.squares, point.magnitude**2)
+    chance = CLEAR * xp.sqrt(xp.abs(variance) / answer.samples)
     return point.value - answer.values[1] > chance + point.rounding(eps)
 
 
