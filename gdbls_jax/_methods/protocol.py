@@ -116,7 +116,7 @@ class SampleUse(NamedTuple):
     # True if the convergence check will seldom have to evaluate anything.
     checks_itself: bool = False
     has_few_steps: bool = False  # If so, running them on the host is quicker than compiling them.
-    takes_secants: bool = False  # True if its first curvature will come from differences.
+    takes_secants: bool = False  # True if the method first measures curvature by differences.
 
 
 class Method(abc.ABC):
@@ -168,7 +168,7 @@ class Evidence(NamedTuple):
     is_streamed: Any = np.False_
     # True if the estimate has passed the method's own test, and needs no other.
     is_validated: Any = np.False_
-    # That test has found the gradient too large, or the loss lower on the way back to theta0.
+    # True if the method's own test has found the gradient too large, or a clearly lower loss.
     is_rejected: Any = np.False_
     has_kinks: Any = np.False_  # True if the method has met a kink.
     basis: Basis | None = None  # This is what the method knows of the curvature.

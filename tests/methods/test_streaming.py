@@ -123,7 +123,7 @@ def solve_logistic(d, signal, budget, key, constant=0.0):
 
 @pytest.mark.parametrize("constant", [0.0, 10.0, -10.0])
 def test_a_pilot_whose_classes_are_separable_does_not_mislead_a_tight_stream(float32, constant):
-    for key in range(2):
+    for key in range(3):
         result, distance = solve_logistic(100, 10.0, 1e5, key, constant)
         assert result.success and distance < 0.2
 

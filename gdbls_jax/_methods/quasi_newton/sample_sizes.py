@@ -166,7 +166,10 @@ class SampleSizes:
         return stop - count, stop
 
     def held_out(self, samples: Count) -> tuple[Count, Count]:
-        """The range on which a stage is tested. Only a stage of few samples can pay for as many."""
+        """The fresh samples on which a stage is tested for overfitting.
+
+        A stage of few samples takes up to as many again. A larger one can pay only for a fraction.
+        """
         if_few = samples.minimum(self.enough - self.enough.minimum(samples))
         usual = Count.floor(samples.approx() / GROWTH)
         return self.after(samples, if_few.where(self.is_few(samples), usual))

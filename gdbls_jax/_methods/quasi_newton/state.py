@@ -47,7 +47,7 @@ class Solver(NamedTuple):
     first: Point  # This is theta0, on the first stage's samples.
     is_settled: Array  # True if the last stage met its tolerance.
     few_samples_suffice: Array  # True while a few samples seem to determine theta.
-    has_overfitted: Array  # A stage has been dropped because they did not.
+    has_overfitted: Array  # True once a stage has been dropped for overfitting its samples.
     held_out_at: Array  # The stage was last tested after so many of its iterations.
     was_near: Array  # True if S was measured so near the minimum that it will hardly change.
     was_calibrated: Array  # True if the preconditioner had the units of H at the last decision.

@@ -140,7 +140,7 @@ class StageProgress(NamedTuple):
         return self.is_stagnant | (self.flat_steps > most)
 
     def cut_short(self) -> StageProgress:
-        """As if the stage had spent its share of the budget."""
+        """End the stage early: against an infinite budget, `has_spent_its_share` is true."""
         return self._replace(budget=xp.float32(np.inf))
 
     def has_spent_its_share(

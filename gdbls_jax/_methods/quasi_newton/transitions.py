@@ -148,9 +148,9 @@ class Transitions:
         is_nonconvex = solver.is_nonconvex | here.refutes_convexity(trial, rounding)
         solver = solver._replace(region=solver.region.after(step), is_nonconvex=is_nonconvex)
         n = solver.samples.approx(here.x.dtype)
-        # The fallback follows the steps while their gains are sure. It does not follow a loss that
-        # grows in size, which may be on its way to minus infinity. A tight run's own samples are so
-        # few that their gains may be overfitted, so there only held-out samples move it.
+        # The fallback follows the steps while a rare event could not undo their gains. It does not
+        # follow a loss that grows in size, which may be on its way to minus infinity. Under a tight
+        # budget the gains may come from overfitting, so only held-out samples move it.
         follows = (solver.fallback.x == here.x).all() & (not self.sizes.is_tight)
         follows = follows & _is_sure(-step.rise, n, solver.first, trial)
         follows = follows & (trial.magnitude < here.magnitude)
@@ -272,9 +272,9 @@ class Transitions:
         has_stepped = solver.phase == STEPPED
         is_untested = is_few & (progress.iterations > solver.held_out_at)
         is_untested = is_untested & (grows | is_done | solver.is_held_out_test_due)
-        if (
-            sizes.is_tight
-        ):  # A stage of the usual size may overfit too, and has fewer steps to lose.
+        # Under a tight budget a stage of the usual size may overfit too. It can afford few steps,
+        # so every third is tested.
+        if sizes.is_tight:
             is_due = (progress.iterations > solver.held_out_at + 2) & ~is_final & ~grows
             is_untested = is_untested | is_due & ~is_few & (solver.samples <= sizes.enough)
         # S changes with x, so an old one may tell the run to go on, but never to stop.
@@ -328,7 +328,7 @@ def _unless_stopped(solver: Solver, held_out: Answer) -> Solver:
     here, fallback, rise = solver.here, solver.fallback, held_out.point.value - held_out.values[0]
     follows = _is_sure(-rise, held_out.samples, solver.first, here)
     goes_on = solver._replace(fallback=xp.select(follows, here, fallback))
-    # S has shrunk on the way, so it is measured again.
+    # Overfitting shrinks the gradients, so S is measured again at the fallback.
     stopped = solver._replace(
         phase=xp.int32(SQUARES),
         here=fallback,

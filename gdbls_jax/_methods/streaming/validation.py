@@ -86,7 +86,7 @@ def _is_lower_halfway(answer: Answer, x0: Array, eps: float) -> Array:
     point, way = answer.point, (answer.point.x - x0) / 2
     if answer.query.axes is not None:
         variance = way @ answer.second_moment @ way
-    else:  # The diagonal of S can overstate it many times over, so the size of the loss limits it.
+    else:  # The diagonal of S can overstate the variance many times over, so the loss caps it.
         variance = xp.fmin(way**2 @ answer.squares, point.magnitude**2)
     chance = CLEAR * xp.sqrt(xp.abs(variance) / answer.samples)
     return point.value - answer.values[1] > chance + point.rounding(eps)
