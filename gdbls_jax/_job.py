@@ -28,12 +28,13 @@ from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.means import DifferenceEvaluator
 from gdbls_jax._objective.minibatches import MinibatchEvaluator
 from gdbls_jax._objective.units import Units
-from gdbls_jax._samples.accelerator import Workload, cache_shapes
-from gdbls_jax._samples.reader import Cache, Reader
+from gdbls_jax._samples.cache import Cache
+from gdbls_jax._samples.reader import Reader
 from gdbls_jax._samples.shards import EVERYWHERE, specs_of
 from gdbls_jax._samples.sobol import SEQUENCES
 from gdbls_jax._samples.sources import Rows, SobolPoints, Source
 from gdbls_jax._samples.tiling import Tiling
+from gdbls_jax._samples.workload import Workload
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,10 +92,10 @@ class Job:
         return MinibatchEvaluator(self.loss, self.source, self.key, self.settings.tiling, size)
 
     def cache_shapes(self) -> Cache:
-        if (workload := self.settings.workload) is not None:
-            return cache_shapes(self.source, workload)
-        tiling = self.settings.tiling
-        return Cache.of_slots(self.source.chunk_shapes(tiling.slot_size), tiling.slots)
+        tiling, workload = self.settings.tiling, self.settings.workload
+        return Cache.shapes(
+            self.source, workload.tiling(tiling, workload.chunks[0]) if workload else tiling
+        )
 
     def tracing_loop(self, lanes: tuple[str, ...] = ()) -> contextlib.AbstractContextManager:
         """The setting in which to trace the driver's loop."""

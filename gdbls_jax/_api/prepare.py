@@ -214,8 +214,7 @@ def _settings(
     on_cpu = tiling.is_cpu(mesh, (request.theta0, loss, samples, request.key))
     uses, workload = (use.revisited, use.has_tiny_queries, loss.operations > _COSTLY), None
     tiles = tiling.choose(samples, layout, budget, *uses, cache_bytes, mesh, on_cpu, is_eager)
-    on_disk = isinstance(samples, Rows) and samples.on_disk  # Then the host does the reading.
-    if plan.takes_gradients and not (on_cpu or on_disk):
+    if plan.takes_gradients and tiles.on_accelerator:
         workload = measure_workload(loss, samples, layout, tiles, budget, uses[0], cache_bytes)
         tiles = dataclasses.replace(tiles, slots=1)
     parameters = layout.size // (1 if request.l1 is None else 2)

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
+from gdbls_jax._core.summation import KahanSum
 from gdbls_jax._objective.evaluator import Evaluator
 from gdbls_jax._objective.loss import Loss
 from gdbls_jax._objective.query import Means, Query, sum_of_products
-from gdbls_jax._samples.reader import Chunk, KahanSum, Reader
+from gdbls_jax._samples.reader import Chunk, Reader
 from gdbls_jax._samples.sobol import SEQUENCES
 from gdbls_jax._samples.sources import SobolPoints
 

@@ -56,11 +56,12 @@ def zero_moments(query: Query) -> MomentSums:
     return MomentSums(*(jnp.zeros(shape, query.x.dtype) if used else None for shape, used in pairs))
 
 
-def zero_products(query: Query, tiling: Tiling) -> Array | None:
+def zero_products(query: Query) -> Array | None:
     if query.curvature is None:
         return None
-    halves = 1 if query.curvature.is_matrix is None else 2
-    return jnp.zeros((halves, _product_batches(query, tiling)[1], query.x.size), query.x.dtype)
+    d = query.x.size
+    halves, vectors = (1, 2) if query.curvature.is_matrix is None else (2, max(d, 2))
+    return jnp.zeros((halves, vectors, d), query.x.dtype)
 
 
 def _product_batches(query: Any, tiling: Tiling) -> tuple[int, int]:
@@ -91,11 +92,17 @@ class Terms:
             return jnp.concatenate([self._sums_of_rows(*self.shared[0]), self.shared[1]])
         return jnp.concatenate([self._sums_at_x(), self._values(self.query.values)])
 
-    def first_order_and_moments(self, sums: MomentSums) -> tuple[Array, MomentSums]:
-        """Where the query wants moments, their gradients serve for the first-order sums too."""
-        is_wanted = self.query.wants_moments
-        if self.query.moments is None or self.shared is not None or self.tiling.buckets:
-            return self.first_order(), update_if(is_wanted, self.add_moments, sums)
+    def first_order_and_moments(
+        self, sums: MomentSums, is_short: bool = False
+    ) -> tuple[Array, MomentSums]:
+        """Where the query wants moments, their gradients serve for the first-order sums too.
+
+        That would cost an accelerator a second branch. `is_short` is as for `update_if`.
+        """
+        is_wanted, are_apart = self.query.wants_moments, self.tiling.buckets or xp.is_accelerator
+        if self.query.moments is None or self.shared is not None or are_apart:
+            sums = update_if(is_wanted, self.add_moments, sums, is_short=is_short)
+            return self.first_order(), sums
 
         def by_rows(before: tuple) -> tuple:
             found = self._rows_at_several_points(None)
@@ -153,7 +160,7 @@ class Terms:
         """Over `chunk`, which may weight fewer samples than the query has."""
         if self.query.curvature.is_matrix is None:
             return self._products(chunk.samples, chunk.weights)[None]
-        return lax.map(lambda half: self._products(*half), chunk.halves())
+        return lax.map(lambda half: self._products(*half), chunk.halves())[:, : max(self.x.size, 2)]
 
     def _values(self, values: Values | None) -> Array:
         if values is None:

@@ -1,8 +1,6 @@
 """Answer a Query from the host. Each kind of sum is a small kernel, compiled when first wanted.
 
-The samples are cut into shares that depend on the query alone, and threads take them in turn. Their
-sums are added in order, so the number of cores changes no bit. A long evaluation is made in slices
-of a fraction of a second, between which the runner can show progress or stop.
+A kernel adds up the samples of one window. `slices.py` shares a range of them between the cores.
 """
 
 from __future__ import annotations
@@ -21,21 +19,34 @@ from jax import Array, lax
 
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.feasible.bounds import FeasibleSet
+from gdbls_jax._core.summation import KahanSum
 from gdbls_jax._core.threads import Pool
 from gdbls_jax._job import Job, precisely
 from gdbls_jax._objective.loss import Loss
-from gdbls_jax._objective.query import Answer, Curvature, Moments, MomentSums, Query
+from gdbls_jax._objective.query import (
+    Answer,
+    Curvature,
+    Moments,
+    MomentSums,
+    Query,
+    zero_first_order,
+)
 from gdbls_jax._objective.terms import Terms, shares_gradients, zero_moments, zero_products
 from gdbls_jax._run.compiler import cpu_workers, eager_options, program_for
-from gdbls_jax._samples import batch
-from gdbls_jax._samples.reader import Chunk, KahanSum
+from gdbls_jax._run.slices import LEAST_SHARE, SHARES, SLICE_OPERATIONS, in_slices
+from gdbls_jax._samples.reader import Chunk, Position, Reader, Span
 from gdbls_jax._samples.sources import Drawn, Rows
 from gdbls_jax._samples.tiling import Tiling
-from gdbls_jax._samples.windows import DrawnWindows, RowWindows, Window, WindowShape, draw_window
+from gdbls_jax._samples.windows import (
+    DrawnWindows,
+    RowWindows,
+    Window,
+    WindowShape,
+    WindowSource,
+    draw_window,
+)
 
-SHARES, _FEWEST_SHARES = 32, 8  # With fewer in a range, cores would wait for the last of them.
-# These count operations. A smaller share does not repay a thread, and a larger slice delays Ctrl-C.
-LEAST_SHARE, SLICE_OPERATIONS = 2**20, 2**27
+_FEWEST_SHARES = 8  # With fewer in a range, cores would wait for the last of them.
 _CHEAP_MATRIX = 256  # Up to this size, an unused matrix costs less than a kernel without it.
 
 _warmed: weakref.WeakSet[Any] = weakref.WeakSet()  # These kernels have been compiled ahead.
@@ -47,16 +58,6 @@ class _Call(NamedTuple):
     kind: str  # This is "first_order", "moments" or "products".
     fields: dict[str, Any]
     stop: int
-
-
-class _Evaluation(NamedTuple):
-    """The work for one query, as far as it has come."""
-
-    calls: list[_Call]
-    shares: Iterator[tuple[int, int]]
-    per_slice: int  # A slice has so many shares for each thread.
-    is_tiny: bool  # It is too short to share between threads.
-    totals: list[Any]  # Each call has a list of sums here.
 
 
 @precisely
@@ -71,37 +72,21 @@ def _kernel(
     flats: list[Array],
     places: Array,
 ) -> Any:
-    """The sums over a window's places [low, high). Its first chunk has the number `origin`."""
-    (low, high, origin), skipped, size = places[:3], places[3:], tiling.chunk
-    query, pieces = _query_of(kind, **fields), shape.size // size
+    """The sums over a span of one window. `places` are its two positions, and then `skipped`."""
+    query, span = _query_of(kind, **fields), Span(Position(*places[:2]), Position(*places[2:4]))
+    reader = Reader(WindowSource(shape, flats, places[4:]), None, tiling, query.x.dtype)
 
-    def read(number: Array) -> Chunk:
-        samples = shape.read(flats, skipped, number >> (pieces - 1).bit_length())
-        if pieces > 1:
-            samples = batch.part(samples, (number & (pieces - 1)) * size, size)
-        offsets = number * size + jnp.arange(size, dtype=jnp.int32)
-        is_inside = (low <= offsets) & (offsets < high)
-        # Without a branch, XLA would pad every chunk again for each operation that reads it.
-        padded = lax.cond(
-            (low <= number * size) & (number * size + size <= high),
-            lambda: samples,
-            lambda: batch.padded(samples, is_inside, jnp.maximum(low - number * size, 0)),
-        )
-        return Chunk(padded, origin + number, is_inside.astype(query.x.dtype))
-
-    def add(number: Array, sums: Any) -> Any:
-        chunk = read(number)
+    def add(sums: Any, chunk: Chunk) -> Any:
         terms = Terms(loss, box, tiling, query, chunk)
         if kind == "products":
             return sums + terms.products(chunk)
         first_order, moments = terms.first_order_and_moments(sums[1])
         return sums[0].add(first_order), moments
 
-    first, end = lax.div(low, np.int32(size)), lax.div(high + size - 1, np.int32(size))
     if kind == "products":
-        return [lax.fori_loop(first, end, add, zero_products(query, tiling))]
-    zeros = KahanSum.zeros_like(jnp.zeros(2 + query.x.size, query.x.dtype)), zero_moments(query)
-    first_order, moments = lax.fori_loop(first, end, add, zeros)
+        return [reader.fold(add, zero_products(query), span, None)[0]]
+    zeros = KahanSum.zeros_like(zero_first_order(query)), zero_moments(query)
+    first_order, moments = reader.fold(add, zeros, span, None)[0]
     return [first_order.total, *moments]
 
 
@@ -111,7 +96,7 @@ def _drawing_kernel(
 ) -> Any:
     """The first-order sums over the windows with numbers in [places[0], places[1])."""
     shape, x = rest["shape"], rest["fields"]["x"]
-    whole = np.array([0, shape.slots * shape.size, 0, *[0] * len(shape.leaves)], np.int32)
+    whole = np.array([0, 0, shape.slots, 0, *[0] * len(shape.leaves)], np.int32)
 
     def add(number: Array, sums: KahanSum) -> KahanSum:
         flats = draw_window(source, key, number, shape)
@@ -191,11 +176,10 @@ class HostEvaluator:
         answer = Answer(query, first_order, self.no_moments, self.no_products, lambda sums: sums)
         if not (is_granted and query.start < query.stop):
             return answer, True, None
-        in_file_order = bool(query.reads_in_file_order(self.job.source.rows))
-        evaluation = under_way or self._begin(query, in_file_order)
-        if not self._add_slice(evaluation, in_file_order):
-            return answer, False, evaluation
-        at_x, *others = evaluation.totals
+        slices = under_way or self._slices(query)
+        if (totals := next(slices)) is None:
+            return answer, False, slices
+        at_x, *others = totals
         products = self._products(query, others.pop()[0]) if query.wants_curvature else None
         first_order[: 2 + d + len(others)] = np.append(at_x[0], [each[0][0] for each in others])
         pairs = zip(self.no_moments, at_x[1:], strict=True)
@@ -294,15 +278,16 @@ class HostEvaluator:
         if window is None:
             numbers = np.array([low // length, high // length], np.int32)
             return self.drawing_kernel(places=numbers, **inputs)
-        origin = low - low % length
-        places = [low - origin, high - origin, origin // self.job.settings.tiling.chunk]
+        places = *divmod(low, self.shape.size), *divmod(high, self.shape.size)
         numbers = np.array([*places, *window.skipped], np.int32)
         return self.kernel(flats=window.flats, places=numbers, **inputs)
 
     def _cast(self, array: Any) -> np.ndarray:
         return np.asarray(array, self.dtype)
 
-    def _begin(self, query: Query, in_file_order: bool) -> _Evaluation:
+    def _slices(self, query: Query) -> Iterator[Any]:
+        """Cut the query's range into shares. Their total has a list of sums for each call."""
+        in_file_order = bool(query.reads_in_file_order(self.job.source.rows))
         calls, start, stop = self._calls(query), int(query.start), int(query.stop)
         d, size, length, source = query.x.size, self.shape.size, stop - start, self.job.source
         each = self.job.loss.operations * (len(calls) + d * int(query.wants_hessian))
@@ -320,33 +305,21 @@ class HostEvaluator:
             ends = itertools.chain([start] * (start < first), range(first, last, int(share)))
             shares = itertools.pairwise(itertools.chain(ends, [last], [stop] * (last < stop)))
         self.tiny_queries += length <= share
-        per_slice = int(8 * SLICE_OPERATIONS / (share * work)) + 1
-        return _Evaluation(calls, shares, per_slice, length <= share, [None] * len(calls))
+        per_slice = (int(8 * SLICE_OPERATIONS / (share * work)) + 1) * self.pool.workers
+        add_up = functools.partial(self._add_up, calls, in_file_order)
+        workers = 1 if length <= share else self.workers
+        return in_slices(self.pool, add_up, _joined, shares, stop, per_slice, workers)
 
-    def _add_slice(self, evaluation: _Evaluation, in_file_order: bool) -> bool:
-        """Returns whether the evaluation is complete."""
-        calls, totals, most = evaluation.calls, evaluation.totals, evaluation.per_slice
-        shares = list(itertools.islice(evaluation.shares, most * self.pool.workers))
-
-        def add_up(share: tuple[int, int]) -> list[Any]:
-            low, high = share
-            is_long = high - low > self.shape.slots * self.shape.size
-            window = None if is_long else self.windows.get(low, high, in_file_order)
-            # All the kernels are started before the first is waited for.
-            found: Any = [
-                self._run(call, window, low, min(high, call.stop)) if low < call.stop else []
-                for call in calls
-            ]
-            return [[each if each is None else np.asarray(each) for each in sums] for sums in found]
-
-        def take(found: list[Any]) -> None:
-            for k, sums in enumerate(found):
-                if sums:
-                    totals[k] = sums if totals[k] is None else list(map(_add, totals[k], sums))
-
-        workers = 1 if evaluation.is_tiny else min(len(shares), self.workers)
-        self.pool.in_order(add_up, shares, take, backlog=workers, workers=workers)
-        return not shares or shares[-1][1] == calls[0].stop
+    def _add_up(self, calls: list[_Call], in_file_order: bool, share: tuple[int, int]) -> list[Any]:
+        low, high = share
+        is_long = high - low > self.shape.slots * self.shape.size
+        window = None if is_long else self.windows.get(low, high, in_file_order)
+        # All the kernels are started before the first is waited for.
+        found: Any = [
+            self._run(call, window, low, min(high, call.stop)) if low < call.stop else []
+            for call in calls
+        ]
+        return [[each if each is None else np.asarray(each) for each in sums] for sums in found]
 
     @functools.cached_property
     def workers(self) -> int:
@@ -365,5 +338,11 @@ class HostEvaluator:
             yield start, (start := min(ends))
 
 
-def _add(total: Any, more: Any) -> Any:
-    return None if more is None else np.add(total, more, dtype=np.float64)
+def _joined(totals: list[Any], found: list[Any]) -> list[Any]:
+    """A call that ended before this share has no sums in it."""
+
+    def add(total: Any, more: Any) -> Any:
+        return None if more is None else np.add(total, more, dtype=np.float64)
+
+    pairs = zip(totals, found, strict=True)
+    return [list(map(add, total, sums)) if sums else total for total, sums in pairs]

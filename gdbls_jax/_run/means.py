@@ -1,7 +1,4 @@
-"""`Means` over a long range, from the host: on every core, in slices between which Ctrl-C is heard.
-
-As in `host`, the shares depend on the range alone and are joined in order, in float64.
-"""
+"""`Means` over a long range of samples, from the host and on every core; see `slices.py`."""
 
 from __future__ import annotations
 
@@ -19,10 +16,10 @@ from gdbls_jax._core.threads import Pool
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Means, Query
 from gdbls_jax._run.compiler import cpu_workers, eager_options, program_for
-from gdbls_jax._run.host import LEAST_SHARE, SHARES, SLICE_OPERATIONS
+from gdbls_jax._run.slices import LEAST_SHARE, SHARES, SLICE_OPERATIONS, in_slices
 
 
-def in_slices(
+def means_in_slices(
     task: Callable, job: Job, inputs: Any, start: int, stop: int, pool: Pool, evaluations: int = 1
 ) -> Iterator[Means | None]:
     """None after each slice, and at last the means. The job's rows must be `stored`.
@@ -39,26 +36,20 @@ def in_slices(
     args = job, inputs, (ZERO, ZERO, in_file_order)
     program = program_for(on_mesh, *args, options=eager_options(job), task=task)
     program = functools.partial(program, *jax.tree.leaves((job, inputs)))
-    total: list[Means] = []
 
     def add_up(share: tuple[int, int]) -> Means:
         found = program(*(Count.of(end).words for end in share), in_file_order)
         return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), found)
 
-    def take(found: Means) -> None:
-        total[:] = [total[0].joined(found) if total else found]
-
     is_shared = stop - start > length and job.settings.on_cpu and job.settings.mesh is None
     workers = min(pool.workers, cpu_workers(job)) if is_shared and not job.loss.has_callback else 1
     per_slice = workers * max(int(SLICE_OPERATIONS / (length * work)), 1)
-    while some := list(itertools.islice(shares, per_slice)):
-        pool.in_order(add_up, some, take, backlog=workers, workers=workers)
-        yield total[0] if some[-1][1] == stop else None
+    return in_slices(pool, add_up, Means.joined, shares, stop, per_slice, workers)
 
 
 def all_at_once(*args: Any) -> Any:
-    """The last item of `in_slices`."""
-    return collections.deque(in_slices(*args), maxlen=1)[0]
+    """The last item of `means_in_slices`."""
+    return collections.deque(means_in_slices(*args), maxlen=1)[0]
 
 
 def on_mesh(job: Job, *args: Any, task: Callable) -> Any:
@@ -81,7 +72,8 @@ class HostDifferences:
         if not is_granted:
             return None, True, None
         points, ends = query.differences.weights[:, 0].size, (int(query.start), int(query.stop))
-        slices = under_way or in_slices(_differences, self.job, query, *ends, self.pool, points)
+        args = _differences, self.job, query, *ends, self.pool, points
+        slices = under_way or means_in_slices(*args)
         if (means := next(slices)) is None:
             return None, False, slices
         return jax.tree.map(lambda leaf: leaf.astype(query.x.dtype), means), True, None

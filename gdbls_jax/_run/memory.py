@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding
 
 from gdbls_jax._core.arrays import is_key
 from gdbls_jax._job import Job
-from gdbls_jax._samples.reader import Cache
+from gdbls_jax._samples.cache import Cache
 from gdbls_jax._samples.shards import by_device
 
 _LARGE = 2**19  # Fewer numbers take less time to zero than an allocator takes to compile.

@@ -39,11 +39,12 @@ from gdbls_jax._objective.query import Curvature, Query
 from gdbls_jax._results.result import Result
 from gdbls_jax._run.compiler import eager_options, program_for, run_compiled
 from gdbls_jax._run.driver import Burst, Driver, Run
-from gdbls_jax._run.host import SLICE_OPERATIONS, HostEvaluator
+from gdbls_jax._run.host import HostEvaluator
 from gdbls_jax._run.means import HostDifferences, on_mesh
 from gdbls_jax._run.memory import empty_cache
 from gdbls_jax._run.progress import Watch
 from gdbls_jax._run.results import finish
+from gdbls_jax._run.slices import SLICE_OPERATIONS
 from gdbls_jax._samples.shards import EVERYWHERE, by_device
 
 _MOST_TINY_STEPS = 5000  # After so many, the host has lost about what compiling the loop costs.

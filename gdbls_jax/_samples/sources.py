@@ -66,10 +66,6 @@ class Drawn:
     def seed(self, key: Array) -> Array:
         return key
 
-    def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
-        width = size // self.block
-        return self.blocks(seed, index * width + jnp.arange(width, dtype=jnp.int32))
-
     def draw(self, seed: Array, index: Array) -> chex.ArrayTree:
         """One block."""
         return self._call(jax.random.fold_in(seed, index))
@@ -163,10 +159,6 @@ class Rows:
     def _table(self, key: Array) -> Array:
         keys = shuffle.round_keys(key)
         return shuffle.permute(keys, xp.arange(self.rows, dtype=xp.int32), self.rows)
-
-    def chunk(self, seed: Array, index: Array, size: int) -> chex.ArrayTree:
-        places = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), self.held - 1)
-        return self.take(self.shuffled(seed, places))
 
     def shuffled(self, seed: Array, places: Any) -> Array:
         """The rows at these places of the sample sequence."""

@@ -42,14 +42,19 @@ class Tiling:
     buckets: bool  # True if gradients are too large to hold one per sample; see `Terms`.
     devices: int
     axes: tuple[str, ...]  # These name the axes of the devices' mesh.
-    # These are for an accelerator. They say how many evaluations of a chunk fit in memory together,
-    # and whether one takes less time than asking the host if it is needed.
-    max_evaluations: int | None = None
-    is_cheap: bool = False
+    on_accelerator: bool = False  # False for rows on disk, since the host has to read those.
+    # `Workload` sets the rest, for the driver's loop on an accelerator.
+    blocks: int = 1  # A slot has so many, and a mesh deals them out to its devices in turn.
+    max_evaluations: int | None = None  # So many evaluations of a chunk fit in memory together.
+    is_cheap: bool = False  # True if one takes less time than asking the host whether it is needed.
 
     @property
     def slot_size(self) -> int:
         return self.chunk * self.pieces
+
+    @property
+    def block(self) -> int:
+        return self.slot_size // self.blocks
 
     def total(self, sums: Any) -> Any:
         """Add up what each device holds."""
@@ -104,21 +109,23 @@ def choose(
         scalar = dataclasses.replace(layout, shapes=((),))
         ample = min(_fitting(_BLOCK_BYTES, scalar, source), round_up(layout.size / 8))
         chunk = max(block_size(budget, scalar, source), ample if budget > 1e7 else 0)
-    if not on_cpu or (isinstance(source, Rows) and source.on_disk):
+    on_disk = isinstance(source, Rows) and source.on_disk
+    if not on_cpu or on_disk:
         num_bytes = _DISK_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
         chunk = max(chunk, min(_fitting(num_bytes, layout, source), round_up(budget / 256), 2**17))
     if isinstance(source, Rows):
         chunk = min(chunk, max(2, round_up(source.held)))
     devices, axes = (1, ()) if mesh is None else (mesh.size, mesh.axis_names)
     pieces = 1
-    if on_cpu and mesh is None and not getattr(source, "on_disk", False):
+    if on_cpu and mesh is None and not on_disk:
         if has_tiny_queries:
             pieces = min(16 if budget < 1e5 else 4 if budget < 5e5 else 1, chunk // _LEAST_PIECE)
         elif is_costly and not buckets:
             pieces = min(4, chunk // _SMALL_STAGE)
         pieces = max(pieces, 1)
+    rest = buckets, devices, axes, not (on_cpu or on_disk)
     if not source.is_cached:
-        return Tiling(chunk // pieces, 1, 1, buckets, devices, axes)
+        return Tiling(chunk // pieces, 1, 1, *rest)
     chunk_bytes = chunk * sample_bytes(source)
     wanted = math.ceil(revisited / chunk / devices) + 1
     if is_eager and on_cpu and mesh is None:
@@ -129,7 +136,7 @@ def choose(
         wanted = min(wanted, math.ceil(share * source.rows / chunk / devices))
     sharing = 1 if mesh is None else len(mesh.local_devices)
     slots = min(wanted, affordable_slots(cache_bytes // sharing, chunk_bytes, on_cpu))
-    return Tiling(chunk // pieces, slots, pieces, buckets, devices, axes)
+    return Tiling(chunk // pieces, slots, pieces, *rest)
 
 
 def affordable_slots(num_bytes: int, slot_bytes: int, on_cpu: bool) -> int:

@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from gdbls_jax._core.arrays import check_integers_fit, is_key, plain
-from gdbls_jax._samples.reader import Cache
+from gdbls_jax._samples import batch
+from gdbls_jax._samples.cache import Cache
 from gdbls_jax._samples.sources import Drawn, Rows, Source
 from gdbls_jax._samples.storage import ALIGNMENT, aligned_empty
 
@@ -62,15 +63,29 @@ class WindowShape:
             for leaf in self.plain_leaves
         ]
 
-    def read(self, flats: list[Array], skipped: Array, slot: Array) -> Any:
-        """Inside a kernel."""
-        parts = []
-        for k, (leaf, held) in enumerate(zip(self.leaves, self.plain_leaves, strict=True)):
-            first = skipped[k] + slot * held.size
-            part = lax.dynamic_slice(flats[k], [first], [held.size], allow_negative_indices=False)
-            part = part.reshape(held.shape)
+
+@dataclasses.dataclass(frozen=True)
+class WindowSource:
+    """A window inside a kernel, where a `Reader` takes it in the place of the source."""
+
+    shape: WindowShape
+    flats: list[Array]
+    skipped: Array
+
+    is_cached = False
+
+    def seed(self, key: None) -> None:
+        return None
+
+    def cut(self, slot: Array, offset: Array, size: int) -> Any:
+        """`size` samples of a slot that it holds."""
+        shape, parts = self.shape, []
+        for k, (leaf, held) in enumerate(zip(shape.leaves, shape.plain_leaves, strict=True)):
+            first = self.skipped[k] + lax.rem(slot, np.int32(shape.slots)) * held.size
+            part = batch.part(self.flats[k], first, held.size).reshape(held.shape)
             parts.append(jax.random.wrap_key_data(part, dtype=leaf.dtype) if is_key(leaf) else part)
-        return jax.tree.unflatten(self.structure, parts)
+        samples = jax.tree.unflatten(shape.structure, parts)
+        return samples if size == shape.size else batch.part(samples, offset, size)
 
 
 class Window(NamedTuple):
@@ -81,8 +96,9 @@ class Window(NamedTuple):
 
 
 def draw_window(source: Drawn, key: Array, number: Array, shape: WindowShape) -> list[Array]:
+    """On a CPU, each slot of a sampler is one block."""
     slots = number * shape.slots + np.arange(shape.slots, dtype=np.int32)
-    drawn = lax.map(lambda slot: source.chunk(key, slot, shape.size), slots)
+    drawn = lax.map(lambda slot: source.blocks(key, slot[None]), slots)
     return [plain(leaf).ravel() for leaf in jax.tree.leaves(drawn)]
 
 

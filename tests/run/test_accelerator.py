@@ -16,7 +16,7 @@ from gdbls_jax._core.count import ZERO
 from gdbls_jax._objective.query import Query, Values
 from gdbls_jax._objective.terms import Terms
 from gdbls_jax._objective.tolerances import ROUNDINGS
-from gdbls_jax._samples import accelerator, tiling
+from gdbls_jax._samples import tiling, workload
 from gdbls_jax._samples.reader import Chunk
 from tests.models import poisson_loss
 from tests.problems import decisions
@@ -57,7 +57,7 @@ def test_streaming_in_lockstep():
 
 @pytest.mark.slow
 def test_nested_vmaps_run_in_groups_that_fit_in_memory(monkeypatch):
-    monkeypatch.setattr(accelerator.Workload, "most_lanes", 4)
+    monkeypatch.setattr(workload.Workload, "most_lanes", 4)
 
     def solve(key, start):
         return gb.minimize(poisson_loss, start, sampler, budget=1e5, key=key)
@@ -123,7 +123,7 @@ def test_the_path_follows_the_device_that_does_the_work(monkeypatch):
 def test_sizes_fit_in_memory_at_any_budget(log_budget, log_width, lanes, copies):
     width, samples = 2**log_width, 2**log_budget
     sizes = samples, samples // 8, samples, 256, copies * width, width, 2 * width, 5 * width
-    work = accelerator.Workload(*sizes, cache_bytes=2**30)
+    work = workload.Workload(*sizes, cache_bytes=2**30)
     work = dataclasses.replace(work, lanes=min(lanes, work.most_lanes))
     assert all(work.slot_size % size == 0 for size in (work.block, *work.chunks))
     cache = work.slots * work.slot_size * work.kept_bytes
