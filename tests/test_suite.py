@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.models import may_be_flagged
-from tests.problems import losses, programmes, runs, traps
+from tests.problems import generated, losses, programmes, runs, traps
 from tests.problems.generated import Setting
 
 BENDS = "rare_events", "smooth_quantile", "smooth_stocks", "smooth_tail_risk"
@@ -94,11 +94,18 @@ def test_fits_on_hard_sets_are_right_in_float32(float32):
 
 @pytest.mark.slow
 @may_be_flagged
-def test_a_stream_ends_on_its_rows_however_badly_its_metric_is_scaled():
+def test_a_stream_keeps_to_its_rows_however_badly_its_metric_is_scaled():
     """Stocks that start far from their demands show almost no curvature along some axes."""
     setting, group = Setting(3, 1e4, "rows"), losses.of_families(["stocks"])
-    outcomes = [runs.run("stocks", setting, "Streaming", s, group=group) for s in range(7000, 7040)]
-    assert not [each for each in outcomes if each.status.name == "INFEASIBLE" or each.is_wrong]
+    for seed in [70003, *range(7000, 7040)]:
+        problem = generated.draw("stocks", setting, seed)
+        result = runs.solve(problem, setting, "Streaming", seed, group=group)
+        assert result.status.name != "INFEASIBLE"
+        assert not result.success or runs.distances(problem, result)[1] <= runs.WRONG
+        # Any stage's estimate may be returned, after Ctrl-C or in the place of a worse one.
+        (_, normals, low, high, *_), thetas = problem.planted, result.history.theta
+        values, rounding = thetas @ normals.T, 1e-4 * abs(thetas) @ abs(normals.T)
+        assert ((low - rounding <= values) & (values <= high + rounding)).all()
 
 
 @pytest.mark.slow

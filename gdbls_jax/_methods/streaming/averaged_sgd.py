@@ -135,7 +135,7 @@ class _Block(NamedTuple):
     solved: Array  # This is M^-1 times that gradient.
     clipped: Array  # The step is shortened by this factor.
     share: Array  # The block has this share of the weight in the means.
-    centre: Array  # This is the mean of the points, made feasible.
+    centre: Array  # This is the mean of the points, which is feasible but for rounding.
 
 
 def updates_preconditioner(answer: Answer) -> Array:
@@ -202,15 +202,13 @@ class AveragedSGD:
         # A block that is not finite gets a second try, at the mean of the points so far.
         fails = state.is_retry & ~_is_finite(found)
         wasted = state.wasted + answer.samples.astype(state.wasted.dtype)
-        left = self.context.remaining
+        left, box = self.context.remaining, self.context.box
         # With less than half of the budget left, another method would do worse still.
         gives_up = (wasted > _MOST_WASTE * left.approx()) & (self.context.spent < left)
         rejected = state._replace(
             status=xp.where(fails, int(Status.NONFINITE), state.status),
             is_retry=xp.True_,
-            x=xp.where(
-                is_refuted & state.is_retry, state.anchor, self.context.box.project(state.mean.x)
-            ),
+            x=xp.where(is_refuted & state.is_retry, state.anchor, box.clip(state.mean.x)),
             last_step=xp.zeros_like(state.x),
             wasted=wasted,
             has_failed=is_refuted & gives_up,
@@ -242,10 +240,12 @@ class AveragedSGD:
         squared = answer.samples * (grads[1] @ reduced)
         length = xp.sqrt(xp.where(squared > 0, squared / state.noise, 0))  # It is typically 1.
         after, block = self._averaged(state, preconditioner.is_dense, answer, solved, length)
-        x, overshoot, estimate = preconditioner.apply(
+        targets, scales = preconditioner.apply(
             functools.partial(self._by_dense, after, block),
             functools.partial(self._by_diagonal, after, block),
         )
+        # Both points go through one site, since a projection onto constraints is slow to compile.
+        x, estimate = self.context.box.project(targets, scales)
         is_finite = xp.isfinite(estimate).all() & xp.isfinite(x).all()
         pace = xp.clip(2 * size / n, _SLOWEST_PACE, 0.5).astype(x.dtype)
         is_new, started = state.starts_stage, Checkpoint(state.estimate, before, state.noise)
@@ -259,7 +259,7 @@ class AveragedSGD:
             with_products=state.with_products + xp.where(had_products, size, 0),
             x=x,
             last_step=x - state.x,
-            overshoot=overshoot,
+            overshoot=self.context.box.overshoot(targets[0], x),
             noise=state.noise * (1 + pace * (xp.minimum(length, _CLIP) ** 2 - 1)),
             estimate=xp.where(is_finite, estimate, state.estimate),
             checkpoints=xp.select(is_new, (started, state.checkpoints[0]), state.checkpoints),
@@ -285,11 +285,15 @@ class AveragedSGD:
             weight=weight,
             weight_squares=decay**2 * state.weight_squares + each**2 * size,
         )
-        centre = self.context.box.project(after.mean.x)
+        centre = self.context.box.clip(after.mean.x)
         return after, _Block(size, n, found.grad, solved, clipped, share, centre)
 
-    def _by_dense(self, state: SGDState, block: _Block, dense: Dense) -> tuple[Array, Array, Array]:
-        """The next point, its overshoot and the estimate."""
+    def _by_dense(self, state: SGDState, block: _Block, dense: Dense) -> tuple[Array, Array]:
+        """The next point and the estimate, as rows; and the scales in which to project them.
+
+        Where M has next to no curvature, rounding can leave its steps far outside the constraints.
+        So M has no say in their projection.
+        """
         box, d, n = self.context.box, state.x.size, block.samples
         # It takes about d samples that carry the gradient to show every direction.
         needed = d / dense.spread.carriers.mean()
@@ -298,21 +302,22 @@ class AveragedSGD:
         # One sample's Hessian may be d times the mean, so the first steps are held back.
         rate = xp.minimum(gain * block.size / (n + gain * d), 1).astype(state.x.dtype)
         rate, left = rate * block.clipped, _CORRECTION * state.mean.grad
-        x = dense.newton_point(state.x, rate * block.grad, rate * block.solved, box)
-        estimate = dense.newton_point(block.centre, left, dense.solve(left), box)
-        is_outside = state.is_outside(estimate, dense)
-        return x, state.overshoot, xp.where(is_outside, block.centre, estimate)
+        step = xp.stack([state.x, rate * block.grad, rate * block.solved])
+        correction = xp.stack([block.centre, left, dense.solve(left)])
+        x, estimate = xp.map(
+            lambda rows: dense.newton_point(*rows, box), xp.stack([step, correction])
+        )
+        estimate = xp.where(state.is_outside(estimate, dense), block.centre, estimate)
+        return xp.stack([x, estimate]), xp.ones_like(x)
 
     def _by_diagonal(self, state: SGDState, block: _Block, diagonal: Diagonal) -> tuple:
         """Likewise. These steps stay long, and noise would bounce them off a bound that the
         gradient presses on. So they must first make up for what the bound has cut off."""
-        box, rate, scales = self.context.box, diagonal.stable_step(), diagonal.scales
+        rate = diagonal.stable_step()
         target = state.x + diagonal.momentum() * state.last_step
         target = target + (1 - block.share) * state.overshoot - rate * block.clipped * block.solved
-        # Both points go through one site, since a projection onto constraints is slow to compile.
         corrected = block.centre - rate * diagonal.solve(state.mean.grad)
-        x, estimate = box.project(xp.stack([target, corrected]), scales)
-        return x, box.overshoot(target, x), estimate
+        return xp.stack([target, corrected]), diagonal.scales
 
     def _is_stale(self, state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
         """Whether the mean gradient is too large for chance, so that the means lag behind."""

@@ -38,7 +38,7 @@ _DRIFT, _DIAGONAL_DRIFT = CLEAR, 20.0
 
 
 def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query:
-    # A step in a badly scaled metric meets the constraints only roughly, so x is projected too.
+    # A badly scaled diagonal meets the constraints only roughly, so x is projected too.
     x, d = state.estimate, x0.size
     x, further = context.box.project(xp.stack([x, x + (x - x0)]))
     most = max(LARGE_SUBSAMPLE, subsample(d))
