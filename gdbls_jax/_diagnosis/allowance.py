@@ -52,7 +52,7 @@ class Work(NamedTuple):
 
 def before_jumps(job: Job) -> Array:
     budget = job.budget.approx()
-    useful = 2 * (LARGE_SUBSAMPLE + SEARCHED_SHARE * budget)  # That search can use no more.
+    useful = 2 * (LARGE_SUBSAMPLE + SEARCHED_SHARE * budget)  # That search needs no more.
     return cap(job) - job.can_jump * xp.minimum(_FOR_JUMPS * budget, useful)
 
 

@@ -8,12 +8,14 @@ by about its own size, which is the scale on which samples differ. Where f is co
 agrees with the integral of its gradient, ever better as the segment is halved. Where it jumps, the
 disagreement stays. So bisection, which keeps the half that disagrees more, ends on the jump.
 
-Only a few samples are bisected. They are drawn in proportion to their disagreement, by priority
-sampling (Duffield, Lund and Thorup, 2007), so that their jumps give an estimate of the total.
+Only a few samples are bisected, each on one side of x. They are drawn in proportion to their
+disagreement, by priority sampling (Duffield, Lund and Thorup, 2007), so that their jumps give an
+estimate of the total.
 
 Rounding makes jumps too, but between those the loss lags behind its gradient by as much, which the
 other halves show. After a run that seems sound, only jumps down count: one that rises on the way
-out leaves a minimum as it is.
+out leaves a minimum as it is. So a side on which f rises is drawn less often, or the many samples
+that could run into a fine would crowd out the few that could escape it.
 """
 
 from __future__ import annotations
@@ -52,13 +54,14 @@ _HALVINGS, _COARSE_HALVINGS = 24, 6
 # Naming the coordinates that jump may take this share of the cost. More would starve the search.
 _BLAME_SHARE = 1 / 4
 _OVER_LAG = 16  # A jump must be so many times the lag beside it, or rounding would pass for one.
+_PLACES = 0, -1, 1  # Each sample is evaluated at x, and at both ends of its segment.
 _STEEPEST = 4  # No slope is so much steeper inside a part than at its ends, not even a cube root's.
 
 
 class _End(NamedTuple):
     """One end of a part of each sample's segment."""
 
-    place: Array  # This runs from -1 to 1, and is 0 at x.
+    place: Array  # This is 0 at x, and 1 at the end of the step.
     value: Array
     slope: Array
 
@@ -82,7 +85,7 @@ class _Suspects(NamedTuple):
     """The samples with the highest priority so far, in falling order."""
 
     samples: Any
-    steps: Array  # Each is half of a segment.
+    steps: Array  # Each leads from x to one end of its segment.
     ends: tuple[_End, _End]
     rounding: Array
     weights: Array
@@ -118,7 +121,7 @@ class JumpSearch:
             sizes / _MOST_GROWTH, n, allowed - (_HALVINGS + 2 * d * can_blame) * each_side
         )
         near, far, heights, halvings = self._bisect(suspects)
-        falls = (far.value < near.value) == (near.place >= 0)
+        falls = far.value < near.value
         # The last suspect's priority is the bar that the others had to pass.
         chances = jnp.fmin(suspects.weights / suspects.priorities[-1], 1)
         totals = jnp.where((heights > 0) & (falls | has_failed), heights / chances, 0)
@@ -135,7 +138,7 @@ class JumpSearch:
         )
 
     def _screen(self, widths: Array, n: Array, allowed: Array) -> tuple:
-        """Size the segments on a few samples, and then evaluate their ends on many.
+        """Size the segments on a few samples, and then examine them on many.
 
         Returns the half-widths, the sum of the gradients' sizes, the suspects, the number of
         samples and that of evaluations.
@@ -150,9 +153,9 @@ class JumpSearch:
         def try_widths(state: tuple) -> tuple:
             trials, grows, _, (widths, *_, spent), cache = state
             is_last = ~grows.any() | (trials == _TRIALS)
-            # Only many samples show a rare, large jump. Each is evaluated at both ends.
-            many = jnp.clip(2 * SEARCHED_SHARE * n, LARGE_SUBSAMPLE, AMPLE)
-            many = jnp.minimum(many, allowed - spent) / 2
+            # Only many samples show a rare, large jump.
+            many = jnp.clip(SEARCHED_SHARE * n, LARGE_SUBSAMPLE / 2, AMPLE / 2)
+            many = jnp.minimum(many, (allowed - spent) / len(_PLACES))
             stop = Count.floor(jnp.where(is_last, jnp.maximum(many, few), few)).round_down(chunk)
             stop = stop.minimum(rows)
 
@@ -172,7 +175,7 @@ class JumpSearch:
             shrinks = (lost > stop.approx(lost.dtype) / 2) & ~is_last
             factors = jnp.where(grows & (lost == 0), factors, 1)
             widths = widths * jnp.where(shrinks, _SHRINKAGE, factors)
-            found = widths, sizes, suspects, stop.approx(), spent + 2 * stop.approx()
+            found = widths, sizes, suspects, stop.approx(), spent + len(_PLACES) * stop.approx()
             return trials + 1, grows & (lost == 0) | shrinks, ~is_last, found, cache
 
         blank = widths, zeros, nobody, jnp.float32(0), jnp.float32(0)
@@ -189,31 +192,43 @@ class JumpSearch:
         slopes = jnp.where(points == straight, grads * steps, 0).sum(axis=1)
         return _End(place, values, slopes), grads
 
-    def _at_both_ends(self, samples: Any, at: Array, steps: Array) -> tuple[_End, _End, Array]:
-        places = jnp.outer(jnp.array([-1, 1]), jnp.ones(len(steps))).astype(steps.dtype)
-        ends, grads = lax.map(lambda place: self._evaluate(samples, at, steps, place), places)
-        return _End(*(part[0] for part in ends)), _End(*(part[1] for part in ends)), grads
+    def _at_places(
+        self, samples: Any, at: Array, steps: Array, places: tuple
+    ) -> tuple[_End, Array]:
+        """The ends and the gradients, with a first axis for the places."""
+        rows = jnp.outer(jnp.array(places), jnp.ones(len(steps))).astype(steps.dtype)
+        return lax.map(lambda place: self._evaluate(samples, at, steps, place), rows)
 
     def _examine(self, chunk: Chunk, widths: Array) -> tuple[Array, _Suspects]:
         """The sums of the gradients' sizes and changes, of the samples lost, and of the excess."""
         x, is_inside = self.x, chunk.weights > 0
         steps = signs(chunk.number, (len(is_inside), x.size), x.dtype) * widths
-        near, far, grads = self._at_both_ends(chunk.samples, x, steps)
-        is_finite = jnp.isfinite(near.value + near.slope + far.value + far.slope)
-        grads = jnp.where((is_finite & is_inside)[:, None], grads, 0)
+        (places, values, slopes), grads = self._at_places(chunk.samples, x, steps, _PLACES)
+        # These have a row for each side of x. Both sides are seen from x, on the way out.
+        steps = places[1:, :, None] * steps
+        at_x = jnp.where(self.box.clip(x + steps) != x, grads[0] * steps, 0).sum(axis=2)
+        near = _End(0 * places[1:], jnp.stack([values[0]] * 2), at_x)
+        far = _End(near.place + 1, values[1:], places[1:] * slopes[1:])
+        is_finite = jnp.isfinite(near.value + near.slope + far.value + far.slope).all(axis=0)
+        grads = jnp.where((is_finite & is_inside)[:, None], grads[1:], 0)
         sizes, changes = jnp.abs(grads).mean(axis=0), jnp.abs(grads[1] - grads[0])
-        rounding = jnp.abs(near.value) + jnp.abs(far.value) + sizes @ (jnp.abs(x) + widths)
+        rounding = jnp.abs(far.value).sum(axis=0) + sizes @ (jnp.abs(x) + widths)
         rounding = ROUNDINGS / 2 * self.eps * rounding
         # Kinks make the trapezoid rule disagree too, but a small jump can hide beside them.
-        excess = jnp.abs(_excess(near, far))
-        weights = excess + jnp.abs(_disagreement(near, far)) / _OVER_LAG
+        excess, found = jnp.abs(_excess(near, far)), _disagreement(near, far)
+        weights = excess + jnp.abs(found) / _OVER_LAG
         weights = jnp.where(is_finite & is_inside & (weights > rounding), weights, 0)
-        priorities = weights / uniforms(~chunk.number, weights.shape, x.dtype)
-        suspects = _Suspects(chunk.samples, steps, (near, far), rounding, weights, priorities)
-        flags = (
-            flag[:, None] for flag in (is_inside & ~is_finite, is_inside & (excess > rounding))
+        weights = jnp.where(found > 0, weights / _OVER_LAG, weights)
+        is_behind = weights[0] > weights[1]
+        steps, ends, weights = jax.tree.map(
+            lambda sides: jnp.where(is_behind, sides[0].T, sides[1].T).T,
+            (steps, (near, far), weights),
         )
-        return jnp.stack(jnp.broadcast_arrays(sizes, changes, *flags)).sum(axis=1), suspects
+        priorities = weights / uniforms(~chunk.number, weights.shape, x.dtype)
+        suspects = _Suspects(chunk.samples, steps, ends, rounding, weights, priorities)
+        flags = is_inside & ~is_finite, is_inside & (excess > rounding).any(axis=0)
+        columns = jnp.broadcast_arrays(sizes, changes, *(flag[:, None] for flag in flags))
+        return jnp.stack(columns).sum(axis=1), suspects
 
     def _bisect(self, suspects: _Suspects) -> tuple[_End, _End, Array, Array]:
         """The ends of the part that is left, the height of a jump there, and the halvings made."""
@@ -256,7 +271,8 @@ class JumpSearch:
         def cross(k: Array, found: Array) -> Array:
             is_own = jnp.arange(self.x.size, dtype=jnp.int32) == k
             moves = jnp.broadcast_to(jnp.where(is_own, lengths, 0), at.shape)
-            near, far, _ = self._at_both_ends(samples, at, moves)
+            ends = self._at_places(samples, at, moves, _PLACES[1:])[0]
+            near, far = (_End(*side) for side in zip(*ends, strict=True))
             is_crossed = jnp.abs(_disagreement(near, far)) > heights / 2
             return jnp.where(is_own, jnp.where(is_crossed, totals, 0).sum(), found)
 

@@ -10,7 +10,7 @@ from jax import lax
 import gdbls_jax as gb
 from gdbls_jax._tracing import smoothness
 from tests.models import may_be_flagged
-from tests.problems import jumps
+from tests.problems import jumps, traps
 
 pytestmark = may_be_flagged
 DISCONTINUOUS = gb.Status.DISCONTINUOUS
@@ -47,6 +47,20 @@ def test_each_kind_of_jump_is_flagged_and_its_continuous_kin_are_not():
     statuses = dict(zip(jumps.LOSSES, runs.status.tolist(), strict=True))
     assert all(statuses[name] == DISCONTINUOUS for name in jumps.JUMPING), statuses
     assert all(statuses[name] <= gb.Status.CONVERGED for name in jumps.CONTINUOUS), statuses
+
+
+@pytest.mark.slow
+def test_jumps_up_do_not_crowd_out_the_jumps_down():
+    """Only those count after a sound run. If both are sought alike, one fee in sixty is missed."""
+
+    def solve(key, fee):
+        options = {"budget": 1e4, "key": key, "args": (fee,)}
+        return gb.minimize(traps.with_fee, 0.3, gb.samplers.normal, **options)
+
+    fees = traps.Fee.draw(np.random.default_rng(0), 1000)
+    runs = jax.jit(jax.vmap(solve))(np.arange(1000), fees)
+    matters = fees.hidden_slope(runs) > 1
+    assert matters.sum() > 600 and np.sum(matters & runs.success) <= 3
 
 
 def test_a_change_point_is_named_and_the_levels_are_not():

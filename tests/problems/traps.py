@@ -124,6 +124,40 @@ def rare_fines(rng: np.random.Generator) -> Judged:
     return Judged(result, False, gb.Status.DISCONTINUOUS, chance * budget)
 
 
+class Fee(NamedTuple):
+    """A loss in a log-normal amount, and a fee that is due once its logarithm passes a level."""
+
+    spread: Any
+    level: Any
+    height: Any
+    is_kinked: Any
+
+    @staticmethod
+    def draw(rng: np.random.Generator, count: int | None = None) -> "Fee":
+        spread, level = rng.uniform(0.1, 0.6, count), rng.uniform(-2, 2, count)
+        height = 10 ** rng.uniform(0, 1.3, count) * rng.choice([-1, 1], count)
+        return Fee(spread, spread * level, height, 1.0 * (rng.random(count) < 0.5))
+
+    def hidden_slope(self, result: gb.Result) -> Any:
+        """The slope of the mean fee, in about the standard errors of the mean gradient."""
+        slope = self.height * stats.norm.pdf(self.level, result.theta, self.spread)
+        return abs(slope) * self.spread / 2 * np.sqrt(result.num_samples)
+
+
+def with_fee(theta: jax.Array, z: jax.Array, fee: Fee) -> jax.Array:
+    logarithm = theta + fee.spread * z
+    gap = jnp.expm1(logarithm) / fee.spread
+    return jnp.where(fee.is_kinked > 0, 2 * abs(gap), gap**2) + fee.height * (logarithm > fee.level)
+
+
+def common_fees(rng: np.random.Generator) -> Judged:
+    """Far more samples could run into the fee than could escape it, or the other way round."""
+    fee, method = Fee.draw(rng), METHODS[rng.integers(3)]
+    options = {"budget": 2e4, "method": method, "args": (fee,), "key": rng.integers(2**31)}
+    result = gb.minimize(with_fee, 0.3, gb.samplers.normal, **options)
+    return Judged(result, fee.hidden_slope(result) < 1, gb.Status.DISCONTINUOUS)
+
+
 def _with_rare_cost(theta: jax.Array, z: jax.Array, scale: Any, chance: Any) -> jax.Array:
     return (theta - scale * (z[0] + (z[1] < chance) / chance / 2)) ** 2
 
@@ -151,4 +185,5 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Judged]] = {
     "kinks that all rows share": shared_kinks,
     "rare fines": rare_fines,
     "rare costs under precision": rare_costs,
+    "common fees": common_fees,
 }
