@@ -2,7 +2,7 @@
 
 accuracy    every family in every setting: flags, wrong successes, error and coverage
 tight       the same with at most 500 samples for each parameter
-units       the same problems with theta rescaled or shifted, or the loss rescaled
+units       the same problems with theta or the loss rescaled or shifted
 programmes  constrained fits with planted solutions, and thousands of rows
 models      small statistical models for `fit`, a third of them defective
 traps       losses whose derivatives or jaxprs mislead: missing values, inflections, rare fines
@@ -59,6 +59,7 @@ RESTATED: dict[str, Callable | None] = {
     "theta by 1e3": lambda problem: problem.restated(1e3 ** (-1.0) ** np.arange(PLAIN.d)),
     "loss by 1e3": lambda problem: problem.restated(loss=1e3),
     "shifted": _shifted,
+    "plus a constant": lambda problem: problem.with_constant(1e3),
 }
 
 

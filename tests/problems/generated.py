@@ -2,7 +2,7 @@
 
 With g the loss in standard coordinates, the problem is
 
-    f(theta, z) = c g(T (theta - origin), z) + tilt . (theta - origin).
+    f(theta, z) = c g(T (theta - origin), z) + tilt . (theta - origin) + constant.
 
 T scales the coordinates and may correlate them, c scales the loss, and the tilt presses on the
 active constraints. All of these are in `args`, so problems of one `Setting` share a program.
@@ -40,6 +40,7 @@ class Units(NamedTuple):
     origin: np.ndarray
     size: float  # c
     tilt: np.ndarray
+    constant: float = 0.0
 
 
 class Problem(NamedTuple):
@@ -55,7 +56,7 @@ class Problem(NamedTuple):
 
     def restated(self, coordinates: Any = 1.0, loss: float = 1.0, shift: Any = 0.0) -> "Problem":
         """The same problem for the parameter `coordinates` theta + `shift`, and a multiple of f."""
-        (matrix, origin, size, tilt), old, d = self.units, self.planted, len(self.start)
+        (matrix, origin, size, tilt, _), old, d = self.units, self.planted, len(self.start)
         factors = np.r_[coordinates * np.ones(d), np.ones(sets.ROWS)]
         normals = factors[:, None] * old.normals / coordinates
         low, high = (
@@ -65,6 +66,10 @@ class Problem(NamedTuple):
         units = Units(matrix / coordinates, origin, loss * size, loss * tilt / coordinates)
         planted = old._replace(best=best, normals=normals, low=low, high=high)
         return Problem(self.standard, units, start, planted, coordinates * self.errors)
+
+    def with_constant(self, sizes: float) -> "Problem":
+        """With so many times c added to the loss, as a likelihood's normalising terms are."""
+        return self._replace(units=self.units._replace(constant=sizes * self.units.size))
 
     def options(
         self, setting: Setting, group: tuple[Callable, ...] | None = None
@@ -84,7 +89,7 @@ class Problem(NamedTuple):
 def f(theta: Any, z: Any, kind: Any, group: tuple, numbers: losses.Numbers, units: Units) -> Any:
     moved = theta - units.origin
     value = jax.lax.switch(kind.astype(int), group, units.matrix @ moved, z, numbers)
-    return units.size * value + units.tilt @ moved
+    return units.size * value + units.tilt @ moved + units.constant
 
 
 def source(setting: Setting, seed: int) -> Any:
