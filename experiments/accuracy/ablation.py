@@ -5,33 +5,37 @@
 Each argument is one variant, which gives other values to numbers of the methods, the
 preconditioners or the check. A value such as 0 or inf takes a rule out. An eager call takes its
 steps in NumPy, so all variants share its compiled kernels. A number inside a kernel or a compiled
-loop is not reached, and then no run changes.
+loop is reached only with `--compile`, which compiles everything again for each variant.
 
 Sound runs need little of the check. So its numbers are judged on `models`, which are small fits of
-which many have a defect. There a flag counts only if it is not the true one.
+which many have a defect. There a flag counts only if it is not the true one. So it is with `jumps`.
+The numbers of `outer=` and nonlinear constraints are judged on `means`.
 """
 
 import argparse
 import contextlib
 import functools
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from unittest import mock
 
+import jax
 import numpy as np
 
 import gdbls_jax as gb
 from experiments import common
 from experiments.suite import models, studies
-from tests.problems import generated, losses, runs
+from gdbls_jax._run import compiler
+from tests.problems import generated, hock_schittkowski, jumps, losses, means, runs
 from tests.problems.generated import Setting
 from tests.problems.simulators import SIMULATORS
 
 # Beside some of the suite's settings, these have a tight budget, with a matrix and without one.
 BUDGETED = [*(studies.BUDGETED[k] for k in (0, 1, 3, 4, 6)), Setting(15, 5e3), Setting(80, 6e3)]
 SETTINGS = {"Streaming": BUDGETED, "QuasiNewton": BUDGETED, "fit": studies.FITTED}
-METHODS = [*SETTINGS, "DerivativeFree", "models"]
+METHODS = [*SETTINGS, "DerivativeFree", "models", "jumps", "means"]
 MODELS, SIMULATIONS = 100, 4  # Each seed gives so many models, and so many runs of each simulator.
 OTHERWISE = 1.1  # Stated errors that change by this factor would show in the coverage.
 MUCH = 3  # An error that changes by this factor is more than another draw of the noise.
@@ -66,6 +70,7 @@ def changed(variant: str) -> Iterator[None]:
 
 
 _losses_of = functools.cache(losses.of_families)
+_case_of_means = functools.cache(lambda name: (means.FUNCTIONS | means.CONSTRAINED)[name]())
 _simulator = functools.cache(lambda name: SIMULATORS[name]())
 
 
@@ -103,13 +108,43 @@ def _of_model(seed: int) -> Figures:
     return figures._replace(is_flagged=figures.is_flagged and not is_true)
 
 
+def _of_jump(name: str, key: int) -> Figures:
+    options = {"method": gb.QuasiNewton(), "args": (float(list(jumps.LOSSES).index(name)),)}
+    result = gb.minimize(jumps.loss, 0.3, jumps.sampler, budget=1e5, key=key, **options)
+    does_jump, is_named = name in jumps.JUMPING, result.status == gb.Status.DISCONTINUOUS
+    is_flagged = not result.success and not (does_jump and is_named)
+    return Figures(
+        np.nan, np.nan, float(result.check_cost), is_flagged, does_jump and result.success
+    )
+
+
+def _of_programme(number: int, seed: int) -> Figures:
+    result = hock_schittkowski.fit(number, seed, as_means=True, units=2)
+    least = hock_schittkowski.PROBLEMS[number].least
+    return _figures(result, np.nan, result.value < least + 0.01 * max(abs(least), 1))
+
+
+def _of_means(name: str, key: int) -> Figures:
+    case = _case_of_means(name)
+    options = {"budget": 1e5, "method": gb.Streaming(), "covariance": True} | case.options
+    result = gb.minimize(case.f, case.theta0, case.sampler, key=key, **options)
+    gaps = np.abs(result.theta - case.best)
+    return _figures(result, np.linalg.norm(gaps), not (gaps > runs.WRONG * result.stderr).any())
+
+
 def _batches(method: str, seeds: range, sizes: list[int] | None) -> list[list[Callable]]:
     """The runs of a batch share their compiled programs, as far as they can."""
     if method == "models":
         numbers = range(MODELS * seeds.start, MODELS * seeds.stop)
         return [[functools.partial(_of_model, k) for k in numbers[half::2]] for half in (0, 1)]
+    keys = range(SIMULATIONS * seeds.start, SIMULATIONS * seeds.stop)
+    if method == "jumps":
+        return [[functools.partial(_of_jump, name, k) for name in jumps.LOSSES for k in keys]]
+    if method == "means":
+        cases = [(_of_programme, number) for number in hock_schittkowski.PROBLEMS]
+        cases += [(_of_means, name) for name in means.FUNCTIONS | means.CONSTRAINED]
+        return [[functools.partial(*case, k) for k in keys] for case in cases]
     if method == "DerivativeFree":
-        keys = range(SIMULATIONS * seeds.start, SIMULATIONS * seeds.stop)
         return [[functools.partial(_of_simulator, name, k) for k in keys] for name in SIMULATORS]
     settings = [s for s in SETTINGS[method][::-1] if s.d in (sizes or [s.d])]
     return [
@@ -123,14 +158,18 @@ def _batches(method: str, seeds: range, sizes: list[int] | None) -> list[list[Ca
     ]
 
 
-def _work(batch: list[Callable], variants: list[str]) -> np.ndarray:
+def _work(batch: list[Callable], variants: list[str], compiles: bool) -> np.ndarray:
     """For each variant, the figures of every run."""
     common.ignore_flags()
     found = np.empty((len(variants), len(batch), len(Figures._fields)))
-    for column, run in enumerate(batch):
-        for row, variant in enumerate(variants):
-            with changed(variant), np.errstate(all="ignore"):
-                found[row, column] = run()
+    cells = itertools.product(range(len(variants)), range(len(batch)))
+    # Models that differ would push each other's programs out, so each gets all variants in turn.
+    for row, column in cells if compiles else sorted(cells, key=lambda cell: cell[1]):
+        if compiles and column == 0:
+            compiler._programs.clear()
+            jax.clear_caches()
+        with changed(variants[row]), np.errstate(all="ignore"):
+            found[row, column] = batch[column]()
     return found
 
 
@@ -162,6 +201,7 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", type=int, help="only so many parameters")
     parser.add_argument("--seeds", type=int, default=1, help="for each family and setting")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--compile", action="store_true", help="see above")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     variants = ["", *options.variants]
@@ -170,7 +210,8 @@ def main() -> None:
             pass
     print(common.machine())
     for method in options.methods:
-        tasks = [(_work, batch, variants) for batch in _batches(method, seeds, options.sizes)]
+        batches = _batches(method, seeds, options.sizes)
+        tasks = [(_work, batch, variants, options.compile) for batch in batches]
         parts = np.concatenate(studies.in_processes(tasks), axis=1)
         old, *others = (Figures(*each.T) for each in parts)
         header = [f"{method}, {len(old.error)} runs", "changed", "error", "much worse, better"]

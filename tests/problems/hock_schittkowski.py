@@ -110,29 +110,55 @@ PROBLEMS = {
 # fmt: on
 
 
-def judge(number: int, seed: int, as_means: bool, units: float = 0) -> tuple[str, bool]:
-    """The outcome of `fit` in words, and whether SciPy's SLSQP solves the same problem.
+class _Noisy(NamedTuple):
+    """A problem, its samples, and the units in which `fit` gets theta."""
 
-    `fit` gets theta in random units, up to so many powers of ten either way.
-    """
-    problem, rng = PROBLEMS[number], np.random.default_rng([number, seed])
-    start, count = np.array(problem.start, float), len(problem.rows(*problem.start))
-    low, high = (np.broadcast_to(side, start.shape).astype(float) for side in problem.bounds)
-    tilts, shifts = 0.01 * rng.normal(size=(400, start.size)), 0.01 * rng.normal(size=(400, count))
-    scales, shifts = 10 ** rng.uniform(-units, units, start.size), shifts * as_means
-    limits = 0, np.where(np.arange(count) < problem.equalities, 0, np.inf)
-    rows = lambda x: jnp.stack(problem.rows(*x))  # noqa: E731
+    problem: Problem
+    tilts: np.ndarray
+    shifts: np.ndarray
+    scales: np.ndarray
+
+    @staticmethod
+    def draw(number: int, seed: int, as_means: bool, units: float) -> "_Noisy":
+        problem, rng = PROBLEMS[number], np.random.default_rng([number, seed])
+        d, count = len(problem.start), len(problem.rows(*problem.start))
+        tilts, shifts = 0.01 * rng.normal(size=(400, d)), 0.01 * rng.normal(size=(400, count))
+        return _Noisy(problem, tilts, shifts * as_means, 10 ** rng.uniform(-units, units, d))
+
+    @property
+    def limits(self) -> tuple[int, np.ndarray]:
+        return 0, np.where(np.arange(self.shifts.shape[1]) < self.problem.equalities, 0, np.inf)
+
+    @property
+    def bounds(self) -> list[np.ndarray]:
+        return [side * np.ones_like(self.scales) for side in self.problem.bounds]
+
+    def rows(self, x: Any) -> Any:
+        return jnp.stack(self.problem.rows(*x))
+
+
+def fit(number: int, seed: int, as_means: bool, units: float = 0) -> gb.Result:
+    """Theta is in random units, up to so many powers of ten either way."""
+    problem, tilts, shifts, scales = noisy = _Noisy.draw(number, seed, as_means, units)
+    rows, limits = noisy.rows, noisy.limits
     constraint = optimize.NonlinearConstraint(lambda theta: rows(theta / scales), *limits)
     if as_means:
         constraint = gb.Expectation(lambda theta, z, s: rows(theta / s) + z[1], *limits)
-    result = gb.fit(
+    return gb.fit(
         lambda theta, z, s: problem.objective(*theta / s) + z[0] @ (theta / s),
-        start * scales,
+        problem.start * scales,
         (tilts, shifts),
         args=(scales,),
-        bounds=optimize.Bounds(low * scales, high * scales),
+        bounds=optimize.Bounds(*(side * scales for side in noisy.bounds)),
         constraints=constraint,
     )
+
+
+def judge(number: int, seed: int, as_means: bool, units: float = 0) -> tuple[str, bool]:
+    """The outcome of `fit` in words, and whether SciPy's SLSQP solves the same problem."""
+    problem, tilts, shifts, scales = noisy = _Noisy.draw(number, seed, as_means, units)
+    rows, limits, (low, high) = noisy.rows, noisy.limits, noisy.bounds
+    result, start = fit(number, seed, as_means, units), np.array(problem.start, float)
     with jax.enable_x64(True):
         mean = jax.jit(lambda x: problem.objective(*x) + tilts.mean(axis=0) @ x)
         means = jax.jit(lambda x: rows(x) + shifts.mean(axis=0))
