@@ -28,6 +28,10 @@ PER_PARAMETER = 5
 SUBSAMPLE, LARGE_SUBSAMPLE, AMPLE = 2**12, 2**14, 2**17
 # A search for a rare fault takes this share of a run's samples. More would show in its time.
 SEARCHED_SHARE = 1 / 16
+# A stage has so many times the samples of the one before. With fewer, more stages would each pay to
+# open. With more, a stage would start too many of its own errors from its minimum.
+GROWTH = 4
+SPENDABLE = 1 - 1e-6  # With a larger share of the budget, rounding could leave a query unpaid.
 KINK_SEARCH = 4.0  # A search for a kink costs about so many gradients of each sample, with its own.
 AMPLE_PER_PARAMETER = 20  # With fewer, a wide subsample would miss directions.
 

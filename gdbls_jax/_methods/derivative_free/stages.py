@@ -17,18 +17,17 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._methods.derivative_free.stencil import POINTS
 from gdbls_jax._methods.protocol import Context, Task
+from gdbls_jax._objective.tolerances import GROWTH, SPENDABLE
 
 FEWEST = 2  # Fewer samples would show no noise.
 _FIRST_STAGES = 400  # The budget pays for so many first stencils, since the way may be long.
-_GROWTH = 4  # With more, a stage would start too many of its own errors from the minimum.
 # The samples grow by one of these factors. A run is moving while it gains, and is closing in once
 # F looks convex around it. Between those, a large stage would be spent in the wrong place.
-MOVING, SEARCHING, CLOSING = 1, 2, _GROWTH
+MOVING, SEARCHING, CLOSING = 1, 2, GROWTH
 _LEAST_SHARE = 0.1  # A stencil costs this share of all that is spent, which bounds their number.
 # Mixed derivatives may cost this share of their stage's stencil, or else of the budget.
 _MIXED_SHARE, _MIXED_BUDGET = 0.25, 0.01
 _HESSIAN_ERROR = 0.05  # A smaller relative error in H would not show in the intervals.
-_SPENDABLE = 1 - 1e-6  # With a larger share, rounding could leave a query unpaid.
 
 
 class Stage(NamedTuple):
@@ -79,12 +78,12 @@ class Schedule:
         n, each = last.samples.approx(), float(self.price(self.size))
         remaining, closes = context.remaining.approx(), pace == CLOSING
         needed = xp.nan_to_num(last.mixed.approx() * (error / _HESSIAN_ERROR) ** 2, nan=xp.inf)
-        needed = xp.maximum(needed, n / _GROWTH).astype(xp.float32)
+        needed = xp.maximum(needed, n / GROWTH).astype(xp.float32)
         most = remaining * _MIXED_SHARE / (1 + _MIXED_SHARE)
         for_mixed = xp.minimum(needed * self._mixed_price, most) * (self.size > 1)
         # A step that may not be trusted needs its test, even in the last stage.
         largest = (remaining - for_mixed) / xp.where(closes, each, each + self._test_price)
-        parts = xp.where(closes, _GROWTH + 1, 2)
+        parts = xp.where(closes, GROWTH + 1, 2)
         wanted = xp.clip(largest / parts, n, pace.astype(n.dtype) * n)
         wanted = xp.maximum(wanted, _LEAST_SHARE * context.spent.approx() / each)
         is_last = (largest < (parts + closes) * n) & (largest < float(self.rows or xp.inf))
@@ -94,7 +93,7 @@ class Schedule:
     def test_samples(self, stage: Stage, remaining: Count) -> Count:
         wanted = stage.samples.approx() * self._test_price / self.price(1)
         count = self._whole(xp.maximum(wanted, 2 * FEWEST), remaining.approx() / self.price(1))
-        return count.where(_GROWTH * count.approx() >= wanted, ZERO)  # Far fewer would mislead.
+        return count.where(GROWTH * count.approx() >= wanted, ZERO)  # Far fewer would mislead.
 
     def start_of(self, used: Count, samples: Count) -> Count:
         """Where so many samples start: after those used, or at zero if the rows have run out."""
@@ -121,7 +120,7 @@ class Schedule:
         samples = self._whole(wanted, remaining / each)
         cost = samples.approx() * each
         allowed = xp.maximum(_MIXED_SHARE * cost, _MIXED_BUDGET * context.allowance)
-        allowed = xp.where(self.is_all(samples), remaining / _GROWTH, allowed)
+        allowed = xp.where(self.is_all(samples), remaining / GROWTH, allowed)
         # On all of the stage's samples, the stencil serves as round 0.
         left = xp.minimum(allowed, remaining - cost)
         takes_all = (left + cost >= samples.approx() * self._mixed_price) & (
@@ -133,6 +132,6 @@ class Schedule:
 
     def _whole(self, wanted: Any, affordable: Any) -> Count:
         """A number of samples, or zero if too few can be paid for."""
-        count = xp.minimum(xp.maximum(wanted, self.fewest), affordable * _SPENDABLE)
+        count = xp.minimum(xp.maximum(wanted, self.fewest), affordable * SPENDABLE)
         count = xp.minimum(count, float(self.rows or xp.inf))
         return Count.floor(count).round_down(self.unit).where(count >= self.fewest, ZERO)

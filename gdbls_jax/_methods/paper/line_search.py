@@ -20,15 +20,12 @@ from gdbls_jax._core.linalg import SMALL_MATRIX
 from gdbls_jax._methods.paper.armijo import Line
 from gdbls_jax._methods.paper.descent import Trials
 from gdbls_jax._objective.query import Answer, Point, Query, Values
-from gdbls_jax._objective.tolerances import LARGE_SUBSAMPLE
+from gdbls_jax._objective.tolerances import NEGLIGIBLE
 
 _LOOK_AHEAD = 8  # One pass takes so many trials. With fewer, a search would read the samples often.
-_LEAST_SUBSAMPLE, _MOST_SUBSAMPLE = 1024, LARGE_SUBSAMPLE
-_SUBSAMPLED = 32  # With more than one sample in so many, a guess would cost what it saves.
-_SKIPPED = 1e-4  # An update with a smaller denominator would blow up the model of the Hessian.
-_MOST_TRIALS = 99  # `Count.spend` can pay for no more than 127 at once.
+_SUBSAMPLE = 1024  # With more, a guess would cost a middling stage what it saves.
 # With fewer samples, a subsample would save nothing.
-WORTH_SUBSAMPLING = _LOOK_AHEAD * _LEAST_SUBSAMPLE
+WORTH_SUBSAMPLING = _LOOK_AHEAD * _SUBSAMPLE
 
 
 class Search(NamedTuple):
@@ -55,7 +52,8 @@ class Search(NamedTuple):
             return search
         here, move = line.here, line.here.x - before.x
         miss = here.grad - before.grad - self.hessian @ move
-        is_stable = (miss @ move) ** 2 > _SKIPPED * (miss @ miss) * (move @ move)
+        # An update with a negligible denominator would blow up the model.
+        is_stable = (miss @ move) ** 2 > NEGLIGIBLE * (miss @ miss) * (move @ move)
         hessian = self.hessian + xp.where(is_stable, xp.outer(miss, miss) / (miss @ move), 0)
         grad = line.context.box.pressed(here.x, here.grad).reduced(here.grad)
         # On a quadratic, a step passes if it is at most one over the curvature along the line.
@@ -66,7 +64,7 @@ class Search(NamedTuple):
     def ask(self, line: Line, samples: Count, affordable: Array) -> Query:
         """`affordable` is roughly how many more trials the budget can reach."""
         wanted = xp.clip(self.guess - self._first(), 0, _LOOK_AHEAD)
-        reach = xp.clip(xp.minimum(affordable, _MOST_TRIALS).astype(xp.int32) - 1, 0, wanted)
+        reach = xp.clip(affordable - 1, 0, wanted.astype(affordable.dtype)).astype(xp.int32)
         values = Values(line.at(self._window()), reach)
         query = Query(line.at(self._first() + reach), ZERO, samples, values=values)
         if self.candidate is None:
@@ -74,9 +72,7 @@ class Search(NamedTuple):
 
         # With a model to guess by, the subsample need not go past the trials that it can save.
         savings = xp.int32(_LOOK_AHEAD) if self.hessian is None else xp.maximum(wanted - 1, 0)
-        n = samples.approx()
-        subsample = Count.floor(xp.clip(n / _SUBSAMPLED, _LEAST_SUBSAMPLE, _MOST_SUBSAMPLE))
-        subsample = subsample.round_down(_LEAST_SUBSAMPLE)
+        n, subsample = samples.approx(), Count.of(_SUBSAMPLE)
         preview = query._replace(
             x=line.here.x, stop=subsample, values=values._replace(used=savings)
         )

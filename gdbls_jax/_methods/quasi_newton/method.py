@@ -25,7 +25,7 @@ from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
 from gdbls_jax._methods.quasi_newton.dogleg import Region
-from gdbls_jax._methods.quasi_newton.sample_sizes import GROWTH, SampleSizes
+from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
 from gdbls_jax._methods.quasi_newton.state import (
     CURVATURE,
     HELD_OUT,
@@ -43,7 +43,7 @@ from gdbls_jax._methods.quasi_newton.state import (
 from gdbls_jax._methods.quasi_newton.stopping import PROGRESS
 from gdbls_jax._methods.quasi_newton.transitions import Transitions
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
-from gdbls_jax._objective.tolerances import KINK_SEARCH, NEAR, SEARCHED_SHARE
+from gdbls_jax._objective.tolerances import GROWTH, KINK_SEARCH, NEAR, SEARCHED_SHARE
 from gdbls_jax._preconditioners.batch import Preconditioner
 
 _LEAST_EXTENSION = 1.5  # With less, `precision=` would pay for a stage that is too small to open.

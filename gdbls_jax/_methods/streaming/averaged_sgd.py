@@ -305,7 +305,8 @@ class AveragedSGD:
         step = xp.stack([state.x, rate * block.grad, rate * block.solved])
         correction = xp.stack([block.centre, left, dense.solve(left)])
         x, estimate = xp.map(
-            lambda rows: dense.newton_point(*rows, box), xp.stack([step, correction])
+            lambda rows: dense.newton_point(rows[0], rows[1], rows[2], box),
+            xp.stack([step, correction]),
         )
         estimate = xp.where(state.is_outside(estimate, dense), block.centre, estimate)
         return xp.stack([x, estimate]), xp.ones_like(x)

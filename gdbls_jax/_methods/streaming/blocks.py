@@ -16,7 +16,7 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._methods.protocol import Context
 from gdbls_jax._methods.quasi_newton.sample_sizes import HESSIAN_SHARE, SampleSizes
-from gdbls_jax._objective.tolerances import AMPLE, NEGLIGIBLE, SUBSAMPLE
+from gdbls_jax._objective.tolerances import AMPLE, NEGLIGIBLE, SPENDABLE, SUBSAMPLE
 from gdbls_jax._preconditioners.online import Dense, OnlinePreconditioner
 
 # A block is at first this share of the samples so far, or a wide stream could not travel far.
@@ -29,7 +29,6 @@ _FIRST_PRODUCTS = 0.25  # A diagonal needs this share of them at once, to find a
 _SECANT_PERIOD = 8  # With a matrix, one block in so many has secants, for three in a doubling.
 _SECANT_BLOCKS = 25  # A stream has about so many of those, which divide the products' share.
 _MOST_MOMENT_WORK = 3e10  # With more multiplications, S would take longer than a wide stream.
-_UNSPENT = 1e-6  # This share of the budget is left, so that rounding cannot overspend it.
 
 
 class StreamPosition(NamedTuple):
@@ -57,7 +56,7 @@ def next_block(
     context: Context,
 ) -> Block:
     cost, used, is_dense = sizes.cost, position.samples, preconditioner.is_dense
-    n, left = used.approx(), context.remaining.approx() * (1 - _UNSPENT)
+    n, left = used.approx(), context.remaining.approx() * SPENDABLE
     budget = xp.minimum(context.spent.approx() + left, float(sizes.price * (sizes.rows or xp.inf)))
     total = _PRODUCT_SHARE * budget / float(2 * cost.hvp)  # So many samples may have products.
     # Clipping would take out every rare event, if a typical block had none.

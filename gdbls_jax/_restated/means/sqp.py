@@ -22,7 +22,7 @@ from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.feasible import quadratic
 from gdbls_jax._core.feasible.bounds import usable
 from gdbls_jax._job import Job
-from gdbls_jax._objective.tolerances import MARGIN, NEGLIGIBLE, ROUNDINGS, SUBSAMPLE
+from gdbls_jax._objective.tolerances import GROWTH, MARGIN, NEGLIGIBLE, ROUNDINGS, SUBSAMPLE
 from gdbls_jax._restated.means.stack import Limits, Linearisation
 
 _DAMPING = 0.2  # This is Powell's: an update keeps at least this share of the curvature.
@@ -30,7 +30,6 @@ _DAMPING = 0.2  # This is Powell's: an update keeps at least this share of the c
 # 1987). Updates would keep the curvature of a far start.
 _FAST_FALL = 0.2
 _SUFFICIENT = 0.1  # A step must gain this share of what its slope promises, and shrinks no faster.
-_GROWTH = 4  # Each stage has so many times the samples. With less, more stages would take passes.
 # The last stage's samples cost this share of the budget. The solver's loss has a bias of order one
 # over their number, which fewer would leave in the estimate.
 _LAST_STAGE = 1 / 25
@@ -72,7 +71,7 @@ class SQP:
     def run(self, blank: Linearisation) -> State:
         x, rows = self.box.clip(self.job.x0), xp.zeros_like(self.limits.low)
         zero, eye = xp.zeros((), x.dtype), xp.eye(x.size, dtype=x.dtype)
-        first = _LAST_STAGE / _GROWTH**2 * self.job.budget.approx() / self.price
+        first = _LAST_STAGE / GROWTH**2 * self.job.budget.approx() / self.price
         first = xp.clip(first, MARGIN + 2 * x.size, SUBSAMPLE)
         start = blank._replace(x=x), eye, Step(0 * x, rows, zero), self.limits, rows, zero, xp.True_
         samples = self._count(xp.minimum(first, self.most_samples))
@@ -191,11 +190,11 @@ class SQP:
         spent = state.spent.approx() / self.price
         is_first = spent <= state.passes.astype(n.dtype) * n * (1 + NEGLIGIBLE)
         most = _PASSES * (state.here.x.size + _PASSES)
-        has_ended = has_ended | (state.passes >= xp.where(is_first, most, most // _GROWTH))
+        has_ended = has_ended | (state.passes >= xp.where(is_first, most, most // GROWTH))
         # Each stage leaves as much for the later ones as it has taken.
         wanted = xp.where(n < last, 2, 1) * (spent + n) * self.price
         has_ended = has_ended | (wanted > _MOST_SHARE * self.job.budget.approx())
-        following = xp.where(2 * _GROWTH * n > last, last, _GROWTH * n)
+        following = xp.where(2 * GROWTH * n > last, last, GROWTH * n)
         stops = has_failed | ~self.goes_on()
         grows = has_ended & (n < last) & ~stops
         return state._replace(
