@@ -76,6 +76,17 @@ def test_narrow_bends_on_feasible_sets(method, setting, ratio):
 
 @pytest.mark.slow
 @may_be_flagged
+@pytest.mark.parametrize("constant", [1e3, -1e3])
+def test_a_constant_in_the_loss_does_not_pass_for_its_scale(constant):
+    """The first differences would then reach past all curvature, to where Cauchy's loss is flat."""
+    setting, group = Setting(5, 1e5, x64=True), losses.of_families(["cauchy"])
+    restate = lambda problem: problem.with_constant(constant)  # noqa: E731
+    outcomes = [runs.run("cauchy", setting, "Streaming", s, restate, group=group) for s in range(8)]
+    assert_sound(outcomes, ratio=1.25)
+
+
+@pytest.mark.slow
+@may_be_flagged
 def test_loose_bounds_do_not_hide_that_a_small_sample_has_no_minimum():
     """Otherwise one run in nine follows a sample without events, and does not come back."""
     setting = Setting(5, 1e5, "bounds", x64=True)

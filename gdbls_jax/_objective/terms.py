@@ -48,10 +48,10 @@ def shares_gradients(tiling: Tiling) -> bool:
 def zero_moments(query: Query) -> MomentSums:
     """With the parts that this query compiles in."""
     if query.moments is None:
-        return MomentSums(None, None, None, None)
+        return MomentSums(None, None, None, None, None)
     d, has_matrix = query.x.size, query.moments.is_matrix is not None
-    shapes = (3, d), (2,), (d, d), (d,)
-    are_used = True, query.moments.segment is not None, has_matrix, has_matrix
+    shapes = (3, d), (), (2,), (d, d), (d,)
+    are_used = True, True, query.moments.segment is not None, has_matrix, has_matrix
     pairs = zip(shapes, are_used, strict=True)
     return MomentSums(*(jnp.zeros(shape, query.x.dtype) if used else None for shape, used in pairs))
 
@@ -135,7 +135,7 @@ class Terms:
 
     def add_moments(self, sums: MomentSums, found: Any = None) -> MomentSums:
         moments, axes = self.query.moments, self.query.axes
-        (_, rows), _, ends = found or self.shared or self._rows_at_several_points(None)
+        (values, rows), _, ends = found or self.shared or self._rows_at_several_points(None)
         if not self.tiling.buckets:
             rows = rows * self.weights[:, None]
         if moments.clipping is not None:
@@ -144,7 +144,8 @@ class Terms:
         is_centred = moments.centre is not None and not self.tiling.buckets
         gaps = rows - self.weights[:, None] * moments.centre if is_centred else rows
         powers = jnp.stack([ones @ rows, ones @ rows**2, ones @ jnp.abs(gaps)])
-        sums = sums._replace(powers=sums.powers + powers)
+        squared = sums.squared_values + values**2 @ (ones if self.tiling.buckets else self.weights)
+        sums = sums._replace(powers=sums.powers + powers, squared_values=squared)
         if moments.segment is not None:
             sums = sums._replace(kinks=sums.kinks + self._find_kink(ends).astype(rows.dtype))
 

@@ -25,7 +25,7 @@ from gdbls_jax._core.backend import short_cond, xp
 from gdbls_jax._core.feasible.bounds import Face, FeasibleSet, usable
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._objective.query import Answer
-from gdbls_jax._objective.tolerances import CHANCE, PER_PARAMETER
+from gdbls_jax._objective.tolerances import CHANCE, PER_PARAMETER, ROUNDINGS
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
 from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
@@ -114,10 +114,9 @@ class Preconditioner(NamedTuple):
         is_steady = is_steady | (self.passes >= _MOST_CLIPPINGS)
         is_steady = is_steady | (answer.query.moments.clipping is None)  # type: ignore[union-attr]
         model = self.model.moved(self.spread, spread, _FADE, 1)
-        # S over H has the units of the loss, whose size is the first guess at it. An exact fit of a
-        # few samples leaves no S to go by, so the guess is then made again.
+        # An exact fit of a few samples leaves no S to go by, so the first guess is then made again.
         is_known = (model.ratio > 0) & (self.spread.squared > 0).any()
-        ratio = xp.where(is_known, model.ratio, 1 / usable(answer.point.magnitude, n))
+        ratio = xp.where(is_known, model.ratio, 1 / _unit_of_loss(answer))
         diagonal = xp.where(model.diagonal > 0, model.diagonal, ratio * new)
         after = self._replace(
             squares=new,
@@ -274,6 +273,20 @@ class Preconditioner(NamedTuple):
             shrinkage=xp.ones_like(self.shrinkage),
         )
         return xp.select(~self.has_matrix & (entries > 0).all(), diagonal, new)
+
+
+def _unit_of_loss(answer: Answer) -> Array:
+    """A first guess at S over H, which is about how far one sample's loss is above its least.
+
+    The size of f would serve, but for any constant in it. So that only caps another guess: the
+    spread of f over that of the gradient is a distance, along which f changes at the rate |g|.
+    There is no such guess if all samples have the same loss, as a classifier's have at zero.
+    """
+    (_, _, size, grad), variance = answer.point, answer.value_variance
+    shares = xp.where(answer.squares > 0, 1 - grad**2 / answer.squares, xp.nan)
+    by_spread = xp.sqrt(variance / xp.nanmean(shares))
+    is_clear = variance > ROUNDINGS * xp.finfo(size.dtype).eps * size**2
+    return usable(xp.where(is_clear, xp.fmin(size, by_spread), size), size)
 
 
 def _smoothed(entries: Array) -> Array:

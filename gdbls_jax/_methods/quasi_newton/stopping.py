@@ -81,13 +81,14 @@ class StageProgress(NamedTuple):
     reviewed_value: Array
     reviewed_score: Array
     is_stagnant: Array
+    has_stopped_early: Array  # True once held-out samples have preferred an earlier point.
     budget: Array  # This much remained when the stage began.
 
     @staticmethod
     def begin(x: Array, budget: Array) -> StageProgress:
         none, unknown = xp.int32(0), x.dtype.type(np.inf)
-        counts = none, none, none, none, none, none
-        return StageProgress(*counts, unknown, unknown, unknown, unknown, xp.False_, budget)
+        counts, scores = (none, none, none, none, none, none), (unknown, unknown, unknown, unknown)
+        return StageProgress(*counts, *scores, xp.False_, xp.False_, budget)
 
     def after_step(self, is_flat: Array) -> StageProgress:
         return self._replace(
@@ -139,14 +140,10 @@ class StageProgress(NamedTuple):
         most = xp.where(has_matrix, _MOST_FLAT_STEPS, 2 * PAIRS)
         return self.is_stagnant | (self.flat_steps > most)
 
-    def cut_short(self) -> StageProgress:
-        """End the stage early: against an infinite budget, `has_spent_its_share` is true."""
-        return self._replace(budget=xp.float32(np.inf))
-
     def has_spent_its_share(
         self, remaining: Array, has_few_samples: Array, is_tight: bool
     ) -> Array:
         """Whether a stage that has not converged should make way for the next."""
         is_long = (self.iterations >= _STAGE_ITERATIONS) & ~has_few_samples
         share = xp.where(is_tight & ~has_few_samples, _TIGHT_STAGE_SHARE, STAGE_SHARE)
-        return is_long | (remaining < (1 - share) * self.budget)
+        return is_long | self.has_stopped_early | (remaining < (1 - share) * self.budget)

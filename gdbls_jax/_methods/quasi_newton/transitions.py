@@ -333,7 +333,7 @@ def _unless_stopped(solver: Solver, held_out: Answer) -> Solver:
         phase=xp.int32(SQUARES),
         here=fallback,
         memory=Memory.empty(here.x),
-        progress=solver.progress.cut_short(),
+        progress=solver.progress._replace(has_stopped_early=xp.True_),
     )
     # A rise that is small beside the stage's own gain may come from one sample in a heavy tail.
     return xp.select(rise <= (fallback.value - here.value) / 2, goes_on, stopped)
