@@ -9,7 +9,8 @@ loop is reached only with `--compile`, which compiles everything again for each 
 
 Sound runs need little of the check. So its numbers are judged on `models`, which are small fits of
 which many have a defect. There a flag counts only if it is not the true one. So it is with `jumps`.
-The numbers of `outer=` and nonlinear constraints are judged on `means`.
+The numbers of `outer=` and nonlinear constraints are judged on `means`. The suite's budgets are
+seldom as tight as those of `examples`, which are the library's own problems at B = 1e4.
 """
 
 import argparse
@@ -35,7 +36,8 @@ from tests.problems.simulators import SIMULATORS
 # Beside some of the suite's settings, these have a tight budget, with a matrix and without one.
 BUDGETED = [*(studies.BUDGETED[k] for k in (0, 1, 3, 4, 6)), Setting(15, 5e3), Setting(80, 6e3)]
 SETTINGS = {"Streaming": BUDGETED, "QuasiNewton": BUDGETED, "fit": studies.FITTED}
-METHODS = [*SETTINGS, "DerivativeFree", "models", "jumps", "means"]
+METHODS = [*SETTINGS, "examples", "DerivativeFree", "models", "jumps", "means"]
+EXAMPLES = "poisson_regression", "logistic_regression", "newsvendor"
 MODELS, SIMULATIONS = 100, 4  # Each seed gives so many models, and so many runs of each simulator.
 OTHERWISE = 1.1  # Stated errors that change by this factor would show in the coverage.
 MUCH = 3  # An error that changes by this factor is more than another draw of the noise.
@@ -71,6 +73,7 @@ def changed(variant: str) -> Iterator[None]:
 
 _losses_of = functools.cache(losses.of_families)
 _case_of_means = functools.cache(lambda name: (means.FUNCTIONS | means.CONSTRAINED)[name]())
+_example = functools.cache(lambda name: getattr(gb.problems, name)())
 _simulator = functools.cache(lambda name: SIMULATORS[name]())
 
 
@@ -87,6 +90,14 @@ def _of_family(family: str, seed: int, setting: Setting, method: str, group: tup
     result = runs.solve(problem, setting, method, seed, group=_losses_of(group))
     squared_error, farthest, _ = runs.distances(problem, result)
     return _figures(result, squared_error**0.5, farthest <= runs.WRONG)
+
+
+def _of_example(name: str, method: str, key: int) -> Figures:
+    f, theta0, sampler, best = _example(name)
+    options = {"budget": 1e4, "method": runs.METHODS[method], "covariance": True}
+    result = gb.minimize(f, theta0, sampler, key=key, **options)
+    gaps = np.abs(result.theta - best)
+    return _figures(result, np.linalg.norm(gaps), not (gaps > runs.WRONG * result.stderr).any())
 
 
 def _of_simulator(name: str, key: int) -> Figures:
@@ -138,6 +149,9 @@ def _batches(method: str, seeds: range, sizes: list[int] | None) -> list[list[Ca
         numbers = range(MODELS * seeds.start, MODELS * seeds.stop)
         return [[functools.partial(_of_model, k) for k in numbers[half::2]] for half in (0, 1)]
     keys = range(SIMULATIONS * seeds.start, SIMULATIONS * seeds.stop)
+    if method == "examples":
+        cases = itertools.product(EXAMPLES, ["Streaming", "QuasiNewton"])
+        return [[functools.partial(_of_example, *case, k) for k in keys] for case in cases]
     if method == "jumps":
         return [[functools.partial(_of_jump, name, k) for name in jumps.LOSSES for k in keys]]
     if method == "means":
