@@ -20,15 +20,12 @@ from gdbls_jax._core.backend import xp
 from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.linalg import cholesky
 from gdbls_jax._objective.query import Point
-from gdbls_jax._objective.tolerances import NEGLIGIBLE
+from gdbls_jax._objective.tolerances import NEGLIGIBLE, SUFFICIENT
 from gdbls_jax._preconditioners.basis import Basis
 
 # A vertex needs d + 1 planes, and a bundle keeps twice that. With more than this, the dual problem
 # would take longer than the loss.
 _MOST_PLANES = 160
-# A step is serious, and t grows, if it gains this share of what was predicted. Without such a
-# margin, steps that gain next to nothing would go on for ever.
-_SERIOUS = 0.1
 # The interior-point method aims at this share of its gap, and goes this share of the way to the
 # boundary. Nearer to 0 and 1, rounding would put it outside.
 _CENTRING, _TO_BOUNDARY, _MOST_ROUNDS = 0.15, 0.98, 50
@@ -52,16 +49,16 @@ class Bundle(NamedTuple):
         return Bundle(here, here.x, slopes, xp.zeros(count, one.dtype), xp.int32(1), one, one, one)
 
     def after(self, found: Point, basis: Basis, eps: float) -> Bundle:
-        """A serious step moves to the trial, and a null step stays. Either adds a plane."""
+        """A step that gains enough is serious, and moves. A null step stays. Both add a plane."""
         here, step, rounding = self.here, found.x - self.here.x, self.here.rounding(eps)
         rise, first, last = found.value - here.value, here.grad @ step, found.grad @ step
         change = xp.clip((first + last) / 2, rise - rounding, rise + rounding)
-        moves = change <= -_SERIOUS * self.predicted
+        moves = change <= -SUFFICIENT * self.predicted
         # Without convexity a plane may pass above the loss, and is lowered by as much.
         moved = xp.abs(self.errors + change - self.slopes @ basis.coordinates(step))
         errors = xp.where(moves, moved, self.errors)
-        overshoots = ~moves & ((last < change) | (change > self.predicted / _SERIOUS + rounding))
-        factor = xp.where(change < -_SERIOUS * self.predicted, 2, xp.where(overshoots, 0.5, 1))
+        overshoots = ~moves & ((last < change) | (change > self.predicted / SUFFICIENT + rounding))
+        factor = xp.where(change < -SUFFICIENT * self.predicted, 2, xp.where(overshoots, 0.5, 1))
         after = self._replace(
             here=xp.select(moves, found, here),
             slopes=xp.set_at(self.slopes, self.spare, basis.slopes(found.grad)),
@@ -77,7 +74,7 @@ class Bundle(NamedTuple):
             size, normals = xp.norm(slopes, axis=1).max(), box.normals_along(basis.axes)
             factors = xp.tile(size / xp.norm(box.normals_along(axes), axis=1), 2)
             slacks = box.slacks(x).ravel() * factors
-            is_near = _SERIOUS * slacks < self.step_length * size**2
+            is_near = SUFFICIENT * slacks < self.step_length * size**2
             normals = xp.concatenate([-normals, normals]) * xp.where(is_near, factors, 0)[:, None]
             # The dual's matrix has a row for each plane, so only the nearest inequalities join it.
             nearest = xp.argsort(xp.where(is_near, slacks, xp.inf))[: 2 * x.size + _MOST_PLANES]

@@ -43,12 +43,12 @@ from gdbls_jax._diagnosis.shared_kinks import SharedKinks
 from gdbls_jax._diagnosis.verdict import SOUND, Sign
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Query, query_of_phase
+from gdbls_jax._objective.tolerances import REPEATS
 from gdbls_jax._preconditioners.finite_differences import better_widths
 
 # These are the phases, in the order in which they can come. BEGIN and VERDICT evaluate nothing.
 BEGIN, BAD_ROW, GRADIENT, KINK_SEARCH, SMOOTH, NONSMOOTH, SCORE, VERDICT = range(8)
 PERTURBATION, COMPARISON, SHARED_KINKS, COVARIANCE, DONE = range(VERDICT + 1, 13)
-_MOST_RESIZES = 3  # Among ties no width may be right, and each try costs a Hessian.
 
 
 class Reply(NamedTuple):
@@ -372,7 +372,7 @@ class Check:
             inference=inference,
         )
         repeats = self.criteria.has_widths & (widths != evidence.widths).any()
-        return xp.select(repeats & (state.resizes < _MOST_RESIZES), again, done)
+        return xp.select(repeats & (state.resizes < REPEATS), again, done)
 
 
 def _sound_if(is_sound: Array, state: State) -> State:

@@ -16,7 +16,7 @@ from jax import Array
 from gdbls_jax._core.backend import by_phase, xp
 from gdbls_jax._core.count import ZERO
 from gdbls_jax._core.hashing import normals
-from gdbls_jax._diagnosis.criteria import FAR_IN_TRAVEL, Criteria, Finding, largest
+from gdbls_jax._diagnosis.criteria import FAR_IN_TRAVEL, LEAST_PRODUCTS, Criteria, Finding, largest
 from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query, Values
 from gdbls_jax._objective.tolerances import MARGIN, NEGLIGIBLE, ROUNDINGS
@@ -25,9 +25,7 @@ from gdbls_jax._preconditioners.basis import Basis, least_curvature
 _OPENING, _ITERATING, _AT_THETA0 = range(3)
 _RESIDUAL = 0.01  # A flat direction is missed with about the chance of this relative residual.
 _UNSEEN = 0.1  # The solution may lack this share of its gain, which moves no verdict.
-# With fewer iterations the estimate of the least curvature means nothing. Rounding can make the
-# solution take so many for each parameter.
-_LEAST_ITERATIONS, _MOST_PER_PARAMETER = 8, 20
+_MOST_PER_PARAMETER = 20  # Rounding can make the solution take so many iterations for each.
 
 
 class State(NamedTuple):
@@ -173,7 +171,7 @@ class ConjugateGradientCheck:
         # A claim to be exact must be proved. Otherwise the check may work as hard as the run did.
         work = finding.products * criteria.job.settings.cost.hvp
         is_spent = work > criteria.spending.spent.approx()
-        is_spent = is_spent & (state.iterations >= _LEAST_ITERATIONS) & ~evidence.is_exact
+        is_spent = is_spent & (state.iterations >= LEAST_PRODUCTS) & ~evidence.is_exact
 
         # The step's worst coordinate is about twice as many errors long as a typical one.
         errors = xp.abs(step) / (2 * xp.sqrt(gain / unit / d))

@@ -25,17 +25,27 @@ from gdbls_jax._diagnosis.verdict import Sign, signs_of, status
 from gdbls_jax._job import Job
 from gdbls_jax._methods.protocol import Evidence
 from gdbls_jax._objective.query import Answer, Point, Query, Values
-from gdbls_jax._objective.tolerances import CLEAR, PER_PARAMETER, RESOLUTION, ROUNDINGS, subsample
+from gdbls_jax._objective.tolerances import (
+    CLEAR,
+    EXACT,
+    PER_PARAMETER,
+    RESOLUTION,
+    ROUNDINGS,
+    SLIGHT,
+    subsample,
+)
 
-# A solver needs about so many Hessians, and so many among kinks. Conjugate gradients need as many
-# products as a Hessian in so many parameters has. With less, the cap would cut them short.
-_HESSIANS, _HESSIANS_AMONG_KINKS, _WIDE = 4, 24, 8
+# A solver needs about so many Hessians, and so many among kinks. With less, the cap would cut it
+# short.
+_HESSIANS, _HESSIANS_AMONG_KINKS = 4, 24
+# In the place of a Hessian, conjugate gradients take at least so many products. With fewer, their
+# estimate of the least curvature means nothing.
+LEAST_PRODUCTS = 8
 _PASSES_PER_HESSIAN = 4  # The gradient, its moments and two more values go with each Hessian.
-# These are the limits of the table above, in standard errors and as shares of the distance that the
-# run has come. Without the second, a loss with no noise could never pass.
-_EXACT_IN_ERRORS = 0.01
-_STRICT_IN_ERRORS, STRICT_IN_TRAVEL = 0.25, 1e-4
-FAR_IN_ERRORS, FAR_IN_TRAVEL = 10.0, 0.02
+FAR_IN_ERRORS = 10.0  # This is the last limit of the table above.
+# An estimate may also be off by a share of the distance that the run has come. Otherwise a loss
+# with no noise could never pass.
+STRICT_IN_TRAVEL, FAR_IN_TRAVEL = 1e-4, 0.02
 # Rounding may leave so many standard errors. With fewer, sound fits in float32 would be flagged.
 MOST_ROUNDING = 0.05
 _LEAST_ROUNDING = 1e-13  # In float64, a solve's own errors outweigh those of theta's last digits.
@@ -108,7 +118,7 @@ class Criteria:
     def _subsample(self, has_kinks: Array) -> Count:
         """A fault that these show is confirmed on all, since a rare category may mimic one."""
         settings, d = self.job.settings, self.x.size
-        hessian = (d if settings.is_small else _WIDE) * float(settings.cost.hvp)
+        hessian = (d if settings.is_small else LEAST_PRODUCTS) * float(settings.cost.hvp)
         counted = allowance.counted_hessian(self.job) if settings.is_small else hessian
         each = xp.where(has_kinks, _HESSIANS_AMONG_KINKS * hessian, _HESSIANS * counted)
         each = xp.asarray(each + _PASSES_PER_HESSIAN * _HESSIANS * settings.cost.grad, xp.float32)
@@ -161,7 +171,7 @@ class Criteria:
 
     @property
     def exact_in_errors(self) -> Any:
-        return _EXACT_IN_ERRORS / self.job.repeats**0.5
+        return EXACT / self.job.repeats**0.5
 
     @property
     def had_stopped(self) -> Array:
@@ -189,7 +199,7 @@ class Criteria:
     def is_far(self, step: Array, errors: Array, is_strict: Array | bool) -> Array:
         """For an estimate that does not claim to be exact."""
         step, travel = xp.maximum(xp.abs(step) - self.resolution, 0), xp.abs(self.travel)
-        is_off = (step > _STRICT_IN_ERRORS * errors + STRICT_IN_TRAVEL * travel).any()
+        is_off = (step > SLIGHT * errors + STRICT_IN_TRAVEL * travel).any()
         share = xp.norm(step) / xp.norm(travel)
         # A run that is not yet halfway there gets no benefit of the doubt.
         limit = xp.where(share > 1, CLEAR, FAR_IN_ERRORS)

@@ -24,7 +24,6 @@ from gdbls_jax._objective.tolerances import NEGLIGIBLE, RESOLUTION
 # at any one size. The first is this power of eps, where neither rounding nor curvature shows much.
 _SIZES, _GROWTH, _FIRST_POWER = 4, 1.6, 0.55
 _ERRATIC = 0.1  # Over so small a move, curvature cannot make the two sides differ by this share.
-_RUN_OUT = 0.3  # A coordinate has not run away unless it has travelled this share of its size.
 _PASSES = 64  # The allowance pays for so many moves downhill, or it would cut their search short.
 _DOWNHILL, _OVER = 2 * _SIZES, 2 * _SIZES + 1
 
@@ -135,7 +134,6 @@ class Perturbation(NamedTuple):
         # A perfect fit soars too, but from a loss that is about zero and never less.
         is_spike = soars & self.has_soared & (self.phase & 1 == 1) & (here.value < here.magnitude)
         is_erratic = is_spike | is_erratic & (self.phase & 1 == 1)
-        is_erratic = is_erratic & (xp.abs(criteria.travel) > _RUN_OUT * xp.abs(criteria.x))
         blamed = xp.where(is_spike, largest(here.grad * criteria.travel), is_erratic)
         blamed = xp.where(finding.verdict == Status.RUNAWAY, finding.blamed, blamed)
         runaway = finding.with_signs({Sign.ROUNDING: True})._replace(blamed=blamed)

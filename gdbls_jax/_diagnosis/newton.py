@@ -29,18 +29,22 @@ from gdbls_jax._diagnosis.criteria import (
 )
 from gdbls_jax._diagnosis.verdict import SOUND, Sign, signs_of
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query, Values
-from gdbls_jax._objective.tolerances import CHANCE, MARGIN, NEGLIGIBLE, ROUNDINGS
+from gdbls_jax._objective.tolerances import (
+    CHANCE,
+    MARGIN,
+    NEGLIGIBLE,
+    NEWTON_STEPS,
+    ROUNDINGS,
+    SLIGHT,
+)
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, Whitened, least_curvature, whiten
 from gdbls_jax._preconditioners.finite_differences import better_widths, denoised
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
 
-_MOST_POINTS = 8  # Steps that have not shrunk after so many never will.
 # Newton's method has arrived once a step is under this share of a standard error and of its first
 # step. With less, a slow approach to a flat minimum would pass for a runaway.
 _ARRIVED = 0.04
-# The probe goes so many steps, which passes even a very flat minimum, and at least this share of a
-# standard error, which outweighs rounding.
-_PROBED_STEPS, _LEAST_PROBE = 16, 0.25
+_PROBED_STEPS = 16  # The probe goes so many steps, which passes even a very flat minimum.
 
 
 class _AtEstimate(NamedTuple):
@@ -243,7 +247,7 @@ class NewtonCheck:
             Sign.FALLS_ON: first.falls_further,
         }
         is_over = has_arrived | has_risen | is_concave | is_singular | is_rounding
-        is_over = is_over | (state.points + 1 >= _MOST_POINTS)
+        is_over = is_over | (state.points + 1 >= NEWTON_STEPS)
         return xp.select(
             first.is_singular, (signs_of(if_flat), has_stepped), (signs_of(if_curved), is_over)
         )
@@ -336,7 +340,8 @@ class NewtonCheck:
         axes = xp.where(lengths**2 > 0.5 / x.size, axes / lengths, 0)
         slopes, noise = grad @ axes, xp.maximum(found.noise, self.eps * found.noise.max())
         k = xp.argmax(xp.nan_to_num(slopes**2 / noise))
-        least = _LEAST_PROBE * xp.sqrt(noise[k] / n).astype(x.dtype)
+        # It goes at least part of a standard error, so that the change outweighs rounding.
+        least = SLIGHT * xp.sqrt(noise[k] / n).astype(x.dtype)
         least = xp.maximum(least, self.criteria.rounding_distance(found.basis.scales()))
         step = -xp.sign(slopes[k]) * (_PROBED_STEPS * xp.abs(slopes[k]) + least) * axes[:, k]
         return xp.where(self.box.contains(x + step) & xp.isfinite(step).all(), step, 0)

@@ -33,12 +33,11 @@ from gdbls_jax._objective.tolerances import CHANCE, MARGIN, NEAR, NEGLIGIBLE, RO
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
 _MOST_PARAMETERS = 256  # Past this, a Hessian by differences costs too many passes.
-_BY_TRAVEL = 3  # The distance travelled counts so many times, since it shows the scale better.
-_LONGER = 16  # The neighbourhood then reaches halfway back to the start.
+_LONGER = 16  # A segment that is not so much longer could lie between the kinks of a few samples.
 _RUNAWAY_LENGTH = 2.0**40  # Steps so many times as long as Newton's have no minimum to find.
-# The descent ends after so many steps for each parameter, or so many in a row that gain nothing.
-# A small problem counts as if it had the last number more, since it still needs many planes.
-_MOST_STEPS, _MOST_IDLE_STEPS, _MORE_PARAMETERS = 100, 3, 10
+# The descent ends after so many steps for each parameter, or one each in a row that gain nothing.
+# A small problem counts as if it had the second number more, since it still needs many planes.
+_MOST_STEPS, _MORE_PARAMETERS = 100, 10
 _MOST_GAP = 1e-5  # With a larger share of the loss, a fit of a few rows would miss its vertex.
 _EARLY_GAP = 0.01  # A descent that still gains ends only at this share of the allowed gap.
 _DIFFERENCING, _DESCENDING = range(2)
@@ -58,7 +57,7 @@ def neighbourhood(criteria: Criteria, x: Array, share: float = 1.0) -> Array:
     length of its own, and gets all of that.
     """
     scales = xp.ones_like(x) if (known := criteria.scales) is None else known
-    own = NEAR * (_BY_TRAVEL * xp.abs(x - criteria.x0) + xp.abs(x))
+    own = NEAR * (xp.abs(x - criteria.x0) + xp.abs(x))
     common = xp.mean(own * scales)
     least = xp.where(own * scales < criteria.eps**0.5 * common, common, share * common)
     return xp.maximum(own, xp.where(common > 0, least, NEGLIGIBLE) / scales)
@@ -185,7 +184,7 @@ class NonsmoothCheck:
         criteria, hessian, size = self.criteria, state.hessian, found.x.size + _MORE_PARAMETERS
         state, gains = self._stepped(state, found)
         bundle, here, is_long = state.bundle, state.bundle.here, state.steps > _MOST_STEPS * size
-        is_over = (state.idle_steps > _MOST_IDLE_STEPS * size) | is_long
+        is_over = (state.idle_steps > size) | is_long
 
         # Kept steps must close the gap. Others need only show whether the minimum is near.
         n = xp.minimum(self._descent_samples(state).approx(), criteria.evidence.settled_samples)

@@ -16,13 +16,13 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
-from gdbls_jax._diagnosis.criteria import Criteria
+from gdbls_jax._diagnosis.criteria import MOST_ROUNDING, Criteria
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query
 from gdbls_jax._objective.tolerances import ROUNDINGS
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
 _SAMPLES = 16  # With fewer, tied data would pass for a shared kink.
-_STEP = 0.05  # This is in standard errors. It must exceed the distance that `fit` may leave.
+_STEP = MOST_ROUNDING  # In standard errors, a step must span the distance that `fit` may leave.
 _STEEPER = 4  # Curvature does not change so much within a step.
 
 

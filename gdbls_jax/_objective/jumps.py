@@ -37,6 +37,7 @@ from gdbls_jax._objective.tolerances import (
     RESOLUTION,
     ROUNDINGS,
     SEARCHED_SHARE,
+    SLIGHT,
 )
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, Reader
@@ -48,7 +49,6 @@ _LEAST_GROWTH = 1.25  # A smaller change would not be worth another trial.
 _SHRINKAGE = 1 / 4  # With less, the trials would end before a segment was back in the domain.
 _FEW = 256  # A trial takes at most so many samples, since it needs only their mean gradient.
 _BISECTED = 8  # One sample in so many of a chunk is bisected, and no fewer than that in all.
-_BIAS = 0.2  # This is in standard errors. The intervals would hide a smaller bias.
 # Bisection leaves a part of 2^-24. After the first halvings, curvature no longer looks like a jump.
 _HALVINGS, _COARSE_HALVINGS = 24, 6
 # Naming the coordinates that jump may take this share of the cost. More would starve the search.
@@ -131,7 +131,7 @@ class JumpSearch:
         by_coordinate, total, met, more = tiling.total(
             (by_coordinate, totals.sum(), heights.sum(), (halvings + 2 * tried) * self.count)
         )
-        limits = (_BIAS / jnp.sqrt(n)).astype(total.dtype) * widths * sizes
+        limits = (SLIGHT / jnp.sqrt(n)).astype(total.dtype) * widths * sizes
         is_found = (by_coordinate > limits).any() | (total > limits.max())
         return Jumps(
             is_found, by_coordinate > limits, jnp.where(met > 0, 0, searched), spent + more

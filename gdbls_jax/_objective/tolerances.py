@@ -20,6 +20,19 @@ NEAR = 0.01
 # These are in standard deviations. Noise seldom passes the first. A run is faulted only past the
 # second, since one that makes many comparisons would otherwise raise false alarms.
 CHANCE, CLEAR = 3.0, 5.0
+# These are in standard errors. `fit` promises to end within the first of its minimum. A bias of the
+# second would hardly show in the intervals.
+EXACT, SLIGHT = 0.01, 0.25
+# A step must gain this share of what its model predicts. Without such a margin, steps that gain
+# next to nothing would go on for ever.
+SUFFICIENT = 0.1
+NEWTON_STEPS = 8  # Each squares the error, so steps that have not shrunk after so many never will.
+# A measurement that sets its own widths or weights is repeated until two passes agree within this
+# factor. With less, noise alone would cost further passes.
+AGREEMENT = 3.0
+# It is repeated at most so often, since among ties or rare events it may never settle. With only
+# one repeat, the errors of stocks with correlated demands can be off by a factor of three.
+REPEATS = 3
 # With fewer samples for each parameter, a regression would interpolate them, and their matrices
 # would be nearly singular by chance.
 PER_PARAMETER = 5

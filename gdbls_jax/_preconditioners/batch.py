@@ -25,7 +25,7 @@ from gdbls_jax._core.backend import short_cond, xp
 from gdbls_jax._core.feasible.bounds import Face, FeasibleSet, usable
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._objective.query import Answer
-from gdbls_jax._objective.tolerances import CHANCE, PER_PARAMETER, ROUNDINGS
+from gdbls_jax._objective.tolerances import AGREEMENT, CHANCE, PER_PARAMETER, REPEATS, ROUNDINGS
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
 from gdbls_jax._preconditioners.secants import SecantModel, Spread, central_secants
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvature
@@ -34,10 +34,8 @@ NUM_PRODUCTS = 16  # With fewer products, a diagonal of row norms would be mostl
 _MOST_PASSES = 5  # Secants are repeated until their model is steady, or so many times.
 _MOST_CHANGE = 30.0  # One pass changes it no more, since an exponential's secant has any size.
 _FADE = 0.1  # The secants of the last measurement were taken elsewhere, and count for this much.
-_MOST_CLIPPINGS = 3  # More passes would clip rare events out of S altogether.
 _RIDGE = 0.3  # Up to this share of its diagonal is added to an S that has missed directions.
 _SCARCITY_POWER = 4  # That ridge fades so fast with more samples, or it would bias a sound S.
-_STEADY = 3  # Two passes agree within this factor, which is as near as clipping needs.
 # Samples are overfitted if fresh ones have so many times their squared gradients. No coordinate
 # counts for more than twice that on a log scale, since one may be exactly zero.
 _OVERFITTED = 200
@@ -110,8 +108,9 @@ class Preconditioner(NamedTuple):
         imputed = xp.where(answer.squares == 0, n * grad**2, 0)
         new, old, spread = answer.squares + imputed, self.squares, Spread.of(answer)
         # Each pass sets the clipping of the next, so repeat until two agree.
-        is_steady = ((new <= _STEADY * old) & (old <= _STEADY * new)).all() & (self.passes > 0)
-        is_steady = is_steady | (self.passes >= _MOST_CLIPPINGS)
+        is_steady = ((new <= AGREEMENT * old) & (old <= AGREEMENT * new)).all() & (self.passes > 0)
+        # Passes without end would clip rare events out of S altogether.
+        is_steady = is_steady | (self.passes >= REPEATS)
         is_steady = is_steady | (answer.query.moments.clipping is None)  # type: ignore[union-attr]
         model = self.model.moved(self.spread, spread, _FADE, 1)
         # An exact fit of a few samples leaves no S to go by, so the first guess is then made again.

@@ -15,17 +15,22 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.feasible.bounds import Face
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
-from gdbls_jax._objective.tolerances import MARGIN, NEAR, NEGLIGIBLE, RESOLUTION, ROUNDINGS
+from gdbls_jax._objective.tolerances import (
+    AGREEMENT,
+    MARGIN,
+    NEAR,
+    NEGLIGIBLE,
+    REPEATS,
+    RESOLUTION,
+    ROUNDINGS,
+)
 from gdbls_jax._preconditioners.basis import REFINEMENTS, Basis, whiten
 from gdbls_jax._preconditioners.secants import NARROWING
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
 
-# A width within this factor of the best is kept. With less, noise alone would cost further passes.
-_WIDTH_SLACK = 3.0
-# The axes are rotated at most so many times, and until each one's squared correlations with the
-# others add up to less than this. Noise alone leaves about so much. With a single rotation, the
-# errors of stocks with correlated demands can be off by a factor of three.
-_MOST_ROTATIONS, _CORRELATED = 3, 0.3
+# The axes are rotated until each one's squared correlations with the others add up to less than
+# this. Noise alone leaves about so much.
+_CORRELATED = 0.3
 # The widths along one set of axes get so many passes, which is enough to bisect their range. The
 # first few go by proportion, which is quicker unless there are ties.
 _MOST_PASSES, _BY_PROPORTION = 14, 3
@@ -116,7 +121,7 @@ class DifferenceHessian(NamedTuple):
             widths=self.widths,
             **known,
         )
-        ends = xp.where(is_first, is_singular, is_diagonal | (self.rotations >= _MOST_ROTATIONS))
+        ends = xp.where(is_first, is_singular, is_diagonal | (self.rotations >= REPEATS))
         return xp.select(repeats, repeated, xp.select(ends, ended, rotated))
 
     def _resized(self, ratios: Array) -> tuple[DifferenceHessian, Array]:
@@ -165,8 +170,8 @@ def better_widths(answer: Answer, widths: Array, eps: float) -> Array:
     ratios = xp.where(answer.absolute_slopes > 0, xp.diag(found.hessian) * widths / wanted, 1)
     # A gradient that is not finite shows that the difference was far too wide.
     ratios = xp.nan_to_num(ratios, nan=xp.inf)
-    is_off = ((ratios > _WIDTH_SLACK) | (ratios < 1 / _WIDTH_SLACK)).any()
-    return xp.where(is_off, widths / xp.clip(ratios, _WIDTH_SLACK**-2, _WIDTH_SLACK**2), widths)
+    is_off = ((ratios > AGREEMENT) | (ratios < 1 / AGREEMENT)).any()
+    return xp.where(is_off, widths / xp.clip(ratios, AGREEMENT**-2, AGREEMENT**2), widths)
 
 
 def denoised(halves: Array) -> Array:

@@ -35,7 +35,6 @@ _MOST_CHANGE = 3.0  # One block changes that model by no larger a factor, whatev
 _FLAT = 1e-6  # Without this share of its mean added to M, rounding would be magnified into steps.
 _KINDS = _RANDOM, _STIFFEST, _DRIFT = range(3)  # A diagonal takes products along these directions.
 _RATE = 0.2  # With a higher rate, the moving averages of those products would follow their noise.
-_POWER_STEPS = 4  # The power method takes so many turns first, since the stable step needs it most.
 _MEAN_LOG = -1.27  # This is the mean logarithm of a squared normal number.
 # Momentum aims for typical directions to move by this share of their distance in a step. With more
 # of either, it would oscillate.
@@ -261,7 +260,7 @@ class Diagonal(NamedTuple):
         return xp.select(is_usable, after, self)._replace(updates=self.updates + 1)
 
     def _next_kind(self) -> Array:
-        return xp.where((self.updates > _POWER_STEPS) & (self.updates & 1 == 0), _DRIFT, _STIFFEST)
+        return xp.where((self.updates > 0) & (self.updates & 1 == 0), _DRIFT, _STIFFEST)
 
 
 class OnlinePreconditioner(NamedTuple):

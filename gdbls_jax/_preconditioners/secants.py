@@ -34,9 +34,9 @@ from gdbls_jax._preconditioners.basis import Basis
 # crosses few bends, and a wider one measures the curvature of other places.
 WIDTH = 0.3
 _CARRIERS = 100  # A difference on more samples that carry the gradient would waste the budget.
-# The loss counts as a sum over the coordinates while the negative terms y_j s_j are under this
-# share of all. Secants without one make that share fade by a factor.
-_MOST_COUPLING, _COUPLING_FADE = 0.01, 0.8
+# The loss counts as a sum over the coordinates until the negative terms y_j s_j pass this share of
+# all. With less, rounding would refute that model.
+_MOST_COUPLING = 0.01
 NARROWING = -1 / 3  # Widths follow this power of the samples, which balances bias and noise.
 
 
@@ -83,7 +83,7 @@ class SecantModel(NamedTuple):
     ratio: Array  # This is c.
     diagonal: Array  # This is h.
     information: Array  # One over the squared relative error, for each entry of h and then for c.
-    coupling: Array  # The share of the terms y_j s_j, by size, that have lately been negative.
+    coupling: Array  # This is the largest share of the terms y_j s_j that has been negative.
 
     @property
     def is_diagonal(self) -> Array:
@@ -147,6 +147,6 @@ class SecantModel(NamedTuple):
 
         terms = xp.nan_to_num(steps[:2] * changes[:2])
         negative = xp.nanmean(xp.maximum(-terms, 0).sum(axis=1) / xp.abs(terms).sum(axis=1))
-        coupling = xp.fmax(negative, xp.where(negative >= 0, _COUPLING_FADE, 1) * self.coupling)
+        coupling = xp.fmax(negative, self.coupling)
         ratio, diagonal = self.ratio * factors[-1], self.diagonal * factors[:-1]
         return SecantModel(ratio, diagonal, information, coupling.astype(ratio.dtype))

@@ -19,13 +19,14 @@ from jax import Array
 from gdbls_jax._core.backend import at_once, xp
 from gdbls_jax._core.count import Count
 from gdbls_jax._job import Job
+from gdbls_jax._objective.tolerances import PER_PARAMETER
 from gdbls_jax._restated.problem import Problem
 from gdbls_jax._results.result import Result
 from gdbls_jax._samples.sources import Rows
 
-# There are so many groups, or so many for each parameter. Fewer would misjudge the noise, and the
-# cost of measuring it grows with their number.
-_GROUPS, _GROUPS_PER_PARAMETER = 64, 4
+# There are at least so many groups. Fewer would misjudge the noise, and the cost of measuring it
+# grows with their number.
+_GROUPS = 64
 
 
 def of_groups(f: Callable, returns_vector: bool) -> Callable:
@@ -56,7 +57,7 @@ def with_groups(problem: Problem) -> Problem:
     """Its `f` must already be `of_groups`."""
     data, rows, dtype = problem.samples.data, problem.samples.rows, problem.layout.dtype  # type: ignore[union-attr]
     assert rows is not None
-    groups = min(rows, max(_GROUPS, _GROUPS_PER_PARAMETER * problem.layout.size))
+    groups = min(rows, max(_GROUPS, PER_PARAMETER * problem.layout.size))
     return problem.restated(
         functools.partial(at_once, functools.partial(_in_rows, rows=rows, groups=groups)),
         args=(*problem.args, data, np.ones(rows, dtype)),

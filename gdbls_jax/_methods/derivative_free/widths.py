@@ -18,13 +18,12 @@ from jax import Array
 from gdbls_jax._core.backend import xp
 from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._methods.derivative_free.stencil import LIKELY, POINTS, Stencil
-from gdbls_jax._objective.tolerances import CLEAR, MARGIN
+from gdbls_jax._objective.tolerances import CLEAR, MARGIN, SLIGHT
 
 _FIRST = 0.1  # A first width is this share of its coordinate. Smaller ones take stages to widen.
 # The bias is about (h / L)^3 over this, in units of the curvature. That is three times what the
 # formula gives, since the derivatives of a bell-shaped law grow with their order.
 _BIAS_DIVISOR = 10
-_BIAS_SHARE = 0.3  # With a larger share of the standard error, intervals would rest on that guess.
 # A curvature should have so many standard errors. With fewer the last stage would often be flagged,
 # and with more the earlier ones would be so wide that their bias led them astray.
 _CURVATURE, _LAST_CURVATURE = 4, 7
@@ -69,10 +68,10 @@ def factors(found: Stencil, model: Any, growth: Array, spare: Array, is_last: An
     `spare` is any slope that the next stage will have too, beside which a bias is harmless.
     """
     slope, curvature, third, fourth, *_ = found
-    allowed = xp.maximum(_BIAS_SHARE * slope.error / xp.sqrt(growth), xp.abs(spare) / MARGIN)
+    allowed = xp.maximum(SLIGHT * slope.error / xp.sqrt(growth), xp.abs(spare) / MARGIN)
     by_slope = (allowed / bias(found, xp.abs(third.mean) + third.error)) ** (1 / POINTS)
     # In a valley, the bias of the curvatures must be small beside the least eigenvalue.
-    allowed = _BIAS_SHARE * model.least_eigenvalue * curvature.mean
+    allowed = SLIGHT * model.least_eigenvalue * curvature.mean
     by_curvature = xp.sqrt(xp.abs(allowed / fourth.beyond_noise))
     by_bias = xp.fmin(xp.fmin(by_slope, by_curvature), 1)
     factor = xp.maximum(by_bias, _by_noise(found, growth, is_last))

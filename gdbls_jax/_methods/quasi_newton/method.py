@@ -25,7 +25,7 @@ from gdbls_jax._core.hashing import signs
 from gdbls_jax._core.status import RUNNING, Status
 from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report, SampleUse, Task
 from gdbls_jax._methods.quasi_newton.dogleg import Region
-from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
+from gdbls_jax._methods.quasi_newton.sample_sizes import LEAST_GROWTH, SampleSizes
 from gdbls_jax._methods.quasi_newton.state import (
     CURVATURE,
     HELD_OUT,
@@ -45,8 +45,6 @@ from gdbls_jax._methods.quasi_newton.transitions import Transitions
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
 from gdbls_jax._objective.tolerances import GROWTH, KINK_SEARCH, NEAR, SEARCHED_SHARE
 from gdbls_jax._preconditioners.batch import Preconditioner
-
-_LEAST_EXTENSION = 1.5  # With less, `precision=` would pay for a stage that is too small to open.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -262,8 +260,6 @@ class Stages(Plan):
         solver, sizes = state.solver, self.sizes
         phase = xp.where(solver.samples <= ZERO, NEW_SAMPLES, SQUARES)
         resumed = solver._replace(status=xp.int32(RUNNING), phase=phase)
-        units = (
-            GROWTH * sizes.price * xp.maximum(factor, _LEAST_EXTENSION) * solver.samples.approx()
-        )
+        units = GROWTH * sizes.price * xp.maximum(factor, LEAST_GROWTH) * solver.samples.approx()
         is_over = sizes.is_all(solver.samples) & (solver.status == Status.CONVERGED)
         return state._replace(solver=resumed), xp.where(is_over, xp.nan, units)

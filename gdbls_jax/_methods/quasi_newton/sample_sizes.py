@@ -33,6 +33,7 @@ from gdbls_jax._objective.tolerances import (
     LARGE_SUBSAMPLE,
     PER_PARAMETER,
     SEARCHED_SHARE,
+    SPENDABLE,
     SUBSAMPLE,
     subsample,
 )
@@ -42,7 +43,7 @@ from gdbls_jax._preconditioners.batch import NUM_PRODUCTS
 # what remains. Secants may cost half of the second. More would show in the error.
 HESSIAN_SHARE, _STAGE_HESSIAN_SHARE = 0.03, 0.01
 _FEWEST_MEASURED = 8  # Fewer secants tell nothing, and fewer Hessians cannot be cross-validated.
-_LEAST_GROWTH = 1.2  # A smaller stage would cost more to open than it could gain.
+LEAST_GROWTH = 1.5  # A smaller stage would cost more to open than it could gain.
 _FEWEST_SAMPLES = 4  # A tight run starts from so many. Fewer would show no noise.
 # A first stage has this range of sizes, or the last number if the budget is short. With fewer
 # samples it would often have no minimum, and with more its many steps would be costly.
@@ -52,14 +53,11 @@ _FIRST_STAGES = 5  # A short budget must pay for solving its first stage so many
 _TIGHT_PASSES = 3000  # A tenth of so many passes over a usual first stage solves a hard problem.
 # With so many samples for each of a few parameters, a start from four would only waste budget.
 _AMPLE_SAMPLES = 500
-_NEARLY_ALL = 6  # A stage within this factor of all rows takes all, which needs no shuffle.
 _UNLIMITED_HESSIANS = 1000  # A budget that pays for so many on all the rows will never be spent.
-_SPENDABLE = 0.99  # With a larger share, rounding could leave the last step unpaid.
 # These price a matrix against a step. In time, an evaluation has an overhead of so many
 # multiplications, and a product of matrices is so many times as quick as one with a vector.
 _OVERHEAD, _MATRIX_SPEED = 2e4, 4
-# In budget, it is worth so many slow steps, and one more for each so many parameters.
-_SLOW_STEPS, _PARAMETERS_PER_STEP = 5, 32
+_SLOW_STEPS = 5  # In budget, it is worth so many slow steps. With fewer, easy runs would buy one.
 
 
 @jax.tree_util.register_dataclass
@@ -138,7 +136,7 @@ class SampleSizes:
         if self.rows is None or not self.is_ample(task):
             return use._replace(revisited=task.budget // (2 * self.price), has_tiny_queries=True)
         last_subsample = max(min(int(SEARCHED_SHARE * self.rows), AMPLE), int(self.least_subsample))
-        revisited = max(self.rows // _NEARLY_ALL, SUBSAMPLE)
+        revisited = max(self.rows // GROWTH, SUBSAMPLE)
         sure_to_use = min(self.rows, last_subsample) if self.is_unlimited else 0
         return use._replace(revisited=revisited, sure_to_use=sure_to_use)
 
@@ -180,13 +178,14 @@ class SampleSizes:
         opening = self.price + self.cost.value * was_hard.astype(n.dtype)
         # The largest stage that could open and then take `steps` steps.
         each = opening + steps.astype(n.dtype) * self.price
-        largest = (_SPENDABLE * remaining + opening * n) / each
+        largest = (SPENDABLE * remaining + opening * n) / each
         is_last = largest <= 2 * GROWTH * n
         size = xp.where(is_last, largest, xp.minimum(GROWTH * n, largest / GROWTH))
-        following = Count.floor(size).where(size >= _LEAST_GROWTH * n, samples)
+        following = Count.floor(size).where(size >= LEAST_GROWTH * n, samples)
         if self.rows is None:
             return following
-        takes_all = (size * _NEARLY_ALL >= float(self.rows)) & (largest >= float(self.rows))
+        # A stage that is near all the rows takes them all, which needs no shuffle.
+        takes_all = (size * GROWTH >= float(self.rows)) & (largest >= float(self.rows))
         return Count.of(self.rows).where(takes_all, following)
 
     def after_overfit(self, samples: Count, remaining: Count) -> Count:
@@ -202,7 +201,7 @@ class SampleSizes:
     def spare(self, samples: Count, remaining: Count) -> Array:
         """What a measurement may cost without taking away one of the run's last few steps."""
         left, step = remaining.approx(), self.price * samples.approx()
-        return xp.where(left < GROWTH * step, _SPENDABLE * (left % step), step)
+        return xp.where(left < GROWTH * step, SPENDABLE * (left % step), step)
 
     def secants(self, wanted: Array, samples: Count, remaining: Count) -> Count:
         """The samples for one pass of secants, which costs at most as much as a step."""
@@ -238,8 +237,7 @@ class SampleSizes:
         """The cost of one step over that of measuring a matrix."""
         d = self.size
         if not self.is_unlimited:  # S is free and the Hessians are rationed; only steps cost.
-            steps = _SLOW_STEPS + d // _PARAMETERS_PER_STEP
-            return xp.where(2 * subsample >= d, 1 / steps, 0).astype(samples.dtype)
+            return xp.where(2 * subsample >= d, 1 / _SLOW_STEPS, 0).astype(samples.dtype)
         # A matrix takes the time of a few products per sample, and of two eigendecompositions. A
         # step's quadratic programmes take about as long as those.
         decompositions = 2.0 * d**3

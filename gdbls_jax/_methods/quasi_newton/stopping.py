@@ -14,9 +14,10 @@ from jax import Array
 
 from gdbls_jax._core.backend import xp
 from gdbls_jax._methods.quasi_newton.lbfgs import PAIRS
+from gdbls_jax._objective.tolerances import EXACT
 from gdbls_jax._preconditioners.batch import Preconditioner
 
-EXACT_SCORE = 0.007**2  # This is a little inside the 0.01 standard errors that `fit` promises.
+EXACT_SCORE = EXACT**2 / 2  # This leaves a margin inside what `fit` promises.
 # Below this score for each parameter, the next stage's samples will move the minimiser further.
 _SMALL_SCORE = 0.25
 # Steps make progress if they cut the score by the first factor. One that is lost in the rounding of
@@ -27,13 +28,12 @@ PROGRESS, _SLIGHT_PROGRESS = 4, 0.8
 # Otherwise the sum over many parameters would ask for far more than is promised.
 _FARTHEST, _BY_LOSS = 3, 1 / 50
 _STAGE_ITERATIONS = 25  # A small sample may have no minimum, so its stage must end anyway.
-_USUAL_STEPS = 3  # After a settled stage, reserving more steps would make the next too small.
+USUAL_STEPS = 3  # After a settled stage, reserving more steps would make the next too small.
 # A slow stage may spend so much of the budget, and must leave the rest for more samples. A tight
 # budget gives a larger share to a stage of the usual size. Otherwise that ends after too few steps,
 # and a stream that starts from it is often thrown off.
 STAGE_SHARE, _TIGHT_STAGE_SHARE = 0.1, 0.25
-# A stage is first reviewed after so many trials. Among kinks it would only creep for so long.
-_FIRST_REVIEW, _FIRST_REVIEW_AMONG_KINKS = 128, 32
+_FIRST_REVIEW = 128  # A stage is reviewed after so many trials. Sooner, a hard fit would give up.
 _MOST_TRIALS = _FIRST_REVIEW**2  # A stage that creeps on for ever must end too.
 _MOST_FLAT_STEPS = 6  # With a matrix, more gain nothing. L-BFGS may renew its pairs twice.
 
@@ -97,16 +97,14 @@ class StageProgress(NamedTuple):
             flat_steps=xp.where(is_flat, self.flat_steps + 1, 0),
         )
 
-    def is_review_due(self, has_kinks: Array) -> Array:
-        first = xp.where(has_kinks, _FIRST_REVIEW_AMONG_KINKS, _FIRST_REVIEW)
-        return self.trials >= xp.maximum(first, 2 * self.reviewed_trials)
+    @property
+    def is_review_due(self) -> Array:
+        return self.trials >= xp.maximum(_FIRST_REVIEW, 2 * self.reviewed_trials)
 
-    def after_score(
-        self, score: Score, value: Array, rounding: Array, has_kinks: Array
-    ) -> StageProgress:
+    def after_score(self, score: Score, value: Array, rounding: Array) -> StageProgress:
         """A stage is stagnant if the later half of its trials got nowhere, by value or by score."""
         count, best = self.iterations, xp.fmin(score.statistic, self.best_score)
-        reviews = self.is_review_due(has_kinks)
+        reviews = self.is_review_due
         least_gain = EXACT_SCORE * score.unit * count.astype(value.dtype) / 2 + rounding
         gains = (self.reviewed_value - value > least_gain) | (best < self.reviewed_score / PROGRESS)
         return self._replace(
@@ -133,7 +131,7 @@ class StageProgress(NamedTuple):
     def expected_steps(self, is_settled: Array) -> Array:
         """In the next stage."""
         return xp.where(
-            is_settled, xp.clip(self.iterations, 1, _USUAL_STEPS), _STAGE_ITERATIONS // 2
+            is_settled, xp.clip(self.iterations, 1, USUAL_STEPS), _STAGE_ITERATIONS // 2
         )
 
     def is_stalled(self, has_matrix: Array) -> Array:

@@ -41,7 +41,6 @@ from gdbls_jax._objective.tolerances import NEAR, NEGLIGIBLE
 _OLD_PAIRS = 4  # So many are kept beside a new matrix that is mostly a model, to correct its scale.
 _MOST_REJECTIONS = 20  # After so many, the radius has shrunk a millionfold.
 _FEW_SCORE = 0.1  # Steps on a few samples are cheap, and their score misses the flat directions.
-_WIDENING = 4  # After poor steps the subsample doubles so often, or a rare category stays missing.
 _FAR = 30  # A loss that still falls so many times as far as the run has come has no minimum.
 
 
@@ -165,13 +164,13 @@ class Transitions:
         widens = (progress.rejections >= 2) & (preconditioner.samples < n)
         # On a kink, no step along the gradient may be short enough.
         is_stuck = (progress.rejections >= _MOST_REJECTIONS) & (xp.abs(step.rise) <= step.rounding)
-        decides = is_stuck | progress.is_review_due(preconditioner.has_kinks)
+        decides = is_stuck | progress.is_review_due
         rejected = solver._replace(
             phase=xp.where(widens, SQUARES, xp.where(decides, MEASURED, TRIAL)),
             slow_cost=xp.where(widens & preconditioner.has_matrix, 1, solver.slow_cost),
             progress=progress._replace(
                 rejections=xp.where(widens, 0, progress.rejections + 1),
-                doublings=xp.where(widens, progress.doublings + _WIDENING, progress.doublings),
+                doublings=xp.where(widens, progress.doublings + 2, progress.doublings),
                 is_stagnant=progress.is_stagnant | is_stuck,
             ),
         )
@@ -236,7 +235,7 @@ class Transitions:
         # curved valley it can look too small, and steady gains would then pass for none.
         unit, by_size = score.unit / context.sharpness, here.magnitude / n
         unit = xp.where(preconditioner.has_kinks, xp.maximum(unit, by_size), xp.fmin(unit, by_size))
-        loss = here.value, here.rounding(context.eps), preconditioner.has_kinks
+        loss = here.value, here.rounding(context.eps)
         progress = solver.progress.after_score(score._replace(unit=unit), *loss)
         is_slow = has_stepped & ~(score.statistic < solver.progress.best_score / PROGRESS)
 

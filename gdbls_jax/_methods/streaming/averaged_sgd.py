@@ -40,16 +40,14 @@ from gdbls_jax._preconditioners.secants import WIDTH
 # Dense steps, over those that would track the minimiser of the samples so far. Long ones make up
 # for a rough M, but spread the points out, which leaves a bias if the loss is not quadratic.
 _EARLY_GAIN, _GAIN = 6.0, 2.0
-# Weights rise over a share of the stream, so that early errors are forgotten.
+# Weights rise over a share of the stream, so that early errors are forgotten. With the usual share,
+# a tight budget's rough pilot would add a tenth to the error.
 _BURN_IN, _TIGHT_BURN_IN, _DIAGONAL_BURN_IN = 0.1, 0.2, 0.4
 # These are in typical lengths. A longer gradient moves the point no further, and early on it also
 # counts for less. Otherwise one outlier would throw the stream off.
 _EARLY_CLIP, _CLIP = CHANCE / 2, CHANCE
 _EARLY = 20  # The gain has half fallen after so many times the samples that show every direction.
 _STALE_POWER = 6  # Weights rise as this power while the means are stale, or those would linger.
-# Each block has at least this weight in the estimate of the noise. With less, that would lag behind
-# a diagonal's many short blocks.
-_SLOWEST_PACE = 0.02
 # The estimate takes this share of Newton's step, since all of it overshoots where M is too small.
 _CORRECTION = 0.75
 _MOST_WASTE = 0.02  # A stream fails once rejected blocks have cost this share of what is left.
@@ -247,7 +245,7 @@ class AveragedSGD:
         # Both points go through one site, since a projection onto constraints is slow to compile.
         x, estimate = self.context.box.project(targets, scales)
         is_finite = xp.isfinite(estimate).all() & xp.isfinite(x).all()
-        pace = xp.clip(2 * size / n, _SLOWEST_PACE, 0.5).astype(x.dtype)
+        pace = xp.minimum(2 * size / n, 0.5).astype(x.dtype)
         is_new, started = state.starts_stage, Checkpoint(state.estimate, before, state.noise)
         had_products = query.wants_curvature & ~query.wants_hessian
         after = after._replace(

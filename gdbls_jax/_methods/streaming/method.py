@@ -21,19 +21,18 @@ from gdbls_jax._methods.protocol import Context, Evidence, Method, Plan, Report,
 from gdbls_jax._methods.quasi_newton import state as quasi_newton
 from gdbls_jax._methods.quasi_newton.method import Stages
 from gdbls_jax._methods.quasi_newton.sample_sizes import SampleSizes
+from gdbls_jax._methods.quasi_newton.stopping import USUAL_STEPS
 from gdbls_jax._methods.quasi_newton.transitions import Transitions
 from gdbls_jax._methods.streaming import validation
 from gdbls_jax._methods.streaming.averaged_sgd import AveragedSGD, SGDState, updates_preconditioner
 from gdbls_jax._objective.query import Answer, Query, query_of_phase
-from gdbls_jax._objective.tolerances import AMPLE, LARGE_SUBSAMPLE, NEGLIGIBLE
+from gdbls_jax._objective.tolerances import AMPLE, LARGE_SUBSAMPLE, NEGLIGIBLE, PER_PARAMETER
 from gdbls_jax._preconditioners.online import Dense, Diagonal, OnlinePreconditioner
 
 _PILOT, _STREAM, _VALIDATION, _IDLE = range(4)
 # The pilot hands over once it would pass the first share of the budget, and on a tight budget at
 # the second whatever its state. What it spends is lost to the stream.
 _PILOT_SHARE, _MOST_PILOT_SHARE = 0.08, 0.35
-_FOR_MATRIX = 4  # With fewer samples for each parameter, the pilot's S would miss directions.
-_STAGE_PASSES = 3  # The next stage will take about so many passes over its samples.
 # Without a matrix, more samples than this take thousands of steps.
 _SHORT_STREAM = 2 * LARGE_SUBSAMPLE
 _FEWEST_CARRIERS = 20  # A hard stage with fewer samples that carry the gradient may have run away.
@@ -62,7 +61,7 @@ class Streaming(Method):
             return pilot, use
         length = min(task.budget // task.cost.grad, task.rows or task.budget)
         least_pilot = min(NEGLIGIBLE * length, LARGE_SUBSAMPLE)
-        least_pilot = max(least_pilot, _FOR_MATRIX * task.size * sizes.fits_matrix)
+        least_pilot = max(least_pilot, PER_PARAMETER * task.size * sizes.fits_matrix)
         revisited = min(AMPLE, use.revisited)
         has_few_steps = sizes.fits_matrix or length <= _SHORT_STREAM
         use = use._replace(revisited=revisited, checks_itself=True, has_few_steps=has_few_steps)
@@ -202,8 +201,8 @@ class PilotThenStream(Plan):
         is_ready = opens & was_quick & solver.is_settled & (n >= self.least_pilot)
         is_ready = is_ready & (preconditioner.squares > 0).all()
 
-        has_all = preconditioner.has_matrix & (n >= _FOR_MATRIX * d) | (not sizes.fits_matrix)
-        ahead = _STAGE_PASSES * sizes.price * solver.next_samples.approx()
+        has_all = preconditioner.has_matrix & (n >= PER_PARAMETER * d) | (not sizes.fits_matrix)
+        ahead = USUAL_STEPS * sizes.price * solver.next_samples.approx()
         is_late = has_all & (spent + ahead >= _PILOT_SHARE * budget)
         if sizes.is_tight:
             is_spent = (opens | steps) & (spent >= _MOST_PILOT_SHARE * budget)

@@ -32,9 +32,6 @@ from gdbls_jax._preconditioners.online import Dense, OnlinePreconditioner
 # The score may be so many variances, and so many more for each parameter. With less, the noise in
 # the estimate itself would send sound runs to the full check.
 _SCORE, _SCORE_PER_PARAMETER = 6.0**2, 4
-# A drift of more standard errors is not sampling noise. But a diagonal may have so many to go in
-# flat directions, as stochastic gradient at its best rate has.
-_DRIFT, _DIAGONAL_DRIFT = CLEAR, 20.0
 
 
 def ask(state: SGDState, x0: Array, has_matrix: bool, context: Context) -> Query:
@@ -74,8 +71,7 @@ def judge(
     basis, noise, _ = known_curvature(state, preconditioner)
     has_stayed = n * xp.sum(basis.coordinates(point.x - x0) ** 2) < by_chance * noise / grad.size
 
-    limit = xp.where(is_dense, _DRIFT, _DIAGONAL_DRIFT).astype(n.dtype)
-    is_steady = (_drift(state, preconditioner)[1] <= limit**2 * state.noise) & ~state.is_stale
+    is_steady = (_drift(state, preconditioner)[1] <= CLEAR**2 * state.noise) & ~state.is_stale
     # Noise that has blown up is no unit to judge a drift by.
     is_steady = is_steady & (state.noise <= MARGIN * state.checkpoints[1].noise)
     return is_rejected, is_small & (rises | has_stayed) & is_steady
@@ -95,7 +91,7 @@ def _is_lower_halfway(answer: Answer, x0: Array, eps: float) -> Array:
 def residual(state: SGDState, preconditioner: OnlinePreconditioner) -> Array:
     """The gradient that the drift implies, if the drift is more than noise."""
     grad, size = _drift(state, preconditioner)
-    return xp.where(size > _DRIFT**2 * state.noise, grad, 0)
+    return xp.where(size > CLEAR**2 * state.noise, grad, 0)
 
 
 def known_curvature(

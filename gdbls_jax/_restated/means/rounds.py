@@ -36,7 +36,7 @@ from gdbls_jax._core.status import Status
 from gdbls_jax._diagnosis.criteria import FAR_IN_ERRORS
 from gdbls_jax._job import Job
 from gdbls_jax._objective.loss import Loss
-from gdbls_jax._objective.tolerances import AMPLE, CLEAR, MARGIN, NEAR, NEGLIGIBLE
+from gdbls_jax._objective.tolerances import AMPLE, CLEAR, MARGIN, NEAR, NEGLIGIBLE, NEWTON_STEPS
 from gdbls_jax._restated.means.errors import with_noise_of_rows
 from gdbls_jax._restated.means.sqp import SMALL_SCORE, SQP, State, Step, violations
 from gdbls_jax._restated.means.stack import Limits, Linearisation, Stack
@@ -44,7 +44,6 @@ from gdbls_jax._restated.sandwich import Sandwich
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Result
 
-_MOST_ROUNDS = 8  # Each squares the error, so more would mean that they do not converge.
 _RESTORATIONS = 3  # So many Newton steps close a small gap to the last digit.
 _OWN_CAUSES = Status.INTERRUPTED, Status.NONFINITE, Status.BAD_INDEX, Status.DISCONTINUOUS
 
@@ -143,7 +142,7 @@ class Rounds:
         has_moved = sqp.score(after, multipliers, self.matrix @ moved) > MARGIN * SMALL_SCORE
         repeats = has_moved | self._is_violated(after, NEAR * moved, samples).any()
         repeats = repeats & (details.status == Status.CONVERGED) & job.source.is_covered(samples)
-        repeats = repeats & ~self.is_infeasible & (number < _MOST_ROUNDS)
+        repeats = repeats & ~self.is_infeasible & (number < NEWTON_STEPS)
         is_over = ~(repeats & (spent + details.spent * 2 < job.budget))
         costs = spent, state.check_cost + details.check_cost + samples * sqp.price
         return _Round(
@@ -243,7 +242,7 @@ class Rounds:
         here, details, (step, multipliers, _) = last.here, last.result._details, last.step
         noise, terms = xp.diag(here.noise), here.terms(multipliers)
         is_far = ~((self.matrix @ step) ** 2 <= FAR_IN_ERRORS**2 * noise + (NEAR * terms) ** 2)
-        is_far = is_far & (noise > 0) | (last.number >= _MOST_ROUNDS)
+        is_far = is_far & (noise > 0) | (last.number >= NEWTON_STEPS)
         # A probability has no slope, so no step can lower it.
         is_probability = (is_violated & ~here.rows[1].any(axis=1)).any() & self.job.can_jump
         status = first_true(

@@ -22,14 +22,20 @@ from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.feasible import quadratic
 from gdbls_jax._core.feasible.bounds import usable
 from gdbls_jax._job import Job
-from gdbls_jax._objective.tolerances import GROWTH, MARGIN, NEGLIGIBLE, ROUNDINGS, SUBSAMPLE
+from gdbls_jax._objective.tolerances import (
+    GROWTH,
+    MARGIN,
+    NEGLIGIBLE,
+    ROUNDINGS,
+    SUBSAMPLE,
+    SUFFICIENT,
+)
 from gdbls_jax._restated.means.stack import Limits, Linearisation
 
 _DAMPING = 0.2  # This is Powell's: an update keeps at least this share of the curvature.
 # While h falls by this share in a step, Gauss and Newton's matrix is taken anew (Fletcher and Xu,
 # 1987). Updates would keep the curvature of a far start.
 _FAST_FALL = 0.2
-_SUFFICIENT = 0.1  # A step must gain this share of what its slope promises, and shrinks no faster.
 # The last stage's samples cost this share of the budget. The solver's loss has a bias of order one
 # over their number, which fewer would leave in the estimate.
 _LAST_STAGE = 1 / 25
@@ -127,10 +133,10 @@ class SQP:
         rise = trial.value - here.value + after - before
         noise = xp.abs(here.weights(penalties)) @ self.rounding(here) + self.eps * abs(here.value)
         is_finite = xp.isfinite(after + trial.value + trial.terms(multipliers).sum())
-        accepts = opens | is_finite & (rise <= _SUFFICIENT * state.share * slope + noise)
+        accepts = opens | is_finite & (rise <= SUFFICIENT * state.share * slope + noise)
         # This is the minimum of the parabola through what is known along the step.
         shorter = -slope * state.share / (2 * (rise - slope * state.share))
-        shorter = state.share * xp.clip(xp.nan_to_num(shorter), _SUFFICIENT, 1 / 2)
+        shorter = state.share * xp.clip(xp.nan_to_num(shorter), SUFFICIENT, 1 / 2)
         is_stuck = ~accepts & (shorter < xp.where(state.is_fresh, self.eps, NEGLIGIBLE**2))
         is_flat = accepts & ~opens & (-rise <= noise) & (-slope <= noise)
 
