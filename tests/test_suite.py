@@ -150,6 +150,17 @@ def test_a_tight_stream_that_ends_far_off_says_so(family, setting):
 
 @pytest.mark.slow
 @may_be_flagged
+def test_a_gradient_that_is_large_only_in_all_coordinates_together_is_flagged():
+    """A diagonal makes little headway on correlated columns, and leaves theta far too short."""
+    family, setting = "strong_signal", Setting(80, 6e3)
+    group = losses.of_families([family])
+    outcomes = [runs.run(family, setting, "Streaming", k, group=group) for k in range(500, 504)]
+    assert not any(each.is_wrong for each in outcomes)
+    assert not all(each.is_flagged for each in outcomes)
+
+
+@pytest.mark.slow
+@may_be_flagged
 @pytest.mark.parametrize("family", list(traps.FAMILIES)[:6])
 def test_a_trap_is_solved_or_flagged_with_its_cause(family, float32):
     words = {traps.FAMILIES[family](np.random.default_rng(seed)).word for seed in range(8)}

@@ -18,7 +18,7 @@ from gdbls_jax._core.backend import either, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.feasible.polyhedron import Polyhedron
-from gdbls_jax._core.linalg import cholesky, has_full_rank
+from gdbls_jax._core.linalg import cholesky, has_full_rank, inverse_form
 from gdbls_jax._diagnosis.criteria import Estimate
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
@@ -42,6 +42,7 @@ class Sandwich(NamedTuple):
     step: Array  # This is s.
     lacks_curvature: Array  # True if H was measured, and is not positive definite.
     is_flat: Any  # True if the loss does not change in some direction.
+    score: Array  # This is g' C^-1 g, for the mean gradient g of this pass.
 
 
 def unknown(job: Job, cost: Count) -> Inference:
@@ -121,7 +122,10 @@ def sandwich(
     if not settings.is_small:  # Conjugate gradients may have had too few products to find that.
         noise = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
         is_flat = ~is_valid & ~_is_regular(noise, settings.eps)
-    return Sandwich(inference, step, is_measured & ~is_curved, is_flat)
+    slopes = free_basis.slopes(answer.point.grad)
+    noise = found.moment - xp.outer(slopes, slopes) + basis.across(face, basis.scales() ** 2)
+    score = inverse_form(noise, slopes, xp.ones_like(free), settings.eps)[0]
+    return Sandwich(inference, step, is_measured & ~is_curved, is_flat, score)
 
 
 def _is_fitted_exactly(

@@ -20,6 +20,7 @@ from gdbls_jax._diagnosis.criteria import FAR_IN_ERRORS, Criteria, Estimate
 from gdbls_jax._diagnosis.shared_kinks import SharedKinks
 from gdbls_jax._diagnosis.verdict import Sign, signs_of
 from gdbls_jax._objective.query import Answer, Query
+from gdbls_jax._objective.tolerances import CLEAR
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 from gdbls_jax._results.result import Inference
@@ -92,6 +93,8 @@ class ErrorBars:
         scales = xp.sqrt(answer.squares)
         reduced = self.box.pressed(x, grad, scales).reduced(grad, scales)
         is_steep = (n * reduced**2 > FAR_IN_ERRORS**2 * answer.squares).any()
+        # With correlated parameters, a gradient that is small in each can be large in all together.
+        is_steep = is_steep | (n * found.score > FAR_IN_ERRORS**2 + CLEAR**2 * x.size)
         # A constraint within a few errors downhill may balance any gradient, even if it is slack.
         errors = xp.sqrt(xp.diag(found.inference.covariance))
         is_steep = is_steep & self.box.contains(x - FAR_IN_ERRORS * errors * xp.sign(grad))
