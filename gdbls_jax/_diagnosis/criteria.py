@@ -48,7 +48,6 @@ FAR_IN_ERRORS = 10.0  # This is the last limit of the table above.
 STRICT_IN_TRAVEL, FAR_IN_TRAVEL = 1e-4, 0.02
 # Rounding may leave so many standard errors. With fewer, sound fits in float32 would be flagged.
 MOST_ROUNDING = 0.05
-_LEAST_ROUNDING = 1e-13  # In float64, a solve's own errors outweigh those of theta's last digits.
 _BLAMED_SHARE = 0.1  # With less, a message would name coordinates that only follow the culprit.
 
 
@@ -190,7 +189,7 @@ class Criteria:
 
     def rounding_distance(self, scales: Array) -> Array:
         """How far rounding alone can move the minimiser, in the norm of H."""
-        return max(ROUNDINGS / 2 * self.eps, _LEAST_ROUNDING) * xp.norm(scales * self.x)
+        return ROUNDINGS / 2 * self.eps * xp.norm(scales * self.x)
 
     def beyond(self) -> Values:
         """The loss as far on again. If it is lower there, it has not stopped falling."""

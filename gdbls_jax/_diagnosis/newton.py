@@ -43,7 +43,7 @@ from gdbls_jax._preconditioners.shrinkage import SampleMatrices, has_no_curvatur
 
 # Newton's method has arrived once a step is under this share of a standard error and of its first
 # step. With less, a slow approach to a flat minimum would pass for a runaway.
-_ARRIVED = 0.04
+_ARRIVED = MOST_ROUNDING
 _PROBED_STEPS = 16  # The probe goes so many steps, which passes even a very flat minimum.
 
 

@@ -18,12 +18,11 @@ from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.hashing import signs
 from gdbls_jax._diagnosis.criteria import MOST_ROUNDING, Criteria
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Point, Query
-from gdbls_jax._objective.tolerances import ROUNDINGS
+from gdbls_jax._objective.tolerances import ROUNDINGS, STEEPER
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
 _SAMPLES = 16  # With fewer, tied data would pass for a shared kink.
 _STEP = MOST_ROUNDING  # In standard errors, a step must span the distance that `fit` may leave.
-_STEEPER = 4  # Curvature does not change so much within a step.
 
 
 class SharedKinks(NamedTuple):
@@ -39,7 +38,7 @@ class SharedKinks(NamedTuple):
 
     def ask(self, criteria: Criteria, point: Point, hessian: DifferenceHessian) -> Query:
         x, n, steps = point.x, criteria.estimate.samples, _steps(criteria, point, hessian)[0]
-        shift = xp.where(self.is_held, 0, signs(0, x.shape, x.dtype) * _STEEPER * steps)
+        shift = xp.where(self.is_held, 0, signs(0, x.shape, x.dtype) * STEEPER * steps)
         searches = self._has_seen_all(criteria)
         segment = xp.where(searches, criteria.box.clip(x + xp.stack([-shift, shift])), 0)
         start = ZERO.where(searches, Count.of_int32(self.queries & ~1))
@@ -56,7 +55,7 @@ class SharedKinks(NamedTuple):
         steps, errors = _steps(criteria, point, hessian)
         found = xp.diagonal(answer.hessian_times_axes, axis1=1, axis2=2)
         # A kink that is slight beside the noise of the mean gradient would hold nothing.
-        is_steep = (found > _STEEPER * xp.abs(self.beside)) & (found * steps > _STEP * errors)
+        is_steep = (found > STEEPER * xp.abs(self.beside)) & (found * steps > _STEP * errors)
         is_over_step = self.queries & 1 == 1
         is_held = is_steep.all(axis=0) & (self.is_held | (self.queries == 1))
         is_held = xp.where(is_over_step, is_held, self.is_held)

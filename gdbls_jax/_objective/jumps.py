@@ -38,6 +38,7 @@ from gdbls_jax._objective.tolerances import (
     ROUNDINGS,
     SEARCHED_SHARE,
     SLIGHT,
+    STEEPER,
 )
 from gdbls_jax._samples import batch
 from gdbls_jax._samples.reader import Chunk, Reader
@@ -55,7 +56,6 @@ _HALVINGS, _COARSE_HALVINGS = 24, 6
 _BLAME_SHARE = 1 / 4
 _OVER_LAG = 16  # A jump must be so many times the lag beside it, or rounding would pass for one.
 _PLACES = 0, -1, 1  # Each sample is evaluated at x, and at both ends of its segment.
-_STEEPEST = 4  # No slope is so much steeper inside a part than at its ends, not even a cube root's.
 
 
 class _End(NamedTuple):
@@ -254,7 +254,7 @@ class JumpSearch:
         halvings, near, far, lags = lax.while_loop(may_jump, halve, start)
         rise = far.value - near.value
         lag = jnp.where(rise < 0, lags[0], lags[1])
-        steepest = _STEEPEST * jnp.maximum(jnp.abs(near.slope), jnp.abs(far.slope))
+        steepest = STEEPER * jnp.maximum(jnp.abs(near.slope), jnp.abs(far.slope))
         by_slopes = steepest * (far.place - near.place)
         heights = jnp.abs(rise) - by_slopes - suspects.rounding
         is_jump = is_real & (halvings == _HALVINGS) & jnp.isfinite(heights)

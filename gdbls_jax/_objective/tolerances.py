@@ -33,6 +33,9 @@ AGREEMENT = 3.0
 # It is repeated at most so often, since among ties or rare events it may never settle. With only
 # one repeat, the errors of stocks with correlated demands can be off by a factor of three.
 REPEATS = 3
+# Over a short step, no slope of a continuous function grows so many times, not even a cube root's.
+# With less, a sharp bend would pass for a jump.
+STEEPER = 4
 # With fewer samples for each parameter, a regression would interpolate them, and their matrices
 # would be nearly singular by chance.
 PER_PARAMETER = 5

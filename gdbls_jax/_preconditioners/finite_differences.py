@@ -37,7 +37,6 @@ _MOST_PASSES, _BY_PROPORTION = 14, 3
 _NARROWEST, _WIDEST = 1e-4, 1e5  # This range of widths is in units of the neighbourhood.
 _LINEAR = 1.6  # A change of slope within this factor of the target ends the search.
 _BANDWIDTH = 1.5  # With less, the errors of a quantile would be noisy, and with more biased.
-_OUTER = 4  # The outer width is at least so many times the inner, or their gap would hold no kink.
 
 
 class DifferenceHessian(NamedTuple):
@@ -152,7 +151,8 @@ class DifferenceHessian(NamedTuple):
         reach = 1 / xp.max(xp.abs(self.basis.axes) / neighbourhood[:, None], axis=0)
         inner = xp.fmin(_NARROWEST * reach, NEAR * guess)
         inner = xp.maximum(inner, 2 * ROUNDINGS * eps * xp.abs(x) @ xp.abs(self.basis.dual))
-        low, high = _OUTER * inner, xp.maximum(_WIDEST * reach, 2 * _OUTER * inner)
+        low = 2 * inner  # The outer width must leave a gap that can hold kinks.
+        high = xp.maximum(_WIDEST * reach, 2 * low)
         outer = xp.clip(xp.where(xp.isnan(guess), reach, guess), low, high)
         return self._replace(
             rotations=self.rotations + 1,

@@ -43,7 +43,7 @@ from gdbls_jax._preconditioners.batch import NUM_PRODUCTS
 # what remains. Secants may cost half of the second. More would show in the error.
 HESSIAN_SHARE, _STAGE_HESSIAN_SHARE = 0.03, 0.01
 _FEWEST_MEASURED = 8  # Fewer secants tell nothing, and fewer Hessians cannot be cross-validated.
-LEAST_GROWTH = 1.5  # A smaller stage would cost more to open than it could gain.
+LEAST_GROWTH = 1.2  # A smaller stage would cost more to open than it could gain.
 _FEWEST_SAMPLES = 4  # A tight run starts from so many. Fewer would show no noise.
 # A first stage has this range of sizes, or the last number if the budget is short. With fewer
 # samples it would often have no minimum, and with more its many steps would be costly.

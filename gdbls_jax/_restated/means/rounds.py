@@ -44,7 +44,6 @@ from gdbls_jax._restated.sandwich import Sandwich
 from gdbls_jax._results.message import Fact
 from gdbls_jax._results.result import Result
 
-_RESTORATIONS = 3  # So many Newton steps close a small gap to the last digit.
 _OWN_CAUSES = Status.INTERRUPTED, Status.NONFINITE, Status.BAD_INDEX, Status.DISCONTINUOUS
 
 
@@ -202,7 +201,7 @@ class Rounds:
             means = xp.where(is_exact, exact.means, here.means + here.jacobian @ step)
             return here._replace(x=x, means=means, value=here.value + here.grad @ step)
 
-        return xp.fori_loop(0, _RESTORATIONS, restore, here)
+        return xp.fori_loop(0, NEWTON_STEPS, restore, here)
 
     def _result(self, last: _Round) -> Result:
         result, here, multipliers, job = last.result, last.here, last.step.multipliers, self.job
