@@ -1,9 +1,11 @@
 """A slice of the generated suite, and a test of the truths by which it judges."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import gdbls_jax as gb
 from tests.models import may_be_flagged
 from tests.problems import generated, losses, programmes, runs, traps
 from tests.problems.generated import Setting
@@ -157,6 +159,18 @@ def test_a_gradient_that_is_large_only_in_all_coordinates_together_is_flagged():
     outcomes = [runs.run(family, setting, "Streaming", k, group=group) for k in range(500, 504)]
     assert not any(each.is_wrong for each in outcomes)
     assert not all(each.is_flagged for each in outcomes)
+
+
+def test_a_direction_without_noise_does_not_fault_a_stream(float32):
+    def f(theta, z):
+        return (theta[0] + theta[1] - z) ** 2 + jnp.cosh(theta[0] - theta[1] - 1)
+
+    def sampler(key, n):
+        return jax.random.normal(key, (n,))
+
+    options = {"budget": 1e4, "method": gb.Streaming(), "covariance": True}
+    for key in range(8):
+        assert gb.minimize(f, jnp.array([3.0, 0]), sampler, key=key, **options).success
 
 
 @pytest.mark.slow

@@ -18,11 +18,11 @@ from gdbls_jax._core.backend import either, xp
 from gdbls_jax._core.count import ZERO, Count
 from gdbls_jax._core.feasible.bounds import FeasibleSet
 from gdbls_jax._core.feasible.polyhedron import Polyhedron
-from gdbls_jax._core.linalg import cholesky, has_full_rank, inverse_form
+from gdbls_jax._core.linalg import cho_solve, cholesky, has_full_rank
 from gdbls_jax._diagnosis.criteria import Estimate
 from gdbls_jax._job import Job
 from gdbls_jax._objective.query import Answer, Curvature, Moments, Query
-from gdbls_jax._objective.tolerances import AMPLE, CHANCE, NEGLIGIBLE
+from gdbls_jax._objective.tolerances import AMPLE, CHANCE, MARGIN, NEGLIGIBLE
 from gdbls_jax._preconditioners.basis import Basis
 from gdbls_jax._preconditioners.finite_differences import denoised
 from gdbls_jax._preconditioners.shrinkage import SampleMatrices
@@ -122,10 +122,19 @@ def sandwich(
     if not settings.is_small:  # Conjugate gradients may have had too few products to find that.
         noise = cholesky(found.moment + basis.across(face, basis.scales() ** 2))
         is_flat = ~is_valid & ~_is_regular(noise, settings.eps)
-    slopes = free_basis.slopes(answer.point.grad)
-    noise = found.moment - xp.outer(slopes, slopes) + basis.across(face, basis.scales() ** 2)
-    score = inverse_form(noise, slopes, xp.ones_like(free), settings.eps)[0]
+    score = _score(free_basis.slopes(answer.point.grad), found.moment, hessian, inverse)
     return Sandwich(inference, step, is_measured & ~is_curved, is_flat, score)
+
+
+def _score(slopes: Array, moment: Array, hessian: Array, inverse: Array) -> Array:
+    """The score statistic g' C^-1 g for one sample. `inverse` is that of the Hessian.
+
+    Along a direction without noise any gradient would be significant. So each gets a small share of
+    the mean noise, in the units of H.
+    """
+    noise = moment - xp.outer(slopes, slopes)
+    floor = xp.sum(inverse * noise) / slopes.size / MARGIN
+    return slopes @ cho_solve(cholesky(noise + floor * hessian), slopes)
 
 
 def _is_fitted_exactly(
