@@ -95,6 +95,12 @@ def solve_kind(name, **options):
     return solve(_LOSS, np.array([1.0, 2.0]), args=(_CODES[KINDS[name]],), **options)
 
 
+@may_be_flagged
+def test_an_edge_is_named_however_slowly_the_run_creeps_toward_it():
+    statuses = [solve_kind("an edge", budget=1e6, key=key).status for key in range(8)]
+    assert statuses.count(gb.Status.AT_EDGE) >= 7
+
+
 def test_the_error_of_a_kinked_loss_falls_as_the_root_of_the_budget():
     small, large = (solve_kind("kinked", budget=budget) for budget in (1e5, 2.5e6))
     assert_near(large, 3.0, 0.004)

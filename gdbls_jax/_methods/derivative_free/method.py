@@ -106,6 +106,7 @@ class NewtonOnDifferences(Plan):
             errors=zeros,
             found=blank,
             ages=xp.full((len(CAUSES), x.size), RECENT, xp.int32),
+            edge=xp.full((2, x.size), xp.nan, x.dtype),
             hessians=matrices,
             mixed=matrices,
             model=Model(x, zeros, zeros, zero, zeros, matrices[0], zero, zero, no, ~no, zeros),
@@ -160,6 +161,7 @@ class NewtonOnDifferences(Plan):
         found = Stencil.of(means, here.x, state.widths, context.box, context.eps)
         is_flat = found.is_linear & (xp.abs(found.slope.z) < CHANCE)
         causes = xp.stack([~found.is_finite, is_flat, widths.is_rough(found)])
+        ends = here.x + 2 * xp.stack([-state.widths, state.widths])
         has_mixed = (stage.mixed > ZERO) & (self.schedule.size > 1)
         state = state._replace(stages=state.stages + 1, used=stage.start + stage.samples)
         measured = state._replace(
@@ -170,6 +172,7 @@ class NewtonOnDifferences(Plan):
             last_x=here.x,
             found=found,
             ages=xp.where(causes, 0, state.ages + 1),
+            edge=xp.where(found.is_finite, state.edge, ends),
             hessians=stencil.with_round(state.hessians, xp.int32(0), means, offset=1),
         )
         failed = state._replace(

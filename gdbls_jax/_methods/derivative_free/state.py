@@ -39,6 +39,7 @@ class State(NamedTuple):
     # For each coordinate, the rows count the stages since its stencil was last not finite, last
     # flat, and last rough. A run may go to and fro between these.
     ages: Array
+    edge: Array  # The rows are the ends of each coordinate's last stencil that was not finite.
     hessians: Array  # These are the rounds so far; see `stencil.with_round`.
     mixed: Array  # These are the latest `correlations`.
     model: Model
@@ -69,9 +70,12 @@ def verdict(state: State, schedule: Schedule) -> tuple[Array, Array]:
     is_proved = is_proved & (state.stage.mixed > ZERO)
     is_faulty = _is_faulty(state)
     is_recent = (state.ages < RECENT) & is_faulty & is_proved
+    # A run that creeps toward an edge narrows its widths, and may not meet it for many stages.
+    is_near_edge = (state.edge[0] <= state.here.x) & (state.here.x <= state.edge[1])
     cases = [
         (is_faulty & (xp.abs(state.here.x) > state.widest), Status.RUNAWAY),
         *zip(is_recent, CAUSES, strict=True),
+        (is_near_edge & found.falls_on & is_faulty & is_proved, Status.AT_EDGE),
         (model.is_weak & is_level.all() & is_proved, Status.NOT_IDENTIFIED),
         (is_faulty, Status.NOT_CONVERGED),
         ((state.here.x != model.target) | ~is_proved, Status.NOT_CONVERGED),
