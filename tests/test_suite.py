@@ -117,7 +117,9 @@ def test_a_stream_keeps_to_its_rows_however_badly_its_metric_is_scaled():
         assert not result.success or runs.distances(problem, result)[1] <= runs.WRONG
         # Any stage's estimate may be returned, after Ctrl-C or in the place of a worse one.
         (_, normals, low, high, *_), thetas = problem.planted, result.history.theta
-        values, rounding = thetas @ normals.T, 1e-4 * abs(thetas) @ abs(normals.T)
+        # A coordinate at zero takes on some of the rounding of the others.
+        sizes = abs(thetas) + 1e-4 * abs(thetas).max(axis=1, keepdims=True)
+        values, rounding = thetas @ normals.T, 1e-4 * sizes @ abs(normals.T)
         assert ((low - rounding <= values) & (values <= high + rounding)).all()
 
 

@@ -33,7 +33,10 @@ from gdbls_jax._objective.tolerances import CHANCE, MARGIN, NEAR, NEGLIGIBLE, RO
 from gdbls_jax._preconditioners.finite_differences import DifferenceHessian
 
 _MOST_PARAMETERS = 256  # Past this, a Hessian by differences costs too many passes.
-_LONGER = 16  # A segment that is not so much longer could lie between the kinks of a few samples.
+# The distance travelled counts so many times, since it shows the scale better. With less, a sound
+# fit under constraints is now and then flagged.
+_BY_TRAVEL = 3
+_LONGER = 16  # The neighbourhood then reaches halfway back to the start.
 _RUNAWAY_LENGTH = 2.0**40  # Steps so many times as long as Newton's have no minimum to find.
 # The descent ends after so many steps for each parameter, or one each in a row that gain nothing.
 # A small problem counts as if it had the second number more, since it still needs many planes.
@@ -57,7 +60,7 @@ def neighbourhood(criteria: Criteria, x: Array, share: float = 1.0) -> Array:
     length of its own, and gets all of that.
     """
     scales = xp.ones_like(x) if (known := criteria.scales) is None else known
-    own = NEAR * (xp.abs(x - criteria.x0) + xp.abs(x))
+    own = NEAR * (_BY_TRAVEL * xp.abs(x - criteria.x0) + xp.abs(x))
     common = xp.mean(own * scales)
     least = xp.where(own * scales < criteria.eps**0.5 * common, common, share * common)
     return xp.maximum(own, xp.where(common > 0, least, NEGLIGIBLE) / scales)

@@ -186,7 +186,7 @@ class MomentSums(NamedTuple):
     """Sums over per-sample gradients. What is not compiled is None."""
 
     powers: Any  # The rows add up the gradients, their squares and their absolute values.
-    squared_values: Any  # This adds up the squares of f.
+    squared_values: Any  # This adds up the squares of f. It has an axis, for a mesh to split.
     kinks: Any  # These are the two counts of `kinks.find`.
     outer: Any  # This adds up the outer products of the slopes along the axes.
     sizes: Any  # This adds up the absolute values of those slopes.
@@ -219,7 +219,7 @@ class Answer:
     @property
     def value_variance(self) -> Array:
         """The variance of f between the samples, which comes with `squares`."""
-        return self._mean(self.moments.squared_values) - self.point.value**2
+        return self._mean(self.moments.squared_values)[0] - self.point.value**2
 
     @property
     def accurate_grad(self) -> Array:

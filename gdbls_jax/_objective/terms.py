@@ -50,7 +50,7 @@ def zero_moments(query: Query) -> MomentSums:
     if query.moments is None:
         return MomentSums(None, None, None, None, None)
     d, has_matrix = query.x.size, query.moments.is_matrix is not None
-    shapes = (3, d), (), (2,), (d, d), (d,)
+    shapes = (3, d), (1,), (2,), (d, d), (d,)
     are_used = True, True, query.moments.segment is not None, has_matrix, has_matrix
     pairs = zip(shapes, are_used, strict=True)
     return MomentSums(*(jnp.zeros(shape, query.x.dtype) if used else None for shape, used in pairs))

@@ -148,7 +148,7 @@ class HostEvaluator:
             else _drawn_windows(job, shape)
         )
         zeros = functools.partial(np.broadcast_to, self.dtype.type(0))  # These take no memory.
-        self.no_moments = MomentSums(zeros((3, d)), zeros(()), zeros(2), zeros((d, d)), zeros(d))
+        self.no_moments = MomentSums(zeros((3, d)), zeros(1), zeros(2), zeros((d, d)), zeros(d))
         self.no_products = zeros((2, max(d, 2), d))
         self.tiny_queries = 0  # So many have been too short to share between threads.
 
