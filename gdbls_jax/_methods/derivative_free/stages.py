@@ -25,7 +25,9 @@ _FIRST_STAGES = 400  # The budget pays for so many first stencils, since the way
 # F looks convex around it. Between those, a large stage would be spent in the wrong place.
 MOVING, SEARCHING, CLOSING = 1, 2, GROWTH
 _LEAST_SHARE = 0.1  # A stencil costs this share of all that is spent, which bounds their number.
-_MIXED_SHARE = 0.25  # Mixed derivatives cost this share of their stencil. More would starve it.
+# Mixed derivatives may cost this share of their stage's stencil, or else of the budget. Without the
+# second, runs in five or more parameters are flagged about twice as often.
+_MIXED_SHARE, _MIXED_BUDGET = 0.25, 0.01
 _HESSIAN_ERROR = 0.05  # A smaller relative error in H would not show in the intervals.
 
 
@@ -118,7 +120,8 @@ class Schedule:
         each, remaining = float(self.price(self.size)), context.remaining.approx()
         samples = self._whole(wanted, remaining / each)
         cost = samples.approx() * each
-        allowed = xp.where(self.is_all(samples), remaining / GROWTH, _MIXED_SHARE * cost)
+        allowed = xp.maximum(_MIXED_SHARE * cost, _MIXED_BUDGET * context.allowance)
+        allowed = xp.where(self.is_all(samples), remaining / GROWTH, allowed)
         # On all of the stage's samples, the stencil serves as round 0.
         left = xp.minimum(allowed, remaining - cost)
         takes_all = (left + cost >= samples.approx() * self._mixed_price) & (
