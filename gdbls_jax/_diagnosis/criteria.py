@@ -42,7 +42,9 @@ _HESSIANS, _HESSIANS_AMONG_KINKS = 4, 24
 # estimate of the least curvature means nothing.
 LEAST_PRODUCTS = 8
 _PASSES_PER_HESSIAN = 4  # The gradient, its moments and two more values go with each Hessian.
-FAR_IN_ERRORS = 10.0  # This is the last limit of the table above.
+# Any other estimate in the table is flagged past so many standard errors. With fewer, sound runs
+# of the paper's methods would be.
+FAR_IN_ERRORS = 10.0
 # An estimate may also be off by a share of the distance that the run has come. Otherwise a loss
 # with no noise could never pass.
 STRICT_IN_TRAVEL, FAR_IN_TRAVEL = 1e-4, 0.02

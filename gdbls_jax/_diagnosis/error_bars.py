@@ -93,7 +93,7 @@ class ErrorBars:
         scales = xp.sqrt(answer.squares)
         reduced = self.box.pressed(x, grad, scales).reduced(grad, scales)
         is_steep = (n * reduced**2 > FAR_IN_ERRORS**2 * answer.squares).any()
-        # With correlated parameters, a gradient that is small in each can be large in all together.
+        # Under correlation, the score statistic can be large though no coordinate is steep.
         is_steep = is_steep | (n * found.score > FAR_IN_ERRORS**2 + CLEAR**2 * x.size)
         # A constraint within a few errors downhill may balance any gradient, even if it is slack.
         errors = xp.sqrt(xp.diag(found.inference.covariance))

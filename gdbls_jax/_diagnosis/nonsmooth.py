@@ -38,8 +38,9 @@ _MOST_PARAMETERS = 256  # Past this, a Hessian by differences costs too many pas
 _BY_TRAVEL = 3
 _LONGER = 16  # The neighbourhood then reaches halfway back to the start.
 _RUNAWAY_LENGTH = 2.0**40  # Steps so many times as long as Newton's have no minimum to find.
-# The descent ends after so many steps for each parameter, or one each in a row that gain nothing.
-# A small problem counts as if it had the second number more, since it still needs many planes.
+# The descent takes at most so many steps for each parameter. It also ends once as many steps in a
+# row as there are parameters have gained nothing. Both limits count the second number of further
+# parameters, or a small problem would end before it had enough planes.
 _MOST_STEPS, _MORE_PARAMETERS = 100, 10
 _MOST_GAP = 1e-5  # With a larger share of the loss, a fit of a few rows would miss its vertex.
 _EARLY_GAP = 0.01  # A descent that still gains ends only at this share of the allowed gap.

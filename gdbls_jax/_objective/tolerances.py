@@ -26,15 +26,17 @@ EXACT, SLIGHT = 0.01, 0.25
 # A step must gain this share of what its model predicts. Without such a margin, steps that gain
 # next to nothing would go on for ever.
 SUFFICIENT = 0.1
-NEWTON_STEPS = 8  # Each squares the error, so steps that have not shrunk after so many never will.
+# Newton's method gets so many steps. Each squares the error, so more would not help, and with fewer
+# a slow start would pass for a failure.
+NEWTON_STEPS = 8
 # A measurement that sets its own widths or weights is repeated until two passes agree within this
 # factor. With less, noise alone would cost further passes.
 AGREEMENT = 3.0
-# It is repeated at most so often, since among ties or rare events it may never settle. With only
+# Such a measurement is repeated at most so often, since among ties it may never settle. With only
 # one repeat, the errors of stocks with correlated demands can be off by a factor of three.
 REPEATS = 3
-# Over a short step, no slope of a continuous function grows so many times, not even a cube root's.
-# With less, a sharp bend would pass for a jump.
+# Without a jump or a kink, a slope or a curvature is taken to grow at most so many times within a
+# short step. With less, a sharp bend or a cube root would pass for one of those.
 STEEPER = 4
 # With fewer samples for each parameter, a regression would interpolate them, and their matrices
 # would be nearly singular by chance.

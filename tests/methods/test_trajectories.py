@@ -56,7 +56,8 @@ SOLVES = {
     "Streaming": example(gb.Streaming()),
     "fit": lambda key: gb.fit(poisson_loss, np.zeros(3), poisson_rows(), key=key),
     "SAA": example(gb.SAA(n=30_000)),  # With fewer samples, rounding would decide its last steps.
-    "FixedSplit": example(gb.FixedSplit(3), 1e5),  # So it would here with a larger budget.
+    # With a larger budget, rounding would decide how many steps the first stage takes.
+    "FixedSplit": example(gb.FixedSplit(3), 1e5),
     "Optax": example(gb.Optax(), 1e5),
     "kinks": stocks(gb.Streaming()),
     "constraints": stocks(gb.QuasiNewton(), constraints=LinearConstraint(np.ones(3), ub=15)),

@@ -26,7 +26,7 @@ _FIRST_STAGES = 400  # The budget pays for so many first stencils, since the way
 MOVING, SEARCHING, CLOSING = 1, 2, GROWTH
 _LEAST_SHARE = 0.1  # A stencil costs this share of all that is spent, which bounds their number.
 # Mixed derivatives may cost this share of their stage's stencil, or else of the budget. Without the
-# second, runs in five or more parameters are flagged about twice as often.
+# second, early stages in several parameters have none, and more runs are flagged.
 _MIXED_SHARE, _MIXED_BUDGET = 0.25, 0.01
 _HESSIAN_ERROR = 0.05  # A smaller relative error in H would not show in the intervals.
 

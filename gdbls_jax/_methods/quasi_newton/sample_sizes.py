@@ -57,7 +57,9 @@ _UNLIMITED_HESSIANS = 1000  # A budget that pays for so many on all the rows wil
 # These price a matrix against a step. In time, an evaluation has an overhead of so many
 # multiplications, and a product of matrices is so many times as quick as one with a vector.
 _OVERHEAD, _MATRIX_SPEED = 2e4, 4
-_SLOW_STEPS = 5  # In budget, it is worth so many slow steps. With fewer, easy runs would buy one.
+# Under a budget, a matrix is measured after so many slow steps. With fewer, easy runs would pay for
+# one that they do not need.
+_SLOW_STEPS = 5
 
 
 @jax.tree_util.register_dataclass
